@@ -1,0 +1,198 @@
+//! The bodies of the HTTP API.
+
+use std::{collections::BTreeMap, fmt, str::FromStr};
+
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    AgentId, AgentStatus, ExitReason, JobId, Role, RunId, Secret, Status, Timestamp, TokenId, Trigger,
+    journal::{JobContext, StepReport},
+};
+
+/// Part of a list, newest first. `next` is the `cursor` of the part that follows.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Page<T> {
+    pub items: Vec<T>,
+    pub next: Option<String>,
+}
+
+/// An error, after RFC 9457.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Problem {
+    pub title: String,
+    pub status: u16,
+    pub detail: String,
+    /// What is wrong with a workflow.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub errors: Vec<Diagnostic>,
+}
+
+/// One fault in a workflow. Lines and columns count characters, from 1.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Diagnostic {
+    pub line: usize,
+    pub column: usize,
+    pub message: String,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct NewRun {
+    /// YAML text.
+    pub workflow: String,
+    /// The file's name, for messages and for a workflow without `name`.
+    pub path: Option<String>,
+    pub repo: Option<String>,
+    #[serde(rename = "ref")]
+    pub git_ref: Option<String>,
+    pub sha: Option<String>,
+    /// Runs only this job and what it needs.
+    pub job: Option<String>,
+    /// The cap on each step's log, instead of the agent's.
+    pub max_log_size_bytes: Option<u64>,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct CancelRun {
+    /// Kills at once, without the grace period.
+    #[serde(default)]
+    pub force: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Run {
+    pub id: RunId,
+    pub number: u64,
+    pub name: String,
+    pub status: Status,
+    pub trigger: Trigger,
+    #[serde(rename = "ref")]
+    pub git_ref: Option<String>,
+    pub sha: Option<String>,
+    /// Grows whenever one of its jobs changes state.
+    pub revision: u64,
+    pub created_at: Timestamp,
+    pub started_at: Option<Timestamp>,
+    pub finished_at: Option<Timestamp>,
+    pub jobs: Vec<Job>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Job {
+    pub id: JobId,
+    pub run_id: RunId,
+    /// Its key under `jobs`.
+    pub key: String,
+    pub name: String,
+    pub status: Status,
+    pub exit_reason: Option<ExitReason>,
+    pub error: Option<String>,
+    /// Why it is not running now.
+    pub waiting_reason: Option<String>,
+    pub needs: Vec<String>,
+    pub labels: Vec<String>,
+    /// How often it has been claimed.
+    pub attempt: u32,
+    /// The name of the agent that has it, or had it last.
+    pub agent: Option<String>,
+    pub started_at: Option<Timestamp>,
+    pub finished_at: Option<Timestamp>,
+    pub context: Option<JobContext>,
+    pub outputs: BTreeMap<String, String>,
+    pub steps: Vec<Step>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Step {
+    pub index: u32,
+    pub name: String,
+    pub status: Status,
+    pub exit_code: Option<i32>,
+    pub signal: Option<String>,
+    pub duration_ms: Option<u64>,
+}
+
+/// What follows a cursor in a job's log.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct LogPage {
+    pub items: Vec<LogRecord>,
+    /// The `cursor` to ask with next.
+    pub next: String,
+    /// The job is final and this is the end of its log.
+    pub done: bool,
+}
+
+/// Output and the steps' beginnings and ends, in the order in which they happened.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(tag = "type", rename_all = "camelCase", rename_all_fields = "camelCase")]
+pub enum LogRecord {
+    Output { step_index: i32, timestamp: Timestamp, text: String },
+    Step(Step),
+}
+
+/// A place in a job's log: behind this entry of this attempt.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct LogCursor {
+    pub attempt: u32,
+    pub seq: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Agent {
+    pub id: AgentId,
+    pub name: String,
+    pub labels: Vec<String>,
+    pub slots: u32,
+    pub active_jobs: u32,
+    pub status: AgentStatus,
+    /// When `status` last changed.
+    pub since: Timestamp,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct NewToken {
+    pub name: String,
+    pub role: Role,
+}
+
+/// The one time that a token's value is shown.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct CreatedToken {
+    pub id: TokenId,
+    pub token: Secret,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Token {
+    pub id: TokenId,
+    pub name: String,
+    pub role: Role,
+    pub created_at: Timestamp,
+    pub revoked_at: Option<Timestamp>,
+}
+
+impl From<StepReport> for Step {
+    fn from(StepReport { step_index, name, status, exit_code, signal, duration_ms }: StepReport) -> Self {
+        Self { index: step_index, name, status, exit_code, signal, duration_ms }
+    }
+}
+
+impl fmt::Display for LogCursor {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}.{}", self.attempt, self.seq)
+    }
+}
+
+impl FromStr for LogCursor {
+    type Err = std::num::ParseIntError;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let (attempt, seq) = text.split_once('.').unwrap_or((text, ""));
+        Ok(Self { attempt: attempt.parse()?, seq: seq.parse()? })
+    }
+}

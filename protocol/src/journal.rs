@@ -1,0 +1,282 @@
+//! What an attempt reports: the numbered entries that an agent journals and the orchestrator commits.
+
+use std::fmt;
+
+use serde::{
+    Deserialize, Deserializer, Serialize, Serializer,
+    de::{self, DeserializeSeed, SeqAccess, Visitor},
+};
+
+use crate::{AttemptId, ExitReason, JobId, RunId, SandboxKind, Status, Timestamp};
+
+/// The most text in one `log.chunk`.
+pub const MAX_CHUNK_BYTES: usize = 256 * 1024;
+/// The `stepIndex` of output from before the first step.
+pub const SETUP_STEP: i32 = -1;
+
+/// An attempt, with the job and run that it belongs to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct AttemptRef {
+    pub run_id: RunId,
+    pub job_id: JobId,
+    pub attempt_id: AttemptId,
+}
+
+/// One report and its place in its attempt's journal.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Entry {
+    #[serde(flatten)]
+    pub report: Report,
+    pub attempt_id: AttemptId,
+    /// Counts from 1, without gaps.
+    pub seq: u64,
+    pub timestamp: Timestamp,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(tag = "type")]
+pub enum Report {
+    #[serde(rename = "job.status")]
+    Job(JobReport),
+    #[serde(rename = "job.context")]
+    Context(JobContext),
+    #[serde(rename = "step.status")]
+    Step(StepReport),
+    #[serde(rename = "log.chunk")]
+    Log(LogChunk),
+    /// From a newer agent. It is passed over, but the cursor moves past it.
+    #[serde(other, rename = "unknown")]
+    Unknown,
+}
+
+/// `running`, or the final status, which is a journal's last entry.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct JobReport {
+    pub status: Status,
+    pub exit_reason: Option<ExitReason>,
+    pub error: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct JobContext {
+    pub os: String,
+    pub arch: String,
+    pub sandbox: SandboxKind,
+    pub image: Option<String>,
+    pub working_directory: String,
+    #[serde(rename = "ref")]
+    pub git_ref: Option<String>,
+    /// Names only: values may be secret.
+    pub env_names: Vec<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct StepReport {
+    pub step_index: u32,
+    pub name: String,
+    pub status: Status,
+    pub exit_code: Option<i32>,
+    /// Such as `SIGKILL`.
+    pub signal: Option<String>,
+    pub duration_ms: Option<u64>,
+}
+
+/// A piece of a step's output. It is one string in memory and `lines` on the wire.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(from = "WireChunk")]
+pub struct LogChunk {
+    pub step_index: i32,
+    pub text: String,
+}
+
+impl JobReport {
+    pub const RUNNING: Self = Self { status: Status::Running, exit_reason: None, error: None };
+    pub const SUCCESS: Self = Self { status: Status::Success, exit_reason: Some(ExitReason::Success), error: None };
+    pub const CANCELLED: Self =
+        Self { status: Status::Cancelled, exit_reason: Some(ExitReason::Cancelled), error: None };
+
+    pub fn failed(reason: ExitReason, error: impl Into<String>) -> Self {
+        Self { status: Status::Failed, exit_reason: Some(reason), error: Some(error.into()) }
+    }
+}
+
+impl Report {
+    pub fn is_final(&self) -> bool {
+        matches!(self, Self::Job(job) if job.status.is_final())
+    }
+
+    /// The entry as it is journalled and sent: one line of JSON, without its end.
+    pub fn encode(&self, attempt: AttemptRef, seq: u64, timestamp: Timestamp) -> serde_json::Result<String> {
+        #[derive(Serialize)]
+        #[serde(rename_all = "camelCase")]
+        struct Envelope<'a> {
+            #[serde(flatten)]
+            report: &'a Report,
+            message_id: String,
+            #[serde(flatten)]
+            attempt: AttemptRef,
+            seq: u64,
+            timestamp: Timestamp,
+        }
+
+        let message_id = format!("{}:{seq}", attempt.attempt_id);
+        serde_json::to_string(&Envelope { report: self, message_id, attempt, seq, timestamp })
+    }
+}
+
+impl Entry {
+    /// How [`Report::encode`] begins a log chunk.
+    pub(crate) const CHUNK_PREFIX: &str = r#"{"type":"log.chunk","#;
+
+    pub fn decode(json: &str) -> serde_json::Result<Self> {
+        // A tagged enum is buffered value by value. Chunks are nearly all the bytes, so they skip that.
+        #[derive(Deserialize)]
+        #[serde(rename_all = "camelCase")]
+        struct ChunkEntry {
+            attempt_id: AttemptId,
+            seq: u64,
+            timestamp: Timestamp,
+            step_index: i32,
+            lines: JoinedLines,
+            #[serde(default)]
+            partial: bool,
+        }
+
+        if !json.starts_with(Self::CHUNK_PREFIX) {
+            return serde_json::from_str(json);
+        }
+        let ChunkEntry { attempt_id, seq, timestamp, step_index, lines, partial } = serde_json::from_str(json)?;
+        let report = Report::Log(WireChunk { step_index, lines, partial }.into());
+        Ok(Self { report, attempt_id, seq, timestamp })
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct WireChunk {
+    step_index: i32,
+    lines: JoinedLines,
+    #[serde(default)]
+    partial: bool,
+}
+
+impl From<WireChunk> for LogChunk {
+    fn from(WireChunk { step_index, lines: JoinedLines(mut text), partial }: WireChunk) -> Self {
+        if partial {
+            text.pop();
+        }
+        Self { step_index, text }
+    }
+}
+
+impl Serialize for LogChunk {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        #[derive(Serialize)]
+        #[serde(rename_all = "camelCase")]
+        struct Borrowed<'a> {
+            step_index: i32,
+            #[serde(serialize_with = "as_lines")]
+            lines: &'a str,
+            #[serde(skip_serializing_if = "std::ops::Not::not")]
+            partial: bool,
+        }
+
+        fn as_lines<S: Serializer>(text: &str, serializer: S) -> Result<S::Ok, S::Error> {
+            serializer.collect_seq(text.split_terminator('\n'))
+        }
+
+        let partial = !self.text.is_empty() && !self.text.ends_with('\n');
+        Borrowed { step_index: self.step_index, lines: &self.text, partial }.serialize(serializer)
+    }
+}
+
+/// An array of lines read into one buffer, each with its end, so that no line is allocated.
+struct JoinedLines(String);
+
+impl<'de> Deserialize<'de> for JoinedLines {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_seq(Self(String::new()))
+    }
+}
+
+impl<'de> Visitor<'de> for JoinedLines {
+    type Value = Self;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("an array of lines")
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(mut self, mut lines: A) -> Result<Self, A::Error> {
+        while lines.next_element_seed(AppendLine(&mut self.0))?.is_some() {}
+        Ok(self)
+    }
+}
+
+struct AppendLine<'a>(&'a mut String);
+
+impl<'de> DeserializeSeed<'de> for AppendLine<'_> {
+    type Value = ();
+
+    fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<(), D::Error> {
+        deserializer.deserialize_str(self)
+    }
+}
+
+impl Visitor<'_> for AppendLine<'_> {
+    type Value = ();
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a line of text")
+    }
+
+    fn visit_str<E: de::Error>(self, line: &str) -> Result<(), E> {
+        self.0.push_str(line);
+        self.0.push('\n');
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, json};
+    use uuid::Uuid;
+
+    use super::*;
+
+    fn encode(text: &str) -> String {
+        let id = Uuid::nil();
+        let attempt = AttemptRef { run_id: id.into(), job_id: id.into(), attempt_id: id.into() };
+        let chunk = Report::Log(LogChunk { step_index: 2, text: text.to_owned() });
+        chunk.encode(attempt, 7, Timestamp::default()).unwrap()
+    }
+
+    #[test]
+    fn a_chunk_has_the_documented_shape() {
+        let id = Uuid::nil();
+        assert_eq!(
+            serde_json::from_str::<Value>(&encode("a\r\n\nb")).unwrap(),
+            json!({
+                "type": "log.chunk", "messageId": format!("{id}:7"), "runId": id, "jobId": id, "attemptId": id,
+                "seq": 7, "stepIndex": 2, "lines": ["a\r", "", "b"], "partial": true,
+                "timestamp": "1970-01-01T00:00:00.000Z",
+            })
+        );
+    }
+
+    #[test]
+    fn any_text_survives_both_ways_of_decoding() {
+        for text in ["", "\n", "\n\n", "a", "a\n", "a\n\n", "\na", "\"€\0\u{1b}[0m\r"] {
+            let fast = encode(text);
+            assert!(fast.starts_with(Entry::CHUNK_PREFIX));
+            for json in [format!(" {fast}"), fast] {
+                let expected = Report::Log(LogChunk { step_index: 2, text: text.to_owned() });
+                assert_eq!(Entry::decode(&json).unwrap().report, expected);
+            }
+        }
+    }
+}

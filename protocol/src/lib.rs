@@ -1,0 +1,21 @@
+//! The words that all parts of Towline share: ids, states, the job spec and the messages of every hop.
+//!
+//! Nothing here does I/O or reads a clock.
+
+pub mod api;
+pub mod journal;
+pub mod runner;
+pub mod session;
+pub mod spec;
+
+mod id;
+mod secret;
+mod state;
+mod text;
+mod time;
+
+pub use id::{AgentId, AttemptId, JobId, RunId, TokenId};
+pub use secret::Secret;
+pub use state::{AgentStatus, ExitReason, Role, SandboxKind, Status, Trigger, UnknownName};
+pub use text::{clip, error_chain};
+pub use time::{Timestamp, human_duration};

@@ -1,0 +1,173 @@
+//! The messages on the WebSocket between an agent and the orchestrator.
+
+use serde::{Deserialize, Serialize, de::IgnoredAny};
+
+use crate::{
+    AgentId, AttemptId, Secret,
+    journal::{AttemptRef, Entry},
+    spec::JobSpec,
+};
+
+pub const PROTOCOL_VERSION: u32 = 1;
+/// Where an agent connects, below the orchestrator's address.
+pub const PATH: &str = "api/v1/agents/connect";
+/// Holds a full chunk of control characters, which JSON writes six times as long.
+pub const MAX_AGENT_FRAME_BYTES: usize = 2 * 1024 * 1024;
+/// Holds the largest job that a workflow can describe.
+pub const MAX_DISPATCH_BYTES: usize = 16 * 1024 * 1024;
+pub const MAX_SLOTS: u32 = 1_024;
+/// Either end gives up a link that has been silent for this many heartbeat intervals.
+pub const MISSED_HEARTBEATS: u32 = 3;
+
+/// What an agent says outside its journals.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(tag = "type", rename_all_fields = "camelCase")]
+pub enum AgentMessage {
+    #[serde(rename = "agent.register")]
+    Register(Registration),
+    #[serde(rename = "agent.status")]
+    Status { active_jobs: u32, draining: bool, load: Option<f32> },
+    #[serde(rename = "heartbeat")]
+    Heartbeat,
+    #[serde(rename = "job.ack")]
+    JobAck { attempt_id: AttemptId },
+    #[serde(rename = "job.reject")]
+    JobReject { attempt_id: AttemptId, reason: String },
+    #[serde(rename = "job.heartbeat")]
+    JobHeartbeat { attempt_id: AttemptId },
+    #[serde(other, rename = "unknown")]
+    Unknown,
+}
+
+/// One frame from an agent.
+#[derive(Debug, PartialEq)]
+pub enum AgentFrame {
+    Message(AgentMessage),
+    Entry(Entry),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Registration {
+    pub protocol_version: u32,
+    /// The agent's identity. It is secret so that agents which share a token cannot pose as each other.
+    /// Without one, the token and the name are the identity.
+    pub key: Option<Secret>,
+    pub name: String,
+    pub labels: Vec<String>,
+    /// Takes a job whatever its `runs-on` says.
+    #[serde(default)]
+    pub any_label: bool,
+    pub slots: u32,
+    #[serde(default)]
+    pub draining: bool,
+    /// Every attempt whose final status has not been acknowledged.
+    #[serde(default)]
+    pub attempts: Vec<AttemptId>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(tag = "type", rename_all_fields = "camelCase")]
+pub enum OrchestratorMessage {
+    #[serde(rename = "register.ack")]
+    RegisterAck { protocol_version: u32, agent_id: AgentId, heartbeat_ms: u64, cursors: Vec<Cursor> },
+    #[serde(rename = "job.dispatch")]
+    Dispatch(Box<Dispatch>),
+    #[serde(rename = "job.cancel")]
+    Cancel { attempt_id: AttemptId, stop: Stop },
+    #[serde(rename = "journal.ack")]
+    JournalAck(Cursor),
+    /// Why a frame was refused, or why the connection is about to close.
+    #[serde(rename = "error")]
+    Error { message: String },
+    #[serde(other, rename = "unknown")]
+    Unknown,
+}
+
+/// How much of an attempt's journal is committed.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Cursor {
+    pub attempt_id: AttemptId,
+    pub seq: u64,
+    /// Rides on the acknowledgement so that an agent can never see `running` acknowledged
+    /// without also seeing that it must not start.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub stop: Option<Stop>,
+}
+
+/// Why an attempt must stop, from the mildest to the most urgent.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum Stop {
+    /// SIGTERM, then SIGKILL after the grace period.
+    Cancel,
+    /// The attempt no longer speaks for its job. It stops as on a cancel, and its log is still kept.
+    Superseded,
+    /// SIGKILL at once.
+    Force,
+    /// The orchestrator has no such attempt for this agent, and takes none of its entries.
+    Disowned,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Dispatch {
+    #[serde(flatten)]
+    pub attempt: AttemptRef,
+    pub run_number: u64,
+    pub workflow: String,
+    #[serde(rename = "ref")]
+    pub git_ref: Option<String>,
+    pub sha: Option<String>,
+    pub max_log_size_bytes: Option<u64>,
+    pub job: JobSpec,
+}
+
+impl AgentFrame {
+    pub fn decode(json: &str) -> serde_json::Result<Self> {
+        // Whatever carries a `seq` is journalled, also where its type is unknown here.
+        #[derive(Deserialize)]
+        struct Numbered {
+            seq: Option<IgnoredAny>,
+            #[serde(rename = "type")]
+            kind: String,
+        }
+
+        let journalled = json.starts_with(Entry::CHUNK_PREFIX) || {
+            let Numbered { seq, kind } = serde_json::from_str(json)?;
+            seq.is_some() || ["job.status", "job.context", "step.status", "log.chunk"].contains(&kind.as_str())
+        };
+        if journalled { Entry::decode(json).map(Self::Entry) } else { serde_json::from_str(json).map(Self::Message) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::journal::Report;
+
+    const ID: &str = "0190a000-0000-7000-8000-000000000000";
+
+    #[test]
+    fn unknown_fields_and_types_are_passed_over() {
+        let decode = |json| AgentFrame::decode(json).unwrap();
+        assert_eq!(decode(r#"{"type":"heartbeat","mood":"fine"}"#), AgentFrame::Message(AgentMessage::Heartbeat));
+        assert_eq!(decode(r#"{"type":"agent.song"}"#), AgentFrame::Message(AgentMessage::Unknown));
+        let message: OrchestratorMessage = serde_json::from_str(r#"{"type":"job.song","a":1}"#).unwrap();
+        assert_eq!(message, OrchestratorMessage::Unknown);
+    }
+
+    #[test]
+    fn an_unknown_entry_keeps_its_place_in_the_journal() {
+        let json = format!(r#"{{"type":"job.song","attemptId":"{ID}","seq":4,"timestamp":0}}"#);
+        let AgentFrame::Entry(entry) = AgentFrame::decode(&json).unwrap() else { panic!("not an entry") };
+        assert_eq!((entry.seq, entry.report), (4, Report::Unknown));
+    }
+
+    #[test]
+    fn an_entry_without_a_number_names_what_is_missing() {
+        let json = format!(r#"{{"type":"job.status","attemptId":"{ID}","status":"running","timestamp":0}}"#);
+        assert!(AgentFrame::decode(&json).unwrap_err().to_string().contains("missing field `seq`"));
+    }
+}

@@ -1,0 +1,180 @@
+//! The job state machine, and the other closed sets of names.
+
+use std::{fmt, str::FromStr};
+
+use serde::{Deserialize, Serialize};
+
+/// An enum that is spelled the same in JSON, in the store and on the command line.
+macro_rules! named {
+    ($(#[$doc:meta])* $name:ident { $($(#[$variant_doc:meta])* $variant:ident = $text:literal),* $(,)? }) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+        pub enum $name {
+            $($(#[$variant_doc])* #[serde(rename = $text)] $variant),*
+        }
+
+        impl $name {
+            pub const ALL: &[Self] = &[$(Self::$variant),*];
+
+            pub fn as_str(self) -> &'static str {
+                match self { $(Self::$variant => $text),* }
+            }
+        }
+
+        impl FromStr for $name {
+            type Err = UnknownName;
+
+            fn from_str(text: &str) -> Result<Self, UnknownName> {
+                match text {
+                    $($text => Ok(Self::$variant),)*
+                    _ => Err(UnknownName { found: text.to_owned(), expected: &[$($text),*] }),
+                }
+            }
+        }
+
+        impl fmt::Display for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.pad(self.as_str())
+            }
+        }
+    };
+}
+
+named! {
+    /// Where a job stands. Runs and steps use a part of the same names.
+    Status {
+        /// Waits for its `needs`.
+        Pending = "pending",
+        Queued = "queued",
+        /// An agent has it, and no step has been allowed to start.
+        Claimed = "claimed",
+        Running = "running",
+        /// Running, as far as is known, on an agent that is away.
+        Recovering = "recovering",
+        Cancelling = "cancelling",
+        Success = "success",
+        Failed = "failed",
+        Cancelled = "cancelled",
+        Skipped = "skipped",
+        Expired = "expired",
+    }
+}
+
+named! {
+    /// Why a job ended.
+    ExitReason {
+        Success = "success",
+        Error = "error",
+        Timeout = "timeout",
+        Cancelled = "cancelled",
+        MaxTurns = "max_turns",
+        OutOfMemory = "out_of_memory",
+        AgentLost = "agent_lost",
+        SetupFailed = "setup_failed",
+    }
+}
+
+named! {
+    /// How a run began.
+    Trigger {
+        Manual = "manual",
+        Webhook = "webhook",
+        Schedule = "schedule",
+        Event = "event",
+        Web = "web",
+        Fork = "fork",
+        Chat = "chat",
+        Slack = "slack",
+        Discord = "discord",
+    }
+}
+
+named! {
+    /// What a token may do.
+    Role { Admin = "admin", Operator = "operator", Viewer = "viewer", Agent = "agent" }
+}
+
+named! {
+    /// Whether an agent can receive a job.
+    AgentStatus { Online = "online", Draining = "draining", Offline = "offline" }
+}
+
+named! {
+    /// What stands between a job and its agent's machine.
+    SandboxKind { BareMetal = "bare-metal", Container = "container", Firecracker = "firecracker" }
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("`{found}` is not one of {}", expected.join(", "))]
+pub struct UnknownName {
+    found: String,
+    expected: &'static [&'static str],
+}
+
+impl Status {
+    pub fn is_final(self) -> bool {
+        matches!(self, Self::Success | Self::Failed | Self::Cancelled | Self::Skipped | Self::Expired)
+    }
+
+    /// The whole state machine of a job.
+    pub fn can_become(self, next: Self) -> bool {
+        use Status::*;
+        match self {
+            Pending => matches!(next, Queued | Skipped | Cancelled),
+            Queued => matches!(next, Claimed | Cancelled | Failed | Expired),
+            Claimed => matches!(next, Running | Queued | Cancelling | Failed | Cancelled),
+            Running => matches!(next, Recovering | Cancelling | Success | Failed | Cancelled),
+            Recovering => matches!(next, Running | Cancelling | Success | Failed | Cancelled),
+            Cancelling => next == Cancelled,
+            Success | Failed | Cancelled | Skipped | Expired => false,
+        }
+    }
+}
+
+impl Role {
+    /// People's roles form a ladder. `agent` stands aside: a worker's token can do nothing else.
+    pub fn includes(self, needed: Self) -> bool {
+        self == needed || matches!((self, needed), (Self::Admin, _) | (Self::Operator, Self::Viewer))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn successors(from: Status) -> Vec<Status> {
+        Status::ALL.iter().copied().filter(|&next| from.can_become(next)).collect()
+    }
+
+    #[test]
+    fn only_a_final_state_has_no_way_out() {
+        for &status in Status::ALL {
+            assert_eq!(successors(status).is_empty(), status.is_final(), "{status}");
+        }
+    }
+
+    #[test]
+    fn a_cancelled_job_is_never_green() {
+        assert_eq!(successors(Status::Cancelling), [Status::Cancelled]);
+    }
+
+    #[test]
+    fn a_started_job_is_never_queued_again() {
+        for started in [Status::Running, Status::Recovering, Status::Cancelling] {
+            assert!(!started.can_become(Status::Queued), "{started}");
+        }
+    }
+
+    #[test]
+    fn an_agent_token_can_do_nothing_else() {
+        let allowed: Vec<_> = Role::ALL.iter().filter(|&&needed| Role::Agent.includes(needed)).collect();
+        assert_eq!(allowed, [&Role::Agent]);
+        assert!(!Role::Operator.includes(Role::Agent));
+    }
+
+    #[test]
+    fn an_unknown_name_lists_the_known_ones() {
+        let error = "root".parse::<Role>().unwrap_err();
+        assert_eq!(error.to_string(), "`root` is not one of admin, operator, viewer, agent");
+    }
+}

@@ -1,0 +1,35 @@
+//! Makes messages fit to send and to store.
+
+use std::error::Error;
+
+/// At most `max_bytes` of `text` and a mark where it was cut, without NUL, which PostgreSQL refuses in text.
+pub fn clip(text: &str, max_bytes: usize) -> String {
+    let mut clipped = text[..text.floor_char_boundary(max_bytes)].replace('\0', "\u{fffd}");
+    if text.len() > max_bytes {
+        clipped.push('…');
+    }
+    clipped
+}
+
+/// An error and its causes on one line. Many errors repeat their cause, which is then said once.
+pub fn error_chain(error: &(dyn Error + 'static)) -> String {
+    let mut message = error.to_string();
+    for cause in std::iter::successors(error.source(), |&cause| cause.source()) {
+        let cause = cause.to_string();
+        if !message.contains(&cause) {
+            message = format!("{message}: {cause}");
+        }
+    }
+    message
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn clipping_keeps_characters_whole_and_drops_nul() {
+        assert_eq!(clip("a€b", 2), "a…");
+        assert_eq!(clip("a\0b", 3), "a\u{fffd}b");
+    }
+}

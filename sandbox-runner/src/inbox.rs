@@ -1,0 +1,90 @@
+//! Gathers all that can wake the runner's main thread into one queue.
+
+use std::{
+    io,
+    sync::mpsc::{Receiver, SyncSender, sync_channel},
+    thread,
+    time::Instant,
+};
+
+use nix::sys::signal::Signal;
+use signal_hook::{
+    consts::{SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM},
+    iterator::Signals,
+};
+use towline_protocol::{ExitReason, journal::JobReport, runner::Command};
+
+pub(crate) enum Notice {
+    ChildChanged,
+    Abort {
+        outcome: JobReport,
+        force: bool,
+    },
+    /// A step's output and its end have been reported.
+    StepReported,
+}
+
+pub(crate) struct Inbox {
+    sender: SyncSender<Notice>,
+    receiver: Receiver<Notice>,
+}
+
+impl Notice {
+    pub(crate) fn agent_gone() -> Self {
+        Self::Abort { outcome: JobReport::failed(ExitReason::AgentLost, "the agent went away"), force: false }
+    }
+}
+
+impl Inbox {
+    pub(crate) fn listen_to_signals() -> io::Result<Self> {
+        let (sender, receiver) = sync_channel(16);
+        let mut signals = Signals::new([SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM])?;
+        let inbox = Self { sender: sender.clone(), receiver };
+        thread::Builder::new()
+            .spawn(move || signals.forever().try_for_each(|signal| sender.send(notice_of(signal))))?;
+        Ok(inbox)
+    }
+
+    pub(crate) fn listen_to_agent(&self) -> io::Result<()> {
+        let sender = self.sender();
+        thread::Builder::new().spawn(move || {
+            while let Ok(Some(command)) = read_command() {
+                if let Command::Abort { outcome, force } = command {
+                    sender.send(Notice::Abort { outcome, force })?;
+                }
+            }
+            sender.send(Notice::agent_gone())
+        })?;
+        Ok(())
+    }
+
+    pub(crate) fn sender(&self) -> SyncSender<Notice> {
+        self.sender.clone()
+    }
+
+    /// `None` when `deadline` has passed.
+    pub(crate) fn next(&self, deadline: Option<Instant>) -> Option<Notice> {
+        match deadline {
+            Some(deadline) => self.receiver.recv_timeout(deadline.saturating_duration_since(Instant::now())).ok(),
+            None => self.receiver.recv().ok(),
+        }
+    }
+}
+
+/// `None` when the agent has closed the link.
+pub(crate) fn read_command() -> io::Result<Option<Command>> {
+    let mut line = String::new();
+    if io::stdin().read_line(&mut line)? == 0 {
+        return Ok(None);
+    }
+    Ok(Some(serde_json::from_str(&line)?))
+}
+
+fn notice_of(signal: i32) -> Notice {
+    if signal == SIGCHLD {
+        return Notice::ChildChanged;
+    }
+    let name = Signal::try_from(signal).map_or("a signal", Signal::as_str);
+    let outcome = JobReport::failed(ExitReason::Error, format!("the sandbox was stopped from outside with {name}"));
+    Notice::Abort { outcome, force: false }
+}

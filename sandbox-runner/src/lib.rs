@@ -1,0 +1,46 @@
+//! The process inside the sandbox: runs one job's steps and reports to its agent on standard output.
+//!
+//! Plain threads, no async runtime: it starts once for every job, and must stop a step on time even
+//! while its output is blocked.
+
+mod inbox;
+mod job;
+mod memory;
+mod output;
+mod shell;
+mod supervisor;
+mod tree;
+mod workspace;
+
+use std::io;
+
+use nix::{sys::prctl, unistd::setsid};
+use towline_protocol::runner::Command;
+
+use crate::{inbox::Inbox, output::Output, supervisor::Supervisor};
+
+/// Serves one job. An error means that there was no job to serve, or no way to report on it.
+pub fn run() -> io::Result<()> {
+    // Leaves the agent's terminal, so that its Ctrl-C is not a step's. This fails only for a process that
+    // leads a group already, as in a container.
+    let _ = setsid();
+    // Orphans become children of this process, so no daemon can slip out of the tree.
+    prctl::set_child_subreaper(true)?;
+    // Keeps steps of the same user out of /proc/PID/fd, where a write would pass for a message.
+    prctl::set_dumpable(false)?;
+
+    let inbox = Inbox::listen_to_signals()?;
+    let execution = match inbox::read_command()? {
+        Some(Command::Execute(execution)) => execution,
+        Some(Command::Abort { .. }) | None => return Ok(()),
+    };
+    inbox.listen_to_agent()?;
+
+    let output = Output::start(execution.max_log_size_bytes, inbox.sender())?;
+    let mut supervisor = Supervisor::new(inbox, execution.grace_ms);
+    let outcome = job::run(&execution, &mut supervisor, &output);
+    if !supervisor.end_all_processes() {
+        eprintln!("some of the job's processes survived SIGKILL");
+    }
+    output.finish(outcome)
+}

@@ -1,0 +1,95 @@
+//! Reads a job's `container`.
+
+use towline_protocol::{
+    Secret,
+    spec::{ContainerSpec, Env, RegistryLogin},
+};
+
+use crate::{
+    reader::Reader,
+    yaml::{Node, Value},
+};
+
+/// Docker refuses less.
+const MIN_MEMORY_BYTES: f64 = 6.0 * 1024.0 * 1024.0;
+const MIN_CPUS: f64 = 0.01;
+
+/// The container, and its `env`.
+pub(crate) fn read(reader: &mut Reader, node: &Node) -> Option<(ContainerSpec, Env)> {
+    if !matches!(*node.value, Value::Mapping(_)) {
+        return Some((ContainerSpec { image: read_image(reader, node)?, ..ContainerSpec::default() }, Env::new()));
+    }
+    let fields = reader.fields(node, "`container`", &["image", "credentials", "env", "options"], &["ports", "volumes"]);
+    let mut spec = ContainerSpec {
+        image: reader.required(&fields, "image").and_then(|node| read_image(reader, node)).unwrap_or_default(),
+        credentials: fields.get("credentials").and_then(|node| read_credentials(reader, node)),
+        ..ContainerSpec::default()
+    };
+    if let Some(node) = fields.get("options")
+        && let Some(options) = reader.text(node, "`options`")
+    {
+        reader.check(node, apply_options(&mut spec, options));
+    }
+    Some((spec, fields.get("env").map(|node| reader.env(node)).unwrap_or_default()))
+}
+
+fn read_image(reader: &mut Reader, node: &Node) -> Option<String> {
+    let written = reader.name(node, "the image")?;
+    let image = written.strip_prefix("docker://").unwrap_or(&written);
+    // The name becomes part of a path in the engine's API, where `..` or `?` would mean something else.
+    let is_valid = image.split('/').all(|part| {
+        part.starts_with(|first: char| first.is_ascii_alphanumeric())
+            && part.chars().all(|character| character.is_ascii_alphanumeric() || "._-:@".contains(character))
+    });
+    reader.check(node, is_valid.then(|| image.to_owned()).ok_or_else(|| format!("`{written}` is not an image's name")))
+}
+
+fn read_credentials(reader: &mut Reader, node: &Node) -> Option<RegistryLogin> {
+    let fields = reader.fields(node, "`credentials`", &["username", "password"], &[]);
+    let mut field = |key| reader.required(&fields, key).and_then(|node| reader.text(node, &format!("`{key}`")));
+    let (username, password) = (field("username"), field("password"));
+    Some(RegistryLogin { username: username?.to_owned(), password: Secret::new(password?) })
+}
+
+/// Only options that narrow what a job can do: others, such as `--privileged`, would hand it the machine.
+fn apply_options(spec: &mut ContainerSpec, options: &str) -> Result<(), String> {
+    let mut words = shlex::split(options).ok_or("`options` has a quote that is never closed")?.into_iter();
+    while let Some(word) = words.next() {
+        let (flag, inline) = word.split_once('=').map_or((word.as_str(), None), |(flag, value)| (flag, Some(value)));
+        let mut value = || {
+            let value = inline.map(str::to_owned).or_else(|| words.next());
+            value.filter(|value| !value.is_empty()).ok_or_else(|| format!("`{flag}` needs a value"))
+        };
+        match flag {
+            "--user" | "-u" => spec.user = Some(value()?),
+            "--memory" | "-m" => spec.memory_bytes = Some(memory_bytes(&value()?)?),
+            "--cpus" => spec.nano_cpus = Some(nano_cpus(&value()?)?),
+            _ => return Err(format!("Towline does not support the option `{flag}`, only --user, --memory and --cpus")),
+        }
+    }
+    Ok(())
+}
+
+fn memory_bytes(written: &str) -> Result<i64, String> {
+    let lower = written.to_ascii_lowercase();
+    let (number, unit) = lower.split_at(lower.find(|c: char| c.is_ascii_alphabetic()).unwrap_or(lower.len()));
+    let power = match unit {
+        "" | "b" => Some(0),
+        "k" | "kb" | "kib" => Some(1),
+        "m" | "mb" | "mib" => Some(2),
+        "g" | "gb" | "gib" => Some(3),
+        "t" | "tb" | "tib" => Some(4),
+        _ => None,
+    };
+    match number.parse::<f64>().ok().zip(power).map(|(number, power)| number * 1024_f64.powi(power)) {
+        Some(bytes) if bytes >= MIN_MEMORY_BYTES => Ok(bytes as i64),
+        _ => Err(format!("`--memory` is a size of at least 6m, such as 512m or 2g, not `{written}`")),
+    }
+}
+
+fn nano_cpus(written: &str) -> Result<i64, String> {
+    match written.parse::<f64>() {
+        Ok(cpus) if cpus.is_finite() && cpus >= MIN_CPUS => Ok((cpus * 1e9).round() as i64),
+        _ => Err(format!("`--cpus` is a number of at least {MIN_CPUS}, such as 1.5, not `{written}`")),
+    }
+}
