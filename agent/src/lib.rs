@@ -1,1 +1,121 @@
+//! Towline's worker: keeps a session with the orchestrator, runs each job in a sandbox, and journals what it reports.
 
+mod attempt;
+mod data;
+mod health;
+mod job;
+mod journal;
+mod roster;
+mod sandbox;
+mod session;
+
+use std::{net::SocketAddr, path::PathBuf, sync::Arc, time::Duration};
+
+use anyhow::{Context, anyhow};
+use towline_protocol::{
+    SandboxKind, Secret,
+    session::Stop,
+    spec::{MAX_LABELS, check_name, normalize_labels},
+};
+use url::Url;
+
+pub use crate::sandbox::SandboxConfig;
+use crate::{data::Data, roster::Roster, sandbox::Sandboxes};
+
+/// After a cancel, results that the orchestrator has not taken by then wait on disk for the next start.
+const LAST_REPORT_PATIENCE: Duration = Duration::from_secs(5);
+
+pub struct Config {
+    /// The orchestrator's address.
+    pub url: Url,
+    pub token: Secret,
+    pub data: PathBuf,
+    /// The machine's name by default.
+    pub name: Option<String>,
+    /// Beside the automatic ones.
+    pub labels: Vec<String>,
+    pub any_label: bool,
+    pub slots: u32,
+    /// Takes one job, then exits.
+    pub ephemeral: bool,
+    /// For a dispatch that brings no cap of its own.
+    pub max_log_size_bytes: u64,
+    /// A job's writes block while this much of its journal is unacknowledged.
+    pub max_backlog_bytes: u64,
+    pub health_listen: Option<SocketAddr>,
+    pub sandbox: SandboxConfig,
+}
+
+#[derive(Clone)]
+pub struct Agent(Arc<Shared>);
+
+/// What the session and the jobs have in common.
+struct Shared {
+    config: Config,
+    name: String,
+    labels: Vec<String>,
+    data: Data,
+    roster: Roster,
+    sandboxes: Sandboxes,
+}
+
+impl Agent {
+    /// Takes the data folder, and removes the sandboxes that an earlier process left in it.
+    pub async fn open(mut config: Config) -> anyhow::Result<Self> {
+        let name = match config.name.take() {
+            Some(name) => name,
+            None => nix::unistd::gethostname().context("cannot learn the machine's name")?.to_string_lossy().into(),
+        };
+        check_name(&name).map_err(|fault| anyhow!("the agent's name {fault}"))?;
+        let labels = normalize_labels(automatic_labels().chain(config.labels.iter().map(String::as_str)));
+        labels.iter().try_for_each(|label| check_name(label)).map_err(|fault| anyhow!("a label {fault}"))?;
+        anyhow::ensure!(labels.len() <= MAX_LABELS, "an agent has at most {MAX_LABELS} labels");
+
+        let data = Data::open(&config.data)?;
+        let sandboxes = Sandboxes::new(std::mem::take(&mut config.sandbox), &data)?;
+        sandboxes.sweep().await;
+        let ephemeral = config.ephemeral || sandboxes.default_kind() == SandboxKind::Firecracker;
+        let roster = Roster::new(config.slots, ephemeral);
+        Ok(Self(Arc::new(Shared { config, name, labels, data, roster, sandboxes })))
+    }
+
+    /// Works until it has drained. It fails only at its start: later, whatever goes wrong is tried again.
+    pub async fn run(&self) -> anyhow::Result<()> {
+        let shared = &self.0;
+        let _health = match shared.config.health_listen {
+            Some(address) => Some(health::serve(address, shared.clone()).await?),
+            None => None,
+        };
+        for journal in journal::recover(shared.data.journals()).await? {
+            shared.roster.adopt(journal.attempt().clone());
+            tokio::spawn(job::report_interrupted(shared.clone(), journal));
+        }
+        session::keep_connected(shared, shared.roster.finished(LAST_REPORT_PATIENCE)).await
+    }
+
+    /// Takes no more jobs; `run` returns once those in hand are finished and acknowledged.
+    pub fn drain(&self) {
+        self.0.roster.drain();
+    }
+
+    /// Drains, and cancels the jobs in hand.
+    pub fn cancel(&self) {
+        self.0.roster.stop_all(Stop::Cancel);
+    }
+
+    /// Drains, and kills the jobs in hand without their grace period.
+    pub fn kill(&self) {
+        self.0.roster.stop_all(Stop::Force);
+    }
+}
+
+/// The architecture has two: the name that GitHub's workflows use, and that of `uname -m`.
+fn automatic_labels<'a>() -> impl Iterator<Item = &'a str> {
+    use std::env::consts::{ARCH, OS};
+    let github_arch = match ARCH {
+        "x86_64" => "x64",
+        "aarch64" => "arm64",
+        other => other,
+    };
+    ["self-hosted", OS, github_arch, ARCH].into_iter()
+}

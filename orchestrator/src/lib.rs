@@ -1,1 +1,165 @@
+//! Towline's server: takes runs, hands their jobs to agents, and keeps what those report.
 
+mod api;
+mod credentials;
+mod log;
+mod scheduler;
+mod session;
+mod store;
+
+use std::{
+    fs::{DirBuilder, File, TryLockError},
+    io,
+    net::SocketAddr,
+    os::unix::fs::DirBuilderExt,
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
+
+use axum::serve::ListenerExt;
+use tokio::net::TcpListener;
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
+use towline_protocol::{Secret, Timestamp};
+
+use crate::{log::Logs, scheduler::Fleet, store::Store};
+
+/// How long a shutdown waits for requests and sessions. What it cuts off is resumed by its sender.
+const SHUTDOWN_PATIENCE: Duration = Duration::from_secs(3);
+
+pub struct Config {
+    pub listen: SocketAddr,
+    /// Holds the blobs, and the database unless that is elsewhere.
+    pub data: PathBuf,
+    pub database: Database,
+    /// How long a running job's agent may be away.
+    pub lease: Duration,
+    pub admin_token: Option<Secret>,
+}
+
+pub enum Database {
+    Sqlite,
+    /// For a store that is deleted at exit: nothing waits for the disk, and logs stay where they are.
+    Throwaway,
+    Url(Secret),
+}
+
+/// A running server.
+pub struct Orchestrator {
+    address: SocketAddr,
+    new_admin_token: Option<Secret>,
+    own_token: Secret,
+    shared: Arc<Shared>,
+    _data_lock: File,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum StartError {
+    #[error("cannot use the data folder `{}`", path.display())]
+    Data { path: PathBuf, source: io::Error },
+    #[error("another orchestrator is using the data folder `{}`", .0.display())]
+    DataInUse(PathBuf),
+    #[error("cannot listen on {address}")]
+    Listen { address: SocketAddr, source: io::Error },
+    #[error("cannot open the store")]
+    Store(#[source] Box<dyn std::error::Error + Send + Sync>),
+}
+
+/// What requests, sessions and background tasks have in common.
+struct Shared {
+    store: Store,
+    logs: Logs,
+    fleet: Fleet,
+    lease: Duration,
+    own_token_hash: String,
+    shutdown: CancellationToken,
+    tasks: TaskTracker,
+}
+
+impl Orchestrator {
+    pub async fn start(config: Config) -> Result<Self, StartError> {
+        let data_lock = lock_data(&config.data)?;
+        let listen_error = |source| StartError::Listen { address: config.listen, source };
+        let listener = TcpListener::bind(config.listen).await.map_err(listen_error)?;
+        let address = listener.local_addr().map_err(listen_error)?;
+
+        let store = Store::open(&config.database, &config.data).await?;
+        let logs = Logs::open(store.clone(), &config.data.join("blobs"))?;
+        store.take_over(config.lease, now()).await?;
+        let new_admin_token = store.ensure_admin_token(config.admin_token.as_ref(), now()).await?;
+
+        let own_token = credentials::generate_token()?;
+        let shared = Arc::new(Shared {
+            store,
+            logs,
+            fleet: Fleet::default(),
+            lease: config.lease,
+            own_token_hash: credentials::hash(own_token.expose()),
+            shutdown: CancellationToken::new(),
+            tasks: TaskTracker::new(),
+        });
+        shared.spawn_until_shutdown(scheduler::dispatch(shared.clone()));
+        shared.spawn_until_shutdown(scheduler::reap(shared.clone()));
+        if !matches!(config.database, Database::Throwaway) {
+            shared.spawn_until_shutdown(shared.logs.clone().archive_finished());
+        }
+        let listener = listener.tap_io(|stream| {
+            // Acknowledgements are small, and a job waits for them.
+            let _ = stream.set_nodelay(true);
+        });
+        let server = axum::serve(listener, api::router(shared.clone()));
+        shared.tasks.spawn(server.with_graceful_shutdown(shared.shutdown.clone().cancelled_owned()).into_future());
+        Ok(Self { address, new_admin_token, own_token, shared, _data_lock: data_lock })
+    }
+
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// The admin token that this start made because there was none. It cannot be read again.
+    pub fn new_admin_token(&self) -> Option<&Secret> {
+        self.new_admin_token.as_ref()
+    }
+
+    /// An admin token for an agent or a client in this same process. It is never stored.
+    pub fn own_token(&self) -> &Secret {
+        &self.own_token
+    }
+
+    pub async fn shut_down(self) {
+        self.shared.shutdown.cancel();
+        self.shared.tasks.close();
+        let finish = async {
+            self.shared.tasks.wait().await;
+            self.shared.store.close().await;
+        };
+        let _ = tokio::time::timeout(SHUTDOWN_PATIENCE, finish).await;
+    }
+}
+
+impl Shared {
+    fn spawn_until_shutdown(&self, task: impl Future<Output = ()> + Send + 'static) {
+        self.tasks.spawn(self.shutdown.clone().run_until_cancelled_owned(task));
+    }
+}
+
+impl From<store::Error> for StartError {
+    fn from(error: store::Error) -> Self {
+        Self::Store(error.into())
+    }
+}
+
+fn lock_data(path: &Path) -> Result<File, StartError> {
+    let data_error = |source| StartError::Data { path: path.to_owned(), source };
+    DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(data_error)?;
+    let lock = File::create(path.join("orchestrator.lock")).map_err(data_error)?;
+    match lock.try_lock() {
+        Ok(()) => Ok(lock),
+        Err(TryLockError::WouldBlock) => Err(StartError::DataInUse(path.to_owned())),
+        Err(TryLockError::Error(error)) => Err(data_error(error)),
+    }
+}
+
+fn now() -> Timestamp {
+    SystemTime::now().into()
+}

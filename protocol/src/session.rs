@@ -19,6 +19,10 @@ pub const MAX_SLOTS: u32 = 1_024;
 /// Either end gives up a link that has been silent for this many heartbeat intervals.
 pub const MISSED_HEARTBEATS: u32 = 3;
 
+/// The reasons for `job.reject` that say nothing about the job, and so cost it none of its requeues.
+pub const REJECT_BUSY: &str = "busy";
+pub const REJECT_DRAINING: &str = "draining";
+
 /// What an agent says outside its journals.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(tag = "type", rename_all_fields = "camelCase")]
@@ -90,6 +94,8 @@ pub enum OrchestratorMessage {
 pub struct Cursor {
     pub attempt_id: AttemptId,
     pub seq: u64,
+    /// Nothing more will be taken, so the journal can be deleted.
+    pub complete: bool,
     /// Rides on the acknowledgement so that an agent can never see `running` acknowledged
     /// without also seeing that it must not start.
     #[serde(skip_serializing_if = "Option::is_none")]

@@ -1,10 +1,10 @@
 //! What an agent needs to know to run a job.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
-use crate::{ExitReason, Secret, journal::JobReport};
+use crate::{ExitReason, Secret, human_duration, journal::JobReport};
 
 pub const MAX_STEPS: usize = 1_000;
 pub const MAX_LABELS: usize = 64;
@@ -71,6 +71,16 @@ impl JobSpec {
             None => "out of memory: the agent's machine had none left".to_owned(),
         };
         JobReport::failed(ExitReason::OutOfMemory, error)
+    }
+}
+
+impl StepSpec {
+    /// How the job ends when this step has used up `limit`.
+    pub fn timed_out(&self, limit: Duration) -> JobReport {
+        JobReport::failed(
+            ExitReason::Timeout,
+            format!("step `{}` timed out after {}", self.name, human_duration(limit)),
+        )
     }
 }
 

@@ -10,7 +10,7 @@ use std::{
 
 use nix::sys::signal::Signal;
 use towline_protocol::{
-    ExitReason, Status, error_chain, human_duration,
+    ExitReason, Status, error_chain,
     journal::{JobReport, StepReport},
     runner::{Event, Execution},
     spec::{Env, StepSpec},
@@ -94,10 +94,12 @@ impl Steps<'_> {
             Err(cause) => return (None, failed(ExitReason::Error, format!("could not start: {cause}"))),
         };
         self.output.capture(index, pipe);
-        let timeout = self.execution.job.step_timeout_ms(step).map(Duration::from_millis).map(|limit| Timeout {
-            at: started + limit,
-            outcome: failed(ExitReason::Timeout, format!("timed out after {}", human_duration(limit))),
-        });
+        let timeout = self
+            .execution
+            .job
+            .step_timeout_ms(step)
+            .map(Duration::from_millis)
+            .map(|limit| Timeout { at: started + limit, outcome: step.timed_out(limit) });
         let exit = self.supervisor.wait_for_step(shell, timeout);
 
         let outcome = self.supervisor.aborted().unwrap_or_else(|| {

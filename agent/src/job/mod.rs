@@ -1,0 +1,159 @@
+//! The life of one attempt on the agent, from its dispatch to the acknowledgement of its final status.
+
+mod conversation;
+
+use std::{sync::Arc, time::Duration};
+
+use tokio::time::{Instant, sleep_until};
+use towline_protocol::{
+    ExitReason, Status, human_duration,
+    journal::{JobReport, Report},
+    runner::Execution,
+    session::{Dispatch, Stop},
+    spec::Env,
+};
+
+use crate::{
+    Shared,
+    journal::Journal,
+    sandbox::{ATTEMPT_VARIABLE, Sandbox},
+};
+
+/// For a job without a limit of its own: what a step would get.
+const DEFAULT_SETUP_TIMEOUT: Duration = Duration::from_secs(30 * 60);
+
+struct Job<'a> {
+    shared: &'a Shared,
+    dispatch: &'a Dispatch,
+    journal: &'a Journal,
+    /// When the job's time began to count.
+    began: Instant,
+}
+
+pub(crate) async fn run(shared: Arc<Shared>, dispatch: Dispatch, journal: Journal) {
+    let label = format!("#{} {}", dispatch.run_number, dispatch.job.key);
+    tracing::info!("job {label} begins");
+    let mut sandbox = shared.sandboxes.for_job(&dispatch);
+    let job = Job { shared: &shared, dispatch: &dispatch, journal: &journal, began: Instant::now() };
+    let outcome = job.run(&mut *sandbox).await.unwrap_or_else(|outcome| outcome);
+    if let Err(error) = sandbox.tear_down(outcome.status == Status::Failed).await {
+        tracing::error!("job {label} has left something behind, for the next start to remove: {error:#}");
+    }
+    tracing::info!("job {label} ends: {}", outcome.status);
+
+    // In this order, a final status means that the sandbox is gone and the slot is free.
+    shared.roster.free_slot(dispatch.attempt.attempt_id);
+    journal.append(Report::Job(outcome)).await;
+    settle(&shared, journal).await;
+}
+
+/// Sends what an earlier process journalled, and ends the attempt if that process did not.
+pub(crate) async fn report_interrupted(shared: Arc<Shared>, journal: Journal) {
+    if !journal.has_final_status() {
+        // After a power cut the orchestrator may have entries that the disk has not. Their numbers are taken.
+        let progress = journal.attempt().wait_until(|progress| progress.cursor.is_some()).await;
+        for _ in progress.written.seq..progress.cursor.unwrap_or(0) {
+            journal.append(Report::Unknown).await;
+        }
+        let error = "the agent was restarted while the job ran; the end of the log may be missing";
+        journal.append(Report::Job(JobReport::failed(ExitReason::AgentLost, error))).await;
+    }
+    settle(&shared, journal).await;
+}
+
+async fn settle(shared: &Shared, journal: Journal) {
+    let id = journal.attempt().ids.attempt_id;
+    journal.settle().await;
+    shared.roster.forget(id);
+}
+
+impl Job<'_> {
+    /// An error is how the job ends without having reached its runner.
+    async fn run(mut self, sandbox: &mut dyn Sandbox) -> Result<JobReport, JobReport> {
+        let setup_failed = |error| JobReport::failed(ExitReason::SetupFailed, format!("{error:#}"));
+        let setup_limit = self.time_limit().unwrap_or(DEFAULT_SETUP_TIMEOUT);
+        tokio::select! {
+            result = sandbox.set_up(self.journal) => result.map_err(setup_failed)?,
+            outcome = self.interruption(Some(setup_limit)) => return Err(outcome),
+        }
+
+        let running = self.journal.append(Report::Job(JobReport::RUNNING)).await;
+        let link = sandbox.execute().await.map_err(setup_failed)?;
+
+        // This is why a job runs once: until the orchestrator has committed `running` it may give the job to
+        // another agent, so until then no step starts. The wait is not taken from the job's time.
+        let asked = Instant::now();
+        let answer =
+            self.journal.attempt().wait_until(|progress| progress.stop.is_some() || progress.cursor >= Some(running));
+        if let Some(stop) = answer.await.stop {
+            return Err(self.stopped(stop));
+        }
+        self.began += asked.elapsed();
+        Ok(conversation::hold(&self, sandbox, link).await)
+    }
+
+    fn time_limit(&self) -> Option<Duration> {
+        self.dispatch.job.timeout_ms.map(Duration::from_millis)
+    }
+
+    /// Until the job is told to stop or has used up `limit`. The result is how it then ends.
+    async fn interruption(&self, limit: Option<Duration>) -> JobReport {
+        let deadline = limit.and_then(|limit| self.began.checked_add(limit));
+        tokio::select! {
+            progress = self.journal.attempt().wait_until(|progress| progress.stop.is_some()) => {
+                self.stopped(progress.stop.unwrap_or(Stop::Cancel))
+            }
+            () = sleep_until(deadline.unwrap_or(self.began)), if deadline.is_some() => {
+                let limit = human_duration(limit.unwrap_or_default());
+                JobReport::failed(ExitReason::Timeout, format!("the job timed out after {limit}"))
+            }
+        }
+    }
+
+    fn stopped(&self, stop: Stop) -> JobReport {
+        let error = if self.shared.roster.read(|state| state.stop.is_some()) {
+            Some(format!("the agent `{}` was shut down", self.shared.name))
+        } else {
+            matches!(stop, Stop::Superseded | Stop::Disowned)
+                .then(|| "the orchestrator has given this attempt up".to_owned())
+        };
+        JobReport { error, ..JobReport::CANCELLED }
+    }
+
+    fn execution(&self, sandbox: &dyn Sandbox) -> Execution {
+        let layout = sandbox.layout();
+        Execution {
+            job: self.dispatch.job.clone(),
+            standard_env: self.standard_env(),
+            root: layout.root,
+            seed: layout.seed,
+            max_log_size_bytes: self.dispatch.max_log_size_bytes.unwrap_or(self.shared.config.max_log_size_bytes),
+            grace_ms: u64::try_from(layout.grace.as_millis()).unwrap_or(u64::MAX),
+            own_cgroup: layout.image.is_some(),
+        }
+    }
+
+    fn standard_env(&self) -> Env {
+        let Dispatch { attempt, run_number, workflow, git_ref, sha, job, .. } = self.dispatch;
+        let mut env = Env::from([
+            ("TOWLINE".to_owned(), "true".to_owned()),
+            ("TOWLINE_JOB_ID".to_owned(), attempt.job_id.to_string()),
+            (ATTEMPT_VARIABLE.to_owned(), attempt.attempt_id.to_string()),
+            ("RUNNER_NAME".to_owned(), self.shared.name.clone()),
+        ]);
+        let with_both_names = [
+            ("RUN_ID", Some(attempt.run_id.to_string())),
+            ("RUN_NUMBER", Some(run_number.to_string())),
+            ("WORKFLOW", Some(workflow.clone())),
+            ("JOB", Some(job.key.clone())),
+            ("REF", git_ref.clone()),
+            ("SHA", sha.clone()),
+        ];
+        for (name, value) in with_both_names {
+            for prefix in ["GITHUB", "TOWLINE"] {
+                env.extend(value.clone().map(|value| (format!("{prefix}_{name}"), value)));
+            }
+        }
+        env
+    }
+}

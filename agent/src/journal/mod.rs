@@ -1,0 +1,172 @@
+//! An attempt's entries on disk until the orchestrator has them: one wire message a line, entry N on line N.
+//!
+//! Appends are not synced. They survive the agent's process, and a machine that loses power loses the job
+//! too. Only a finished journal whose acknowledgement is late is worth the wait for the disk.
+
+mod recovery;
+
+use std::{
+    fs::{self, File, OpenOptions},
+    io::{self, BufRead, BufReader, Read},
+    os::unix::fs::FileExt,
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
+
+use tokio::{
+    sync::Mutex,
+    task::spawn_blocking,
+    time::{sleep, timeout},
+};
+use towline_protocol::{
+    Timestamp,
+    journal::{AttemptRef, LogChunk, MAX_CHUNK_BYTES, Report, SETUP_STEP},
+};
+
+pub(crate) use self::recovery::recover;
+use crate::attempt::{Attempt, Position, Progress};
+
+/// Names the format.
+const SUFFIX: &str = ".v1.jsonl";
+const RETRY_DELAY: Duration = Duration::from_secs(1);
+const SYNC_DELAY: Duration = Duration::from_millis(500);
+
+/// The writing end. The session reads through [`read`].
+pub(crate) struct Journal {
+    attempt: Arc<Attempt>,
+    path: PathBuf,
+    max_backlog_bytes: u64,
+    /// Held until a write has ended, also where its caller was cancelled meanwhile.
+    writing: Arc<Mutex<()>>,
+    has_final_status: bool,
+}
+
+/// An entry as it is sent, and the place behind it.
+pub(crate) struct Line {
+    pub(crate) json: String,
+    pub(crate) end: Position,
+}
+
+impl Journal {
+    pub(crate) fn create(folder: &Path, ids: AttemptRef, max_backlog_bytes: u64) -> io::Result<Self> {
+        let path = folder.join(format!("{}{SUFFIX}", ids.attempt_id));
+        let file = OpenOptions::new().read(true).write(true).create_new(true).open(&path)?;
+        let attempt = Attempt::new(ids, file, Progress { cursor: Some(0), ..Progress::default() });
+        Ok(Self { attempt, path, max_backlog_bytes, writing: Arc::default(), has_final_status: false })
+    }
+
+    pub(crate) fn attempt(&self) -> &Arc<Attempt> {
+        &self.attempt
+    }
+
+    pub(crate) fn has_final_status(&self) -> bool {
+        self.has_final_status
+    }
+
+    /// Returns the entry's `seq`.
+    pub(crate) async fn append(&self, report: Report) -> u64 {
+        self.append_at(report, SystemTime::now().into()).await
+    }
+
+    /// A line of the log from before the first step.
+    pub(crate) async fn say(&self, line: &str) {
+        let text = format!("{}\n", towline_protocol::clip(line, MAX_CHUNK_BYTES / 2));
+        self.append(Report::Log(LogChunk { step_index: SETUP_STEP, text })).await;
+    }
+
+    /// Waits while the backlog or the disk is full: the job's writes then block, and nothing is dropped.
+    pub(crate) async fn append_at(&self, report: Report, timestamp: Timestamp) -> u64 {
+        // Statuses are few, and a job must be able to end while the orchestrator is away.
+        let limit = if matches!(report, Report::Log(_)) { self.max_backlog_bytes } else { u64::MAX };
+        let has_room = |progress: &Progress| {
+            // What a stopped job still has to say is bounded by its grace period and the cap on its log.
+            progress.stop.is_some() || progress.written.offset - progress.acknowledged.offset < limit
+        };
+        let report = Arc::new(report);
+        let mut warned = false;
+        loop {
+            let progress = self.attempt.wait_until(has_room).await;
+            if progress.complete {
+                return progress.written.seq;
+            }
+            let (attempt, report, turn) =
+                (self.attempt.clone(), report.clone(), self.writing.clone().lock_owned().await);
+            let written = spawn_blocking(move || {
+                let _turn = turn;
+                write(&attempt, &report, timestamp)
+            });
+            match written.await.unwrap_or_else(|error| Err(error.into())) {
+                Ok(seq) => return seq,
+                Err(error) if !std::mem::replace(&mut warned, true) => {
+                    tracing::error!("cannot write `{}`; its job waits until that works: {error}", self.path.display());
+                }
+                Err(_) => sleep(RETRY_DELAY).await,
+            }
+        }
+    }
+
+    /// Waits until the orchestrator has the final status, then deletes the journal.
+    pub(crate) async fn settle(self) {
+        let complete = || self.attempt.wait_until(|progress| progress.complete);
+        if timeout(SYNC_DELAY, complete()).await.is_err() {
+            let (file, folder) = (self.attempt.journal.clone(), self.path.with_file_name(""));
+            if let Ok(Err(error)) =
+                spawn_blocking(move || file.sync_all().and_then(|()| File::open(folder)?.sync_all())).await
+            {
+                tracing::warn!("cannot sync `{}`: {error}", self.path.display());
+            }
+            complete().await;
+        }
+        if let Err(error) = fs::remove_file(&self.path) {
+            tracing::warn!("cannot delete `{}`: {error}", self.path.display());
+        }
+    }
+}
+
+/// Writes by position, so the next try covers whatever a failed one left behind.
+fn write(attempt: &Attempt, report: &Report, timestamp: Timestamp) -> io::Result<u64> {
+    let Position { seq, offset } = attempt.progress().written;
+    let mut line = report.encode(attempt.ids, seq + 1, timestamp)?;
+    line.push('\n');
+    attempt.journal.write_all_at(line.as_bytes(), offset)?;
+    attempt.update(|progress| progress.written = Position { seq: seq + 1, offset: offset + line.len() as u64 });
+    Ok(seq + 1)
+}
+
+/// The entries that follow `from`: about a chunk's worth, and at least one if there is any.
+pub(crate) async fn read(attempt: &Attempt, mut from: Position) -> io::Result<Vec<Line>> {
+    let (file, written) = (attempt.journal.clone(), attempt.progress().written.offset);
+    let enough = written.min(from.offset + MAX_CHUNK_BYTES as u64);
+    spawn_blocking(move || {
+        let mut reader = BufReader::with_capacity(64 * 1024, ReadAt { file: &file, offset: from.offset });
+        let mut lines = Vec::new();
+        while from.offset < enough {
+            let mut json = String::new();
+            from = Position { seq: from.seq + 1, offset: from.offset + reader.read_line(&mut json)? as u64 };
+            if json.pop() != Some('\n') {
+                return Err(io::Error::other("the journal was cut short from outside"));
+            }
+            lines.push(Line { json, end: from });
+        }
+        Ok(lines)
+    })
+    .await?
+}
+
+/// Reads without the file's own position, which a read of an ended session may still be using.
+struct ReadAt<'a> {
+    file: &'a File,
+    offset: u64,
+}
+
+impl Read for ReadAt<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let length = self.file.read_at(buffer, self.offset)?;
+        self.offset += length as u64;
+        Ok(length)
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,164 @@
+//! A runner as PID 1 of a container, linked to the agent through the engine's attach stream.
+
+mod engine;
+mod pull;
+mod runtime;
+
+use std::{
+    io,
+    path::Path,
+    sync::{Arc, Mutex, PoisonError},
+    time::Duration,
+};
+
+use anyhow::Context;
+use async_trait::async_trait;
+use bollard::{
+    Docker,
+    container::{AttachContainerResults, LogOutput},
+    models::ContainerCreateBody,
+    query_parameters::AttachContainerOptions,
+};
+use bytes::Bytes;
+use futures_util::{FutureExt, Stream, StreamExt, stream};
+use tokio_util::io::StreamReader;
+use towline_protocol::{SandboxKind, journal::AttemptRef, runner, spec::ContainerSpec};
+
+pub(super) use self::engine::Engine;
+use self::engine::{ROOT, explain};
+use super::{
+    Layout, Link, MAX_LAST_WORDS_BYTES, Remains, Sandbox, cause_of_death,
+    work_folder::{Access, WorkFolder},
+};
+use crate::journal::Journal;
+
+/// An attach stream can stay open after its container has exited. It is given up after this much silence.
+const DRAIN_PATIENCE: Duration = Duration::from_secs(2);
+
+pub(super) struct ContainerSandbox {
+    engine: Arc<Engine>,
+    spec: ContainerSpec,
+    ids: AttemptRef,
+    name: String,
+    folder: WorkFolder,
+    grace: Duration,
+    /// Set before the container is asked for, since a request that fails may still have made it.
+    may_exist: bool,
+    last_words: Arc<Mutex<Vec<u8>>>,
+}
+
+impl ContainerSandbox {
+    pub(super) fn new(
+        engine: Arc<Engine>,
+        spec: ContainerSpec,
+        ids: AttemptRef,
+        folder: WorkFolder,
+        grace: Duration,
+    ) -> Self {
+        let name = format!("towline-{}", ids.attempt_id);
+        Self { engine, spec, ids, name, folder, grace, may_exist: false, last_words: Arc::default() }
+    }
+
+    async fn start(&mut self) -> anyhow::Result<Link> {
+        let docker = self.engine.docker().await?;
+        let base = self.engine.container(&self.spec.image, &self.folder, &[runner::SUBCOMMAND]).await?;
+        let mut body = ContainerCreateBody {
+            user: self.spec.user.clone(),
+            attach_stdin: Some(true),
+            open_stdin: Some(true),
+            // When the agent dies, the runner's input ends and it stops the job.
+            stdin_once: Some(true),
+            ..base
+        };
+        let labels = [("towline.run", self.ids.run_id.to_string()), ("towline.job", self.ids.job_id.to_string())];
+        body.labels.get_or_insert_default().extend(labels.map(|(label, id)| (label.to_owned(), id)));
+        let host = body.host_config.get_or_insert_default();
+        // Swap counts toward the limit, which would otherwise be twice what was asked for.
+        (host.memory, host.memory_swap) = (self.spec.memory_bytes, self.spec.memory_bytes);
+        host.nano_cpus = self.spec.nano_cpus;
+
+        self.may_exist = true;
+        self.engine.create(&self.name, body).await?;
+        let streams =
+            AttachContainerOptions { stream: true, stdin: true, stdout: true, stderr: true, ..Default::default() };
+        let AttachContainerResults { input, output } =
+            docker.attach_container(&self.name, Some(streams)).await.map_err(explain)?;
+        docker.start_container(&self.name, None).await.map_err(explain)?;
+        let output = messages(output, exited(docker.clone(), self.name.clone()), self.last_words.clone());
+        Ok(Link { input, output: Box::pin(StreamReader::new(output)) })
+    }
+}
+
+#[async_trait]
+impl Sandbox for ContainerSandbox {
+    fn layout(&self) -> Layout {
+        let (image, seed) = (Some(self.spec.image.clone()), self.folder.seed_below(Path::new(ROOT)));
+        Layout { kind: SandboxKind::Container, image, root: ROOT.into(), seed, grace: self.grace }
+    }
+
+    async fn set_up(&mut self, log: &Journal) -> anyhow::Result<()> {
+        pull::ensure_image(self.engine.docker().await?, &self.spec, self.engine.pull_timeout, log).await?;
+        self.folder.create(Access::Anyone).await
+    }
+
+    async fn execute(&mut self) -> anyhow::Result<Link> {
+        self.start().await.with_context(|| format!("cannot start a container of `{}`", self.spec.image))
+    }
+
+    async fn abort(&mut self) -> Remains {
+        let state = self.engine.kill(&self.name).await;
+        let end = match &state {
+            Ok(state) => format!("its container exited with code {}", state.exit_code.unwrap_or_default()),
+            Err(error) => format!("its container is out of reach: {error:#}"),
+        };
+        Remains {
+            cause: cause_of_death(&end, &self.last_words.lock().unwrap_or_else(PoisonError::into_inner)),
+            out_of_memory: state.is_ok_and(|state| state.oom_killed == Some(true)),
+        }
+    }
+
+    async fn tear_down(&mut self, job_failed: bool) -> anyhow::Result<()> {
+        if !self.may_exist {
+            return self.folder.remove().await;
+        }
+        if job_failed && self.engine.keep_failed && self.engine.kill(&self.name).await.is_ok() {
+            tracing::warn!("keeping the container {} and its folder `{}`", self.name, self.folder.root().display());
+            return Ok(());
+        }
+        self.engine.remove_with_folder(&self.name, &self.spec.image, &self.folder).await
+    }
+}
+
+/// Never ends where the engine cannot tell.
+async fn exited(docker: Docker, name: String) {
+    if !engine::wait(&docker, &name).await {
+        std::future::pending().await
+    }
+}
+
+/// The runner's standard output. Its standard error goes to `last_words`.
+fn messages(
+    attached: impl Stream<Item = Result<LogOutput, bollard::errors::Error>> + Unpin,
+    exited: impl Future<Output = ()>,
+    last_words: Arc<Mutex<Vec<u8>>>,
+) -> impl Stream<Item = io::Result<Bytes>> {
+    stream::unfold((attached, exited.shared(), last_words), |(mut attached, exited, last_words)| async move {
+        let silence = exited.clone().then(|()| tokio::time::sleep(DRAIN_PATIENCE));
+        let output = tokio::select! {
+            biased;
+            // A broken stream is an ended one: the container's state then says why.
+            output = attached.next() => output?.ok()?,
+            () = silence => return None,
+        };
+        let bytes = match output {
+            LogOutput::StdOut { message } => message,
+            other => {
+                let mut words = last_words.lock().unwrap_or_else(PoisonError::into_inner);
+                words.extend_from_slice(other.as_ref());
+                words.truncate(MAX_LAST_WORDS_BYTES);
+                Bytes::new()
+            }
+        };
+        Some((Ok(bytes), (attached, exited, last_words)))
+    })
+}

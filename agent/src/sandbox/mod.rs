@@ -1,0 +1,203 @@
+//! Where a runner runs. Each kind of sandbox gives the same JSON-lines link to it.
+
+mod container;
+mod firecracker;
+mod process;
+mod strays;
+mod work_folder;
+
+use std::{
+    path::{Path, PathBuf},
+    pin::Pin,
+    sync::Arc,
+    time::Duration,
+};
+
+use async_trait::async_trait;
+use tokio::io::{AsyncRead, AsyncWrite};
+use towline_protocol::{SandboxKind, session::Dispatch, spec::ContainerSpec};
+
+use self::{
+    container::{ContainerSandbox, Engine},
+    process::{Host, ProcessSandbox},
+    work_folder::WorkFolders,
+};
+use crate::{data::Data, journal::Journal};
+
+/// In every step's environment. It also marks the processes of an attempt whose runner has died.
+pub(crate) const ATTEMPT_VARIABLE: &str = "TOWLINE_ATTEMPT_ID";
+const PROCESS_GRACE: Duration = Duration::from_secs(30);
+const CONTAINER_GRACE: Duration = Duration::from_secs(10);
+/// How much of a runner's standard error is kept, to say why it died.
+const MAX_LAST_WORDS_BYTES: usize = 4 * 1024;
+
+#[derive(Default)]
+pub struct SandboxConfig {
+    /// For jobs without a `container`.
+    pub mode: Option<SandboxKind>,
+    /// A scaler made this machine for one job.
+    pub scaler_managed: bool,
+    /// Where jobs' folders go, instead of the data folder.
+    pub work_dir: Option<PathBuf>,
+    /// A tar file that every workspace starts from.
+    pub seed: Option<PathBuf>,
+    /// From SIGTERM to SIGKILL, instead of each kind's own.
+    pub grace: Option<Duration>,
+    pub run_as: Option<String>,
+    /// Variables that jobs outside containers inherit, beside the usual ones.
+    pub pass_env: Vec<String>,
+    /// For a job without a `container`, in container mode.
+    pub default_image: String,
+    /// How long a pull may go without progress.
+    pub pull_timeout: Duration,
+    pub keep_failed_containers: bool,
+    /// The data folder's path as the Docker engine sees it, where the agent is itself in a container.
+    pub engine_data_path: Option<PathBuf>,
+}
+
+#[async_trait]
+pub(crate) trait Sandbox: Send {
+    fn layout(&self) -> Layout;
+
+    /// All that may take long, such as a pull. A cancel or a timeout may drop it at any point.
+    async fn set_up(&mut self, log: &Journal) -> anyhow::Result<()>;
+
+    /// Starts the runner, which then waits for its job.
+    async fn execute(&mut self) -> anyhow::Result<Link>;
+
+    /// Kills the runner and all that it started. For a runner that has died or does not answer.
+    async fn abort(&mut self) -> Remains;
+
+    /// Removes whatever exists of the sandbox, however far it got. The link has been dropped.
+    async fn tear_down(&mut self, job_failed: bool) -> anyhow::Result<()>;
+}
+
+/// A sandbox, as its runner sees it.
+pub(crate) struct Layout {
+    pub(crate) kind: SandboxKind,
+    pub(crate) image: Option<String>,
+    pub(crate) root: PathBuf,
+    pub(crate) seed: Option<PathBuf>,
+    pub(crate) grace: Duration,
+}
+
+pub(crate) type RunnerInput = Pin<Box<dyn AsyncWrite + Send>>;
+pub(crate) type RunnerOutput = Pin<Box<dyn AsyncRead + Send>>;
+
+pub(crate) struct Link {
+    pub(crate) input: RunnerInput,
+    pub(crate) output: RunnerOutput,
+}
+
+/// What is known of a runner's death.
+pub(crate) struct Remains {
+    pub(crate) cause: String,
+    pub(crate) out_of_memory: bool,
+}
+
+/// Makes each job's sandbox.
+pub(crate) struct Sandboxes {
+    default_kind: SandboxKind,
+    default_image: String,
+    grace: Option<Duration>,
+    folders: WorkFolders,
+    host: Arc<Host>,
+    engine: Arc<Engine>,
+}
+
+impl Sandboxes {
+    pub(crate) fn new(config: SandboxConfig, data: &Data) -> anyhow::Result<Self> {
+        let default_kind = choose_kind(&config, Path::new("/"));
+        let host = Host::new(config.run_as.as_deref(), &config.pass_env)?;
+        Ok(Self {
+            default_kind,
+            folders: WorkFolders::new(&config, data, host.user())?,
+            engine: Arc::new(Engine::new(&config, data)),
+            host: Arc::new(host),
+            default_image: config.default_image,
+            grace: config.grace,
+        })
+    }
+
+    pub(crate) fn default_kind(&self) -> SandboxKind {
+        self.default_kind
+    }
+
+    pub(crate) fn for_job(&self, dispatch: &Dispatch) -> Box<dyn Sandbox> {
+        let folder = self.folders.of(dispatch.attempt.attempt_id);
+        let default_container = || {
+            let container = ContainerSpec { image: self.default_image.clone(), ..ContainerSpec::default() };
+            (self.default_kind == SandboxKind::Container).then_some(container)
+        };
+        match dispatch.job.container.clone().or_else(default_container) {
+            Some(spec) => {
+                let grace = self.grace.unwrap_or(CONTAINER_GRACE);
+                Box::new(ContainerSandbox::new(self.engine.clone(), spec, dispatch.attempt, folder, grace))
+            }
+            None => {
+                let grace = self.grace.unwrap_or(PROCESS_GRACE);
+                Box::new(ProcessSandbox::new(self.host.clone(), self.default_kind, folder, grace))
+            }
+        }
+    }
+
+    /// Removes the containers, processes and folders that an earlier process of this agent left, and no others.
+    pub(crate) async fn sweep(&self) {
+        let kept = self.engine.sweep(&self.folders).await.unwrap_or_else(|error| {
+            tracing::warn!("cannot look for containers that were left behind: {error:#}");
+            Vec::new()
+        });
+        for folder in self.folders.existing().into_iter().filter(|folder| !kept.contains(&folder.attempt)) {
+            tracing::info!("removing what is left of attempt {}", folder.attempt);
+            strays::kill(folder.attempt, None).await;
+            if let Err(error) = folder.remove().await {
+                tracing::warn!("{error:#}");
+            }
+        }
+    }
+}
+
+fn choose_kind(config: &SandboxConfig, file_system: &Path) -> SandboxKind {
+    match config.mode {
+        Some(kind) => kind,
+        None if config.scaler_managed && firecracker::is_guest(file_system) => SandboxKind::Firecracker,
+        None => SandboxKind::BareMetal,
+    }
+}
+
+/// How a runner ended, and what it wrote to standard error.
+fn cause_of_death(end: &str, last_words: &[u8]) -> String {
+    match String::from_utf8_lossy(last_words).trim() {
+        "" => end.to_owned(),
+        words => format!("{end}: {words}"),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+
+    use super::*;
+
+    #[test]
+    fn firecracker_is_chosen_only_under_a_scaler_and_on_local_evidence() {
+        let machine = |path: &str, content: &[u8]| {
+            let root = tempfile::tempdir().unwrap();
+            let file = root.path().join(path);
+            fs::create_dir_all(file.parent().unwrap()).unwrap();
+            fs::write(file, content).unwrap();
+            root
+        };
+        let acpi = machine("sys/firmware/acpi/tables/DSDT", b"DSDT\0\0\0\0\x02\0FIRECKFCVMDSDT");
+        let older = machine("proc/cmdline", b"reboot=k pci=off virtio_mmio.device=4K@0xd0000000:5");
+        let other = machine("sys/firmware/acpi/tables/DSDT", b"DSDT\0\0\0\0\x02\0BOCHS BXPC    ");
+        let kind = |mode, scaler_managed, root: &tempfile::TempDir| {
+            choose_kind(&SandboxConfig { mode, scaler_managed, ..SandboxConfig::default() }, root.path())
+        };
+        assert_eq!(kind(None, true, &acpi), SandboxKind::Firecracker);
+        assert_eq!(kind(None, true, &older), SandboxKind::Firecracker);
+        assert_eq!(kind(None, true, &other), SandboxKind::BareMetal);
+        assert_eq!(kind(None, false, &acpi), SandboxKind::BareMetal);
+        assert_eq!(kind(Some(SandboxKind::Container), true, &acpi), SandboxKind::Container);
+    }
+}

@@ -1,0 +1,131 @@
+//! A runner as a child process: on bare metal, or in a Firecracker VM that was made for this one job.
+
+use std::{collections::BTreeMap, env, ffi::OsString, process::Stdio, sync::Arc, time::Duration};
+
+use anyhow::{Context, ensure};
+use async_trait::async_trait;
+use nix::unistd::{Uid, User};
+use tokio::{
+    io::AsyncReadExt,
+    process::{Child, Command},
+    time::timeout,
+};
+use towline_protocol::{SandboxKind, runner};
+
+use super::{
+    ATTEMPT_VARIABLE, Layout, Link, MAX_LAST_WORDS_BYTES, Remains, Sandbox, cause_of_death, strays,
+    work_folder::{Access, WorkFolder},
+};
+use crate::journal::Journal;
+
+/// What any job inherits, with `LC_*`. The rest of the agent's environment may hold its credentials.
+const INHERITED: &[&str] = &["PATH", "LANG", "LANGUAGE", "TZ"];
+/// What a job inherits only where it runs as the agent's own user.
+const PERSONAL: &[&str] = &["HOME", "USER", "LOGNAME", "SHELL", "TMPDIR", "CARGO_HOME", "RUSTUP_HOME"];
+/// A runner exits by itself once it has reported, or has lost its link before it had a job.
+const EXIT_PATIENCE: Duration = Duration::from_secs(2);
+
+/// What all child processes have in common.
+pub(super) struct Host {
+    /// `None` is the agent's own.
+    user: Option<User>,
+    env: BTreeMap<OsString, OsString>,
+}
+
+pub(super) struct ProcessSandbox {
+    host: Arc<Host>,
+    kind: SandboxKind,
+    folder: WorkFolder,
+    grace: Duration,
+    runner: Option<Child>,
+}
+
+impl Host {
+    pub(super) fn new(run_as: Option<&str>, pass_env: &[String]) -> anyhow::Result<Self> {
+        let user = run_as.map(find_user).transpose()?.filter(|user| user.uid != Uid::effective());
+        ensure!(user.is_none() || Uid::effective().is_root(), "--run-as needs an agent that runs as root");
+
+        let is_inherited = |name: &str| {
+            INHERITED.contains(&name)
+                || name.starts_with("LC_")
+                || (user.is_none() && PERSONAL.contains(&name))
+                || pass_env.iter().any(|passed| passed == name)
+        };
+        let mut env = BTreeMap::<OsString, OsString>::new();
+        if let Some(User { name, dir, .. }) = &user {
+            env.extend([("HOME".into(), dir.into()), ("USER".into(), name.into()), ("LOGNAME".into(), name.into())]);
+        }
+        env.extend(env::vars_os().filter(|(name, _)| name.to_str().is_some_and(is_inherited)));
+        Ok(Self { user, env })
+    }
+
+    pub(super) fn user(&self) -> Option<&User> {
+        self.user.as_ref()
+    }
+}
+
+fn find_user(name: &str) -> anyhow::Result<User> {
+    let found = name.parse().map_or_else(|_| User::from_name(name), |uid| User::from_uid(Uid::from_raw(uid)));
+    found.ok().flatten().with_context(|| format!("--run-as: this machine has no user `{name}`"))
+}
+
+impl ProcessSandbox {
+    pub(super) fn new(host: Arc<Host>, kind: SandboxKind, folder: WorkFolder, grace: Duration) -> Self {
+        Self { host, kind, folder, grace, runner: None }
+    }
+}
+
+#[async_trait]
+impl Sandbox for ProcessSandbox {
+    fn layout(&self) -> Layout {
+        let root = self.folder.root();
+        Layout { kind: self.kind, image: None, seed: self.folder.seed_below(&root), root, grace: self.grace }
+    }
+
+    async fn set_up(&mut self, _: &Journal) -> anyhow::Result<()> {
+        self.folder.create(self.host.user().map_or(Access::Agent, |user| Access::User(user.uid, user.gid))).await
+    }
+
+    async fn execute(&mut self) -> anyhow::Result<Link> {
+        // Not the binary's path: after an upgrade that is another version, and another user may not reach it.
+        let mut command = Command::new("/proc/self/exe");
+        command
+            .arg0("towline")
+            .arg(runner::SUBCOMMAND)
+            .env_clear()
+            .envs(&self.host.env)
+            .env(ATTEMPT_VARIABLE, self.folder.attempt.to_string())
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped());
+        if let Some(user) = self.host.user() {
+            command.uid(user.uid.as_raw()).gid(user.gid.as_raw());
+        }
+        let runner = self.runner.insert(command.spawn().context("cannot start the runner")?);
+        let (input, output) = runner.stdin.take().zip(runner.stdout.take()).context("the runner has no pipes")?;
+        Ok(Link { input: Box::pin(input), output: Box::pin(output) })
+    }
+
+    async fn abort(&mut self) -> Remains {
+        // Before the runner is reaped, while no other process can have its id.
+        strays::kill(self.folder.attempt, self.runner.as_ref().and_then(Child::id)).await;
+        let (mut end, mut last_words) = ("it is gone".to_owned(), Vec::new());
+        if let Some(mut runner) = self.runner.take() {
+            let _ = timeout(EXIT_PATIENCE, async {
+                end = runner.wait().await.ok()?.to_string();
+                runner.stderr.take()?.take(MAX_LAST_WORDS_BYTES as u64).read_to_end(&mut last_words).await.ok()
+            })
+            .await;
+        }
+        Remains { cause: cause_of_death(&end, &last_words), out_of_memory: false }
+    }
+
+    async fn tear_down(&mut self, _: bool) -> anyhow::Result<()> {
+        if let Some(runner) = &mut self.runner
+            && !timeout(EXIT_PATIENCE, runner.wait()).await.is_ok_and(|exit| exit.is_ok_and(|exit| exit.success()))
+        {
+            tracing::warn!("a runner did not end cleanly: {}", self.abort().await.cause);
+        }
+        self.folder.remove().await
+    }
+}

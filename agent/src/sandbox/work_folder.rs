@@ -1,0 +1,148 @@
+//! The folder that each attempt gets on the agent's machine.
+
+use std::{
+    fs::{self, DirBuilder, Permissions},
+    io,
+    os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt, chown},
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, ensure};
+use nix::unistd::{Gid, Uid, User};
+use towline_protocol::AttemptId;
+
+use super::SandboxConfig;
+use crate::data::Data;
+
+const SEED: &str = "seed.tar";
+
+pub(super) struct WorkFolders {
+    parent: PathBuf,
+    /// Holds the agent's tag, since the parent may be shared.
+    prefix: String,
+    seed: Option<PathBuf>,
+}
+
+/// A folder that only the agent can enter, and in it the root that the sandbox can write.
+pub(super) struct WorkFolder {
+    pub(super) attempt: AttemptId,
+    path: PathBuf,
+    seed: Option<PathBuf>,
+}
+
+/// Who runs in the sandbox.
+pub(super) enum Access {
+    Agent,
+    User(Uid, Gid),
+    /// A container's user, whoever that is. It gets the root as a mount, so the outer folder stays shut.
+    Anyone,
+}
+
+impl WorkFolders {
+    pub(super) fn new(config: &SandboxConfig, data: &Data, run_as: Option<&User>) -> anyhow::Result<Self> {
+        let parent = match (&config.work_dir, run_as) {
+            (Some(folder), _) => folder.clone(),
+            // The data folder is private. This one is open to all and, unlike /tmp, is rarely held in memory.
+            (None, Some(_)) => PathBuf::from("/var/tmp"),
+            (None, None) => data.root.join("work"),
+        };
+        let context = || format!("cannot use the work folder `{}`", parent.display());
+        fs::create_dir_all(&parent).with_context(context)?;
+        let parent = fs::canonicalize(&parent).with_context(context)?;
+        if let Some(user) = run_as {
+            for folder in parent.ancestors() {
+                let (name, shut) = (&user.name, folder.display());
+                ensure!(can_enter(user, folder), "the user `{name}` cannot enter `{shut}`; choose another --work-dir");
+            }
+        }
+        Ok(Self { parent, prefix: format!("towline-{}-", data.tag()), seed: config.seed.clone() })
+    }
+
+    pub(super) fn of(&self, attempt: AttemptId) -> WorkFolder {
+        WorkFolder { attempt, path: self.parent.join(format!("{}{attempt}", self.prefix)), seed: self.seed.clone() }
+    }
+
+    pub(super) fn existing(&self) -> Vec<WorkFolder> {
+        let names = fs::read_dir(&self.parent).into_iter().flatten().flatten().map(|entry| entry.file_name());
+        let attempts = names.filter_map(|name| name.to_str()?.strip_prefix(&self.prefix)?.parse().ok());
+        attempts.map(|attempt| self.of(attempt)).collect()
+    }
+}
+
+impl WorkFolder {
+    pub(super) fn root(&self) -> PathBuf {
+        self.path.join("root")
+    }
+
+    /// Where a runner that sees the root as `root` finds the seed.
+    pub(super) fn seed_below(&self, root: &Path) -> Option<PathBuf> {
+        self.seed.as_ref().map(|_| root.join(SEED))
+    }
+
+    pub(super) async fn create(&self, access: Access) -> anyhow::Result<()> {
+        let context = || format!("cannot make the work folder `{}`", self.path.display());
+        self.create_folders(&access).with_context(context)?;
+        if let Some(seed) = &self.seed {
+            let copy = self.root().join(SEED);
+            // Only the agent's own user gets a link: through one, a job could change the next job's seed.
+            if !matches!(access, Access::Agent) || fs::hard_link(seed, &copy).is_err() {
+                tokio::fs::copy(seed, &copy).await.with_context(context)?;
+                fs::set_permissions(&copy, Permissions::from_mode(0o444)).with_context(context)?;
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) async fn remove(&self) -> anyhow::Result<()> {
+        let path = self.path.clone();
+        let removed = tokio::task::spawn_blocking(move || match fs::remove_dir_all(&path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+            // Some tools, Go among them, leave folders that their own user cannot write.
+            Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
+                unlock(&path);
+                fs::remove_dir_all(&path)
+            }
+            other => other,
+        });
+        removed.await?.with_context(|| format!("cannot remove `{}`", self.path.display()))
+    }
+
+    fn create_folders(&self, access: &Access) -> io::Result<()> {
+        let root = self.root();
+        // Never recursive: a folder that is there already is somebody else's.
+        for folder in [&self.path, &root] {
+            DirBuilder::new().mode(0o700).create(folder)?;
+        }
+        match *access {
+            Access::Agent => Ok(()),
+            Access::User(uid, gid) => {
+                chown(&root, Some(uid.as_raw()), Some(gid.as_raw()))?;
+                fs::set_permissions(&self.path, Permissions::from_mode(0o711))
+            }
+            Access::Anyone => fs::set_permissions(&root, Permissions::from_mode(0o777)),
+        }
+    }
+}
+
+fn can_enter(user: &User, folder: &Path) -> bool {
+    fs::metadata(folder).is_ok_and(|metadata| {
+        let search_bit = match (metadata.uid() == user.uid.as_raw(), metadata.gid() == user.gid.as_raw()) {
+            (true, _) => 0o100,
+            (false, true) => 0o010,
+            (false, false) => 0o001,
+        };
+        metadata.mode() & search_bit != 0
+    })
+}
+
+/// Makes every folder writable that the agent's user owns, following no link.
+fn unlock(path: &Path) {
+    let mut folders = vec![path.to_owned()];
+    while let Some(folder) = folders.pop() {
+        let _ = fs::set_permissions(&folder, Permissions::from_mode(0o700));
+        let entries = fs::read_dir(&folder).into_iter().flatten().flatten();
+        folders.extend(
+            entries.filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir())).map(|entry| entry.path()),
+        );
+    }
+}

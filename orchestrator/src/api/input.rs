@@ -1,0 +1,79 @@
+//! Reads the parts of a request, and answers a bad one with a problem that names the cause.
+
+use axum::{
+    body::Bytes,
+    extract::{self, FromRequest, FromRequestParts, Request},
+    http::{StatusCode, request::Parts},
+};
+use serde::{Deserialize, de::DeserializeOwned};
+use towline_protocol::api::Page;
+
+use super::problem::{Problem, Result};
+
+/// Holds the largest workflow as a JSON string.
+pub(super) const MAX_BODY_BYTES: usize = 2 * 1024 * 1024;
+const DEFAULT_LIMIT: usize = 50;
+const MAX_LIMIT: usize = 500;
+
+/// A JSON body, whatever its `Content-Type` says. No body is `{}`.
+pub(super) struct Body<T>(pub(super) T);
+pub(super) struct Query<T>(pub(super) T);
+/// The `{id}` of a route.
+pub(super) struct Reference(pub(super) String);
+
+/// Which part of a list is asked for.
+#[derive(Deserialize)]
+pub(super) struct Paging<C> {
+    pub(super) cursor: Option<C>,
+    limit: Option<usize>,
+}
+
+impl<C: ToString> Paging<C> {
+    /// One more than is shown, to learn whether there is a next page.
+    pub(super) fn rows_to_read(&self) -> usize {
+        self.limit.unwrap_or(DEFAULT_LIMIT).clamp(1, MAX_LIMIT) + 1
+    }
+
+    pub(super) fn page<T>(&self, mut items: Vec<T>, cursor_of: impl Fn(&T) -> C) -> Page<T> {
+        let has_more = items.len() == self.rows_to_read();
+        items.truncate(self.rows_to_read() - 1);
+        Page { next: items.last().filter(|_| has_more).map(|last| cursor_of(last).to_string()), items }
+    }
+}
+
+impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Body<T> {
+    type Rejection = Problem;
+
+    async fn from_request(request: Request, state: &S) -> Result<Self> {
+        let bytes = Bytes::from_request(request, state).await.map_err(|rejection| match rejection.status() {
+            status @ StatusCode::PAYLOAD_TOO_LARGE => {
+                Problem::new(status, format!("the body is larger than {MAX_BODY_BYTES} bytes"))
+            }
+            status => Problem::new(status, rejection.body_text()),
+        })?;
+        axum::Json::from_bytes(if bytes.is_empty() { b"{}" } else { &bytes })
+            .map(|axum::Json(body)| Self(body))
+            .map_err(|rejection| Problem::new(rejection.status(), rejection.body_text()))
+    }
+}
+
+impl<T: DeserializeOwned, S: Send + Sync> FromRequestParts<S> for Query<T> {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self> {
+        extract::Query::try_from_uri(&parts.uri)
+            .map(|query| Self(query.0))
+            .map_err(|rejection| Problem::new(rejection.status(), rejection.body_text()))
+    }
+}
+
+impl<S: Send + Sync> FromRequestParts<S> for Reference {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self> {
+        extract::Path::from_request_parts(parts, state)
+            .await
+            .map(|path| Self(path.0))
+            .map_err(|rejection| Problem::new(rejection.status(), rejection.body_text()))
+    }
+}

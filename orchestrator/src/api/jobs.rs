@@ -1,0 +1,129 @@
+//! The routes of jobs and their logs.
+
+use std::sync::Arc;
+
+use axum::{
+    Extension, Json,
+    body::Body,
+    extract::State,
+    http::{StatusCode, header},
+    response::{IntoResponse, Response},
+};
+use futures_util::{FutureExt, stream};
+use serde::Deserialize;
+use towline_protocol::{
+    AttemptId, Status,
+    api::{Job, LogCursor, LogPage, LogRecord},
+    error_chain,
+    journal::SETUP_STEP,
+};
+
+use super::{
+    App, Caller,
+    input::{Query, Reference},
+    problem::{Problem, Result},
+    reference, runs,
+    wait::Wait,
+};
+use crate::{Shared, store::Topic};
+
+#[derive(Deserialize)]
+pub(super) struct LogPart {
+    step: Option<i32>,
+    attempt: Option<u32>,
+}
+
+#[derive(Deserialize)]
+pub(super) struct Follow {
+    cursor: Option<String>,
+    wait: Option<f64>,
+}
+
+pub(super) async fn get(State(shared): App, Reference(reference): Reference) -> Result<Json<Job>> {
+    let job = find(&shared, &reference).await?;
+    if !matches!(job.status, Status::Pending | Status::Queued | Status::Recovering) {
+        return Ok(Json(job));
+    }
+    // Why it waits depends on the rest of its run.
+    let mut siblings = runs::view(&shared, job.run_id).await?.jobs.into_iter();
+    Ok(Json(siblings.find(|sibling| sibling.id == job.id).unwrap_or(job)))
+}
+
+pub(super) async fn log(
+    State(shared): App,
+    Extension(caller): Extension<Caller>,
+    Reference(reference): Reference,
+    Query(part): Query<LogPart>,
+) -> Result<Response> {
+    let job = find(&shared, &reference).await?;
+    if let Some(index) = part.step
+        && index != SETUP_STEP
+        && !job.steps.iter().any(|step| step.index.cast_signed() == index)
+    {
+        return Err(Problem::not_found("step", format!("{index} in job {}", job.id)));
+    }
+    let number = part.attempt.unwrap_or(job.attempt);
+    let attempts = shared.store.attempts_of(job.id, number).await?.map(|(_, attempts)| attempts).unwrap_or_default();
+    let body = match attempts.first() {
+        Some(&(first, attempt)) if first == number => {
+            let download = Download { shared, caller, attempt, step: part.step, seq: 0 };
+            Body::from_stream(stream::try_unfold(download, Download::next))
+        }
+        _ if part.attempt.is_none() => Body::empty(),
+        _ => return Err(Problem::not_found("attempt", format!("{number} of job {}", job.id))),
+    };
+    // A log is anybody's text, which a browser must not take for a page.
+    let headers = [(header::CONTENT_TYPE, "text/plain; charset=utf-8"), (header::X_CONTENT_TYPE_OPTIONS, "nosniff")];
+    Ok((headers, body).into_response())
+}
+
+pub(super) async fn log_records(
+    State(shared): App,
+    Reference(reference): Reference,
+    Query(follow): Query<Follow>,
+) -> Result<Json<LogPage>> {
+    let cursor = follow.cursor.map_or(Ok(LogCursor::default()), |cursor| cursor.parse());
+    let cursor = cursor.map_err(|_| Problem::new(StatusCode::BAD_REQUEST, "`cursor` is not the `next` of a page"))?;
+    let id = reference::job(&shared.store, &reference).await?;
+    let mut wait = Wait::new(&shared, Topic::Job(id), follow.wait);
+    loop {
+        let page = shared.logs.page(id, cursor).await?.ok_or_else(|| Problem::not_found("job", id))?;
+        if page.done || !page.items.is_empty() || !wait.changed().await {
+            return Ok(Json(page));
+        }
+    }
+}
+
+async fn find(shared: &Shared, reference: &str) -> Result<Job> {
+    let id = reference::job(&shared.store, reference).await?;
+    shared.store.job(id).await?.ok_or_else(|| Problem::not_found("job", id))
+}
+
+/// Reads a piece only when the client has taken the last one.
+struct Download {
+    shared: Arc<Shared>,
+    caller: Caller,
+    attempt: AttemptId,
+    step: Option<i32>,
+    seq: u64,
+}
+
+impl Download {
+    /// An error breaks the response off, so that a part of a log never passes for the whole.
+    async fn next(mut self) -> std::result::Result<Option<(String, Self)>, &'static str> {
+        if self.caller.revoked().now_or_never().is_some() {
+            return Err("the token was revoked");
+        }
+        let records = self.shared.logs.read(self.attempt, self.seq).await.map_err(|error| {
+            tracing::warn!(attempt = %self.attempt, "cannot read a log: {}", error_chain(&error));
+            "cannot read the log"
+        })?;
+        let Some(&(last_seq, _)) = records.last() else { return Ok(None) };
+        self.seq = last_seq;
+        let texts = records.into_iter().filter_map(|(_, record)| match record {
+            LogRecord::Output { step_index, text, .. } if self.step.is_none_or(|step| step == step_index) => Some(text),
+            _ => None,
+        });
+        Ok(Some((texts.collect(), self)))
+    }
+}

@@ -1,0 +1,75 @@
+//! Errors, as RFC 9457 problem details.
+
+use axum::{
+    Json,
+    http::{HeaderValue, StatusCode, header},
+    response::{IntoResponse, Response},
+};
+use towline_protocol::{
+    api::{self, Diagnostic},
+    clip, error_chain,
+};
+
+use crate::store;
+
+/// A detail may quote the request.
+const MAX_DETAIL_BYTES: usize = 4_000;
+
+#[derive(Debug)]
+pub(super) struct Problem {
+    status: StatusCode,
+    detail: String,
+    errors: Vec<Diagnostic>,
+}
+
+pub(super) type Result<T> = std::result::Result<T, Problem>;
+
+impl Problem {
+    pub(super) fn new(status: StatusCode, detail: impl Into<String>) -> Self {
+        Self { status, detail: detail.into(), errors: Vec::new() }
+    }
+
+    /// Well-formed, but not acceptable.
+    pub(super) fn invalid(detail: impl Into<String>) -> Self {
+        Self::new(StatusCode::UNPROCESSABLE_ENTITY, detail)
+    }
+
+    pub(super) fn not_found(what: &str, reference: impl std::fmt::Display) -> Self {
+        Self::new(StatusCode::NOT_FOUND, format!("there is no {what} {reference}"))
+    }
+
+    pub(super) fn invalid_workflow(file: &str, errors: Vec<Diagnostic>) -> Self {
+        let line = |Diagnostic { line, column, message }: &Diagnostic| format!("{file}:{line}:{column}: {message}");
+        let detail = errors.iter().map(line).collect::<Vec<_>>().join("\n");
+        Self { errors, ..Self::invalid(detail) }
+    }
+}
+
+impl From<store::Error> for Problem {
+    fn from(error: store::Error) -> Self {
+        tracing::warn!("the store failed a request: {}", error_chain(&error));
+        match error {
+            store::Error::Database(_) => {
+                Self::new(StatusCode::SERVICE_UNAVAILABLE, "the database is not available; try again")
+            }
+            _ => Self::new(StatusCode::INTERNAL_SERVER_ERROR, "the store failed; the orchestrator's log says how"),
+        }
+    }
+}
+
+impl IntoResponse for Problem {
+    fn into_response(self) -> Response {
+        let body = api::Problem {
+            title: self.status.canonical_reason().unwrap_or_default().to_owned(),
+            status: self.status.as_u16(),
+            detail: clip(&self.detail, MAX_DETAIL_BYTES),
+            errors: self.errors,
+        };
+        let mut response =
+            (self.status, [(header::CONTENT_TYPE, "application/problem+json")], Json(body)).into_response();
+        if self.status == StatusCode::UNAUTHORIZED {
+            response.headers_mut().insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+        }
+        response
+    }
+}

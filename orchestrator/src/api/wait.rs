@@ -1,0 +1,37 @@
+//! Holds a request until there is something to answer.
+
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep_until};
+
+use crate::{
+    Shared,
+    store::{Topic, Watch},
+};
+
+const MAX_WAIT: Duration = Duration::from_secs(3_600);
+
+pub(super) struct Wait<'a> {
+    shared: &'a Shared,
+    watch: Watch,
+    deadline: Instant,
+}
+
+impl<'a> Wait<'a> {
+    /// Make it before the first read.
+    pub(super) fn new(shared: &'a Shared, topic: Topic, seconds: Option<f64>) -> Self {
+        let seconds = seconds.unwrap_or(0.0).clamp(0.0, MAX_WAIT.as_secs_f64());
+        let deadline = Instant::now() + Duration::try_from_secs_f64(seconds).unwrap_or_default();
+        Self { shared, watch: shared.store.watch(topic), deadline }
+    }
+
+    /// Tells whether to read again. If not, it is time to answer with what there is.
+    pub(super) async fn changed(&mut self) -> bool {
+        Instant::now() < self.deadline
+            && tokio::select! {
+                () = self.watch.changed() => true,
+                () = sleep_until(self.deadline) => false,
+                () = self.shared.shutdown.cancelled() => false,
+            }
+    }
+}

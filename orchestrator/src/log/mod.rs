@@ -1,0 +1,57 @@
+//! Reads a log from wherever it lies. History and live tail share one cursor: the `seq` of an entry.
+
+mod archive;
+pub(crate) mod batch;
+
+use std::{path::Path, sync::Arc};
+
+use object_store::{ObjectStore, ObjectStoreExt, local::LocalFileSystem};
+use towline_protocol::{
+    AttemptId, JobId,
+    api::{LogCursor, LogPage, LogRecord},
+};
+
+use crate::{
+    StartError,
+    store::{Error, Result, Store},
+};
+
+#[derive(Clone)]
+pub(crate) struct Logs {
+    store: Store,
+    blobs: Arc<dyn ObjectStore>,
+}
+
+impl Logs {
+    pub(crate) fn open(store: Store, folder: &Path) -> std::result::Result<Self, StartError> {
+        std::fs::create_dir_all(folder).map_err(|source| StartError::Data { path: folder.to_owned(), source })?;
+        // Synced, because a log's rows are deleted once its blob is written.
+        let blobs = LocalFileSystem::new_with_prefix(folder).map_err(Error::from)?.with_fsync(true);
+        Ok(Self { store, blobs: Arc::new(blobs) })
+    }
+
+    /// The next records behind `seq`, each with its own. Empty at the end of what is stored.
+    pub(crate) async fn read(&self, attempt: AttemptId, seq: u64) -> Result<Vec<(u64, LogRecord)>> {
+        // Rows first: if the archiver moves them in between, the segment is then there to be found.
+        let piece = self.store.log_piece(attempt, seq).await?;
+        match (self.store.log_segment(attempt, seq).await?, piece) {
+            (Some(segment), _) => batch::decode(&self.blobs.get_range(&segment.blob.into(), segment.bytes).await?, seq),
+            (None, Some(piece)) => batch::decode(&piece.data, seq),
+            (None, None) => Ok(Vec::new()),
+        }
+    }
+
+    /// What follows `cursor` in a job's log, going on from each attempt to the next.
+    pub(crate) async fn page(&self, job: JobId, cursor: LogCursor) -> Result<Option<LogPage>> {
+        // The status is read before the log, so a log that is called done is whole.
+        let Some((status, attempts)) = self.store.attempts_of(job, cursor.attempt).await? else { return Ok(None) };
+        for (attempt, id) in attempts {
+            let records = self.read(id, if attempt == cursor.attempt { cursor.seq } else { 0 }).await?;
+            if let Some(&(seq, _)) = records.last() {
+                let items = records.into_iter().map(|(_, record)| record).collect();
+                return Ok(Some(LogPage { items, next: LogCursor { attempt, seq }.to_string(), done: false }));
+            }
+        }
+        Ok(Some(LogPage { items: Vec::new(), next: cursor.to_string(), done: status.is_final() }))
+    }
+}

@@ -1,0 +1,144 @@
+//! The agents that are connected to this process, and their free slots. Only hints: the store decides.
+
+use std::{
+    collections::{HashMap, hash_map::Entry},
+    sync::{Mutex, MutexGuard, PoisonError},
+    time::Duration,
+};
+
+use tokio::{
+    sync::{Notify, mpsc},
+    time::Instant,
+};
+use towline_protocol::{
+    AgentId, AttemptId,
+    session::{Dispatch, OrchestratorMessage},
+};
+
+use crate::store::{Connected, Offer};
+
+/// An agent that rejects a job is passed over for this long, so the two cannot spin.
+const REJECTION_PAUSE: Duration = Duration::from_secs(1);
+
+#[derive(Default)]
+pub(crate) struct Fleet {
+    seats: Mutex<HashMap<AgentId, Seat>>,
+    pub(super) slot_freed: Notify,
+}
+
+/// One agent's place in the fleet. Dropping it ends the agent's session, through `outbox`.
+pub(crate) struct Seat {
+    session: u64,
+    offer: Offer,
+    slots: usize,
+    /// The attempts that take up a slot, each with the time by which it must be acknowledged, until it is.
+    attempts: HashMap<AttemptId, Option<Instant>>,
+    paused_until: Option<Instant>,
+    outbox: mpsc::Sender<OrchestratorMessage>,
+}
+
+impl Seat {
+    pub(crate) fn new(
+        connected: Connected,
+        offer: Offer,
+        slots: u32,
+        attempts: impl IntoIterator<Item = AttemptId>,
+        outbox: mpsc::Sender<OrchestratorMessage>,
+    ) -> Self {
+        let attempts = attempts.into_iter().map(|attempt| (attempt, None)).collect();
+        Self { session: connected.session, offer, slots: slots as usize, attempts, paused_until: None, outbox }
+    }
+
+    fn free_slots(&self, now: Instant) -> usize {
+        let unavailable = self.offer.draining
+            || self.paused_until.is_some_and(|until| now < until)
+            || self.ack_due().is_some_and(|due| due <= now);
+        if unavailable { 0 } else { self.slots.saturating_sub(self.attempts.len()) }
+    }
+
+    fn ack_due(&self) -> Option<Instant> {
+        self.attempts.values().flatten().min().copied()
+    }
+}
+
+impl Fleet {
+    /// Of two sessions of one agent, the one that registered later stays.
+    pub(crate) fn join(&self, agent: AgentId, seat: Seat) {
+        let mut seats = self.seats();
+        if seats.get(&agent).is_none_or(|seated| seated.session < seat.session) {
+            seats.insert(agent, seat);
+            self.slot_freed.notify_one();
+        }
+    }
+
+    /// Returns the dispatches that the agent has not answered.
+    pub(crate) fn leave(&self, connected: Connected) -> Vec<AttemptId> {
+        match self.seats().entry(connected.agent) {
+            Entry::Occupied(seat) if seat.get().session == connected.session => {
+                seat.remove().attempts.into_iter().filter_map(|(attempt, ack_due)| ack_due.and(Some(attempt))).collect()
+            }
+            _ => Vec::new(),
+        }
+    }
+
+    /// Tells whether the message is on its way. An agent that reads none is dropped, and catches up when it is back.
+    pub(crate) fn send(&self, agent: AgentId, message: OrchestratorMessage) -> bool {
+        let mut seats = self.seats();
+        let sent = seats.get(&agent).is_some_and(|seat| seat.outbox.try_send(message).is_ok());
+        if !sent {
+            seats.remove(&agent);
+        }
+        sent
+    }
+
+    /// When the oldest dispatch that the agent has not answered is overdue.
+    pub(crate) fn ack_due(&self, connected: Connected) -> Option<Instant> {
+        self.with_seat(connected, |seat| seat.ack_due()).flatten()
+    }
+
+    pub(crate) fn answered(&self, connected: Connected, attempt: AttemptId) {
+        self.with_seat(connected, |seat| seat.attempts.get_mut(&attempt).map(Option::take));
+    }
+
+    pub(crate) fn pause_after_rejection(&self, connected: Connected, now: Instant) {
+        self.with_seat(connected, |seat| seat.paused_until = Some(now + REJECTION_PAUSE));
+    }
+
+    pub(crate) fn free_slot(&self, connected: Connected, attempt: AttemptId) {
+        self.with_seat(connected, |seat| seat.attempts.remove(&attempt));
+        self.slot_freed.notify_one();
+    }
+
+    /// Tells whether that is news.
+    pub(crate) fn set_draining(&self, connected: Connected, draining: bool) -> bool {
+        self.with_seat(connected, |seat| std::mem::replace(&mut seat.offer.draining, draining)) == Some(!draining)
+    }
+
+    pub(super) fn has_free_slot(&self, now: Instant) -> bool {
+        self.seats().values().any(|seat| seat.free_slots(now) > 0)
+    }
+
+    /// The least busy agent that can take the job. Among equals it is the one with the fewest labels,
+    /// which keeps special machines free for the jobs that need them.
+    pub(super) fn choose(&self, labels: &[String], now: Instant) -> Option<AgentId> {
+        let seats = self.seats();
+        let able = seats.iter().filter(|(_, seat)| seat.free_slots(now) > 0 && seat.offer.matches(labels));
+        able.min_by_key(|(_, seat)| (seat.attempts.len(), seat.offer.labels.len())).map(|(&agent, _)| agent)
+    }
+
+    /// Tells whether the agent is still there.
+    pub(super) fn hand_over(&self, agent: AgentId, dispatch: Dispatch, ack_due: Instant) -> bool {
+        if let Some(seat) = self.seats().get_mut(&agent) {
+            seat.attempts.insert(dispatch.attempt.attempt_id, Some(ack_due));
+        }
+        self.send(agent, OrchestratorMessage::Dispatch(Box::new(dispatch)))
+    }
+
+    fn with_seat<T>(&self, connected: Connected, action: impl FnOnce(&mut Seat) -> T) -> Option<T> {
+        self.seats().get_mut(&connected.agent).filter(|seat| seat.session == connected.session).map(action)
+    }
+
+    fn seats(&self) -> MutexGuard<'_, HashMap<AgentId, Seat>> {
+        self.seats.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}

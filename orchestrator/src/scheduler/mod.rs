@@ -1,0 +1,13 @@
+//! Decides which job goes to which agent, and when an agent has lost its job.
+
+mod dispatcher;
+mod fleet;
+mod reaper;
+mod waiting;
+
+pub(crate) use self::{
+    dispatcher::dispatch,
+    fleet::{Fleet, Seat},
+    reaper::reap,
+    waiting::explain_waits,
+};

@@ -1,0 +1,40 @@
+//! Ends the attempts whose agents have been away for too long.
+
+use std::{sync::Arc, time::Duration};
+
+use towline_protocol::{Timestamp, error_chain};
+
+use crate::{Shared, now, store::Result};
+
+const INTERVAL: Duration = Duration::from_millis(250);
+/// A longer time between two good passes is an outage: the process stood still, the store was down, or
+/// the clock jumped. No agent could have renewed its lease in that time.
+const OUTAGE: Duration = Duration::from_secs(2);
+
+/// Runs for ever.
+pub(crate) async fn reap(shared: Arc<Shared>) {
+    let mut last_pass = now();
+    let mut failing = false;
+    loop {
+        tokio::time::sleep(INTERVAL).await;
+        let began = now();
+        match pass(&shared, last_pass, began).await {
+            Ok(()) => (last_pass, failing) = (began, false),
+            Err(error) if !std::mem::replace(&mut failing, true) => {
+                tracing::warn!("cannot check leases: {}", error_chain(&error));
+            }
+            Err(_) => {}
+        }
+    }
+}
+
+async fn pass(shared: &Shared, last_pass: Timestamp, now: Timestamp) -> Result<()> {
+    if now.since(last_pass) > OUTAGE || last_pass.since(now) > OUTAGE {
+        return shared.store.renew_all_leases(shared.lease, now).await;
+    }
+    let reaped = shared.store.reap(now).await?;
+    if reaped > 0 {
+        tracing::warn!(attempts = reaped, "leases ran out");
+    }
+    Ok(())
+}

@@ -1,0 +1,66 @@
+//! Says why a job is not running.
+
+use std::collections::HashMap;
+
+use towline_protocol::{Status, api::Run};
+use towline_workflow::{Readiness, readiness};
+
+use crate::store::{Offer, Result, Store};
+
+/// Fills in each job's `waiting_reason`.
+pub(crate) async fn explain_waits(store: &Store, runs: &mut [Run]) -> Result<()> {
+    let any_queued = runs.iter().flat_map(|run| &run.jobs).any(|job| job.status == Status::Queued);
+    let offers = if any_queued { store.offers().await? } else { Vec::new() };
+    for run in runs {
+        let statuses: HashMap<_, _> = run.jobs.iter().map(|job| (job.key.clone(), job.status)).collect();
+        for job in &mut run.jobs {
+            job.waiting_reason = match job.status {
+                Status::Pending => match readiness(&job.needs, |key| statuses.get(key).copied()) {
+                    Readiness::Waits(needs) => Some(format!("it needs {}", needs.join(", "))),
+                    Readiness::Ready | Readiness::Blocked(..) => None,
+                },
+                Status::Queued => Some(why_queued(&job.labels, &offers)),
+                Status::Recovering => job.agent.as_ref().map(|agent| format!("its agent {agent} is away")),
+                _ => None,
+            };
+        }
+    }
+    Ok(())
+}
+
+fn why_queued(labels: &[String], offers: &[Offer]) -> String {
+    let matching: Vec<_> = offers.iter().filter(|offer| offer.matches(labels)).collect();
+    if matching.iter().any(|offer| !offer.draining) {
+        return "every agent that can run it is busy".to_owned();
+    }
+    if !matching.is_empty() {
+        return "every agent that can run it is draining".to_owned();
+    }
+    let is_offered = |label| offers.iter().any(|offer| offer.labels.contains(label));
+    let missing: Vec<_> = labels.iter().filter(|&label| !is_offered(label)).map(String::as_str).collect();
+    match missing[..] {
+        [] => format!("no one online agent has all of the labels {}", labels.join(", ")),
+        [label] => format!("no online agent has the label {label}"),
+        _ => format!("no online agent has the labels {}", missing.join(", ")),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn why(labels: &str, offers: &[(&str, bool)]) -> String {
+        let list = |labels: &str| labels.split(' ').map(str::to_owned).collect::<Vec<_>>();
+        let offer = |&(labels, draining)| Offer { labels: list(labels), any_label: false, draining };
+        why_queued(&list(labels), &offers.iter().map(offer).collect::<Vec<_>>())
+    }
+
+    #[test]
+    fn the_reason_names_what_is_missing() {
+        assert_eq!(why("gpu linux", &[("linux", false)]), "no online agent has the label gpu");
+        assert_eq!(why("gpu linux", &[]), "no online agent has the labels gpu, linux");
+        assert_eq!(why("a b", &[("a", false), ("b", false)]), "no one online agent has all of the labels a, b");
+        assert_eq!(why("a", &[("a", true), ("b", false)]), "every agent that can run it is draining");
+        assert_eq!(why("a", &[("a", true), ("a b", false)]), "every agent that can run it is busy");
+    }
+}

@@ -1,0 +1,85 @@
+//! Commits what a session has read, then acknowledges it. All that arrived during one commit goes into the next.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
+use towline_protocol::{
+    AttemptId,
+    journal::Entry,
+    session::{MAX_AGENT_FRAME_BYTES, OrchestratorMessage},
+};
+
+use super::{End, Session};
+use crate::{Shared, now, store::Receipt};
+
+/// More than an agent's window, so only an agent that ignores its window has its socket left unread.
+const MAX_BACKLOG_BYTES: usize = 4 * MAX_AGENT_FRAME_BYTES;
+const MAX_BACKLOG_ITEMS: usize = 1_024;
+
+pub(super) enum Work {
+    /// An entry, or only a sign of life.
+    Report(AttemptId, Option<Entry>),
+    Reject(AttemptId, String),
+    Draining(bool),
+}
+
+pub(super) struct Intake {
+    sender: mpsc::Sender<(Work, OwnedSemaphorePermit)>,
+    room: Arc<Semaphore>,
+}
+
+pub(super) struct Backlog(mpsc::Receiver<(Work, OwnedSemaphorePermit)>);
+
+pub(super) fn queue() -> (Intake, Backlog) {
+    let (sender, receiver) = mpsc::channel(MAX_BACKLOG_ITEMS);
+    (Intake { sender, room: Arc::new(Semaphore::new(MAX_BACKLOG_BYTES)) }, Backlog(receiver))
+}
+
+impl Intake {
+    /// Waits while the backlog is full. Work is dropped only where the session is ending, unacknowledged.
+    pub(super) async fn push(&self, work: Work, bytes: usize) {
+        if let Ok(room) = self.room.clone().acquire_many_owned(bytes.min(MAX_BACKLOG_BYTES) as u32).await {
+            let _ = self.sender.send((work, room)).await;
+        }
+    }
+}
+
+impl Backlog {
+    /// Runs until the intake is dropped and all is committed.
+    pub(super) async fn commit_all(mut self, session: Session<'_>) -> Result<(), End> {
+        loop {
+            let mut waiting = Vec::new();
+            if self.0.recv_many(&mut waiting, MAX_BACKLOG_ITEMS).await == 0 {
+                return Ok(());
+            }
+            let (work, _room): (Vec<_>, Vec<_>) = waiting.into_iter().unzip();
+            commit(session, work).await?;
+        }
+    }
+}
+
+async fn commit(session: Session<'_>, work: Vec<Work>) -> Result<(), End> {
+    let Session { shared: Shared { store, fleet, lease, .. }, connected } = session;
+    let mut reports = BTreeMap::<AttemptId, Vec<Entry>>::new();
+    for item in work {
+        match item {
+            Work::Report(attempt, entry) => reports.entry(attempt).or_default().extend(entry),
+            Work::Reject(attempt, reason) => {
+                store.reject(connected.agent, attempt, &reason, now()).await?;
+                fleet.free_slot(connected, attempt);
+            }
+            Work::Draining(draining) => store.set_draining(connected, draining, now()).await?,
+        }
+    }
+    for (attempt, entries) in reports {
+        let Receipt { cursor, refused } = store.report(connected.agent, attempt, &entries, *lease, now()).await?;
+        session.send(OrchestratorMessage::JournalAck(cursor));
+        if cursor.complete {
+            fleet.free_slot(connected, attempt);
+        }
+        if let Some(fault) = refused {
+            return Err(End::Refused(fault));
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,222 @@
+//! One agent's WebSocket, from its registration to its end.
+//!
+//! Every failure ends the session. The agent then connects again and resumes, so there is one way to recover.
+
+mod ingest;
+mod register;
+
+use std::{convert::Infallible, sync::Arc, time::Duration};
+
+use axum::extract::ws::{Message, WebSocket};
+use futures_util::{
+    SinkExt, StreamExt,
+    stream::{SplitSink, SplitStream},
+};
+use tokio::{
+    sync::mpsc,
+    time::{Instant, MissedTickBehavior, sleep_until, timeout},
+};
+use towline_protocol::{
+    clip, error_chain, human_duration,
+    session::{AgentFrame, AgentMessage, MAX_SLOTS, MISSED_HEARTBEATS, OrchestratorMessage},
+};
+
+use self::ingest::{Intake, Work};
+use crate::{
+    Shared,
+    api::Caller,
+    now,
+    store::{self, ACK_TIMEOUT, Connected},
+};
+
+const MAX_HEARTBEAT_INTERVAL: Duration = Duration::from_secs(10);
+/// Room for a dispatch, a cancel and an acknowledgement for every slot.
+const OUTBOX_MESSAGES: usize = 4 * MAX_SLOTS as usize;
+const FAREWELL_TIMEOUT: Duration = Duration::from_secs(1);
+const MAX_COMPLAINT_BYTES: usize = 500;
+
+type Sink = SplitSink<WebSocket, Message>;
+type Source = SplitStream<WebSocket>;
+
+/// Why a session ends.
+#[derive(Debug, thiserror::Error)]
+enum End {
+    #[error("the agent closed the connection")]
+    Closed,
+    #[error(transparent)]
+    Socket(#[from] axum::Error),
+    #[error("nothing came from the agent for {}", human_duration(*.0))]
+    Silent(Duration),
+    #[error("a dispatch was not acknowledged within {}", human_duration(ACK_TIMEOUT))]
+    Unacknowledged,
+    #[error("a newer connection of this agent has taken its place")]
+    Replaced,
+    #[error("the agent's token was revoked")]
+    Revoked,
+    #[error("the orchestrator is shutting down")]
+    Shutdown,
+    #[error("{0}")]
+    Refused(String),
+    #[error("the orchestrator's store failed")]
+    Store(#[from] store::Error),
+}
+
+#[derive(Clone, Copy)]
+struct Session<'a> {
+    shared: &'a Shared,
+    connected: Connected,
+}
+
+pub(crate) async fn serve(shared: Arc<Shared>, socket: WebSocket, mut caller: Caller) {
+    let (mut sink, mut source) = socket.split();
+    let (identity, registration) = match register::read(&mut source, &caller).await {
+        Ok(registration) => registration,
+        Err(end) => return say_farewell(&mut sink, &end).await,
+    };
+    let session = match shared.store.register(&identity, &registration, now()).await {
+        Ok(connected) => Session { shared: &shared, connected },
+        Err(error) => return say_farewell(&mut sink, &error.into()).await,
+    };
+
+    let (intake, backlog) = ingest::queue();
+    let conversation = async {
+        let (outbox, mut outgoing) = mpsc::channel(OUTBOX_MESSAGES);
+        let ack = register::admit(session, &registration, outbox).await?;
+        send(&mut sink, &ack).await?;
+        tracing::info!(agent = registration.name, "connected");
+        tokio::select! {
+            end = session.read(&mut source, intake) => end,
+            end = session.write(&mut sink, &mut outgoing) => end,
+            () = caller.revoked() => Err(End::Revoked),
+            () = shared.shutdown.cancelled() => Err(End::Shutdown),
+        }
+    };
+    // Ingest is never cancelled, so that no commit is left without its notices. It ends with the conversation,
+    // once it has stored what was read.
+    let ingest = backlog.commit_all(session);
+    tokio::pin!(ingest);
+    let end = tokio::select! {
+        biased;
+        Err(end) = conversation => ingest.await.err().unwrap_or(end),
+        Err(end) = &mut ingest => end,
+    };
+
+    for attempt in shared.fleet.leave(session.connected) {
+        // If this fails, the claim's short lease requeues the job.
+        let _ = shared.store.reject(session.connected.agent, attempt, "it never acknowledged it", now()).await;
+    }
+    tracing::info!(agent = registration.name, "disconnected: {}", error_chain(&end));
+    say_farewell(&mut sink, &end).await;
+    drop((sink, source));
+    session.disconnect().await;
+}
+
+impl Session<'_> {
+    /// Several heartbeats fit a lease, so one that is late loses no job.
+    fn heartbeat_interval(self) -> Duration {
+        (self.shared.lease / 4).min(MAX_HEARTBEAT_INTERVAL)
+    }
+
+    fn send(self, message: OrchestratorMessage) {
+        self.shared.fleet.send(self.connected.agent, message);
+    }
+
+    async fn read(self, source: &mut Source, intake: Intake) -> Result<Infallible, End> {
+        let (fleet, connected) = (&self.shared.fleet, self.connected);
+        let patience = self.heartbeat_interval() * MISSED_HEARTBEATS;
+        loop {
+            let text = match timeout(patience, source.next()).await.map_err(|_| End::Silent(patience))?.transpose()? {
+                None | Some(Message::Close(_)) => return Err(End::Closed),
+                Some(Message::Ping(_) | Message::Pong(_)) => continue,
+                Some(Message::Binary(_)) => {
+                    self.complain("frames are JSON text, and this one is binary");
+                    continue;
+                }
+                Some(Message::Text(text)) => text,
+            };
+            let work = match AgentFrame::decode(&text) {
+                Ok(AgentFrame::Entry(entry)) => Work::Report(entry.attempt_id, Some(entry)),
+                Ok(AgentFrame::Message(message)) => match message {
+                    AgentMessage::JobAck { attempt_id } | AgentMessage::JobHeartbeat { attempt_id } => {
+                        Work::Report(attempt_id, None)
+                    }
+                    AgentMessage::JobReject { attempt_id, reason } => {
+                        fleet.pause_after_rejection(connected, Instant::now());
+                        Work::Reject(attempt_id, reason)
+                    }
+                    AgentMessage::Status { draining, .. } if fleet.set_draining(connected, draining) => {
+                        Work::Draining(draining)
+                    }
+                    _ => continue,
+                },
+                Err(error) => {
+                    self.complain(&error.to_string());
+                    continue;
+                }
+            };
+            if let Work::Report(attempt, _) | Work::Reject(attempt, _) = work {
+                fleet.answered(connected, attempt);
+            }
+            intake.push(work, text.len()).await;
+        }
+    }
+
+    async fn write(
+        self,
+        sink: &mut Sink,
+        outgoing: &mut mpsc::Receiver<OrchestratorMessage>,
+    ) -> Result<Infallible, End> {
+        let ack_due = || self.shared.fleet.ack_due(self.connected);
+        let mut heartbeats = tokio::time::interval(self.heartbeat_interval());
+        heartbeats.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        loop {
+            let due = ack_due();
+            tokio::select! {
+                message = outgoing.recv() => send(sink, &message.ok_or(End::Replaced)?).await?,
+                _ = heartbeats.tick() => sink.send(Message::Ping(Default::default())).await?,
+                () = sleep_until(due.unwrap_or_else(Instant::now)), if due.is_some() => {
+                    // "Online" means that it can receive a job, and this one has shown that it cannot.
+                    if ack_due() == due {
+                        return Err(End::Unacknowledged);
+                    }
+                }
+            }
+        }
+    }
+
+    fn complain(self, fault: &str) {
+        let message = format!("a malformed frame was passed over: {}", clip(fault, MAX_COMPLAINT_BYTES));
+        self.send(OrchestratorMessage::Error { message });
+    }
+
+    /// Keeps trying, since an agent that is shown as online would mislead. A start of the orchestrator does the same.
+    async fn disconnect(self) {
+        let Shared { store, shutdown, .. } = self.shared;
+        while store.disconnect(self.connected, now()).await.is_err() {
+            if shutdown.run_until_cancelled(tokio::time::sleep(self.heartbeat_interval())).await.is_none() {
+                return;
+            }
+        }
+    }
+}
+
+async fn send(sink: &mut Sink, message: &OrchestratorMessage) -> Result<(), axum::Error> {
+    sink.send(Message::text(serde_json::to_string(message).map_err(axum::Error::new)?)).await
+}
+
+/// Tells the agent why, if it is still listening.
+async fn say_farewell(sink: &mut Sink, end: &End) {
+    let message = match end {
+        // The database's own words are for the operator.
+        End::Store(error) => {
+            tracing::warn!("the store failed an agent's session: {}", error_chain(error));
+            end.to_string()
+        }
+        _ => error_chain(end),
+    };
+    let farewell = async {
+        let _ = send(sink, &OrchestratorMessage::Error { message }).await;
+        sink.close().await
+    };
+    let _ = timeout(FAREWELL_TIMEOUT, farewell).await;
+}

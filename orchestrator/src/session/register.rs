@@ -1,0 +1,85 @@
+//! The beginning of a session: who the agent is, and where its journals stand.
+
+use std::time::Duration;
+
+use axum::extract::ws::Message;
+use futures_util::StreamExt;
+use tokio::sync::mpsc;
+use towline_protocol::{
+    clip,
+    session::{AgentMessage, MAX_SLOTS, OrchestratorMessage, PROTOCOL_VERSION, Registration},
+    spec::{MAX_LABELS, check_name, normalize_labels},
+};
+
+use super::{End, MAX_COMPLAINT_BYTES, Session, Source};
+use crate::{Shared, api::Caller, credentials, now, scheduler::Seat, store::Offer};
+
+const REGISTER_TIMEOUT: Duration = Duration::from_secs(10);
+/// An agent whose slots were lowered, or whose last results are unacknowledged, has more attempts than slots.
+const MAX_ATTEMPTS: usize = 4 * MAX_SLOTS as usize;
+
+/// The agent's identity, and its registration.
+pub(super) async fn read(source: &mut Source, caller: &Caller) -> Result<(String, Registration), End> {
+    let first =
+        tokio::time::timeout(REGISTER_TIMEOUT, source.next()).await.map_err(|_| End::Silent(REGISTER_TIMEOUT))?;
+    let refused = |fault: &str| End::Refused(format!("cannot register: {}", clip(fault, MAX_COMPLAINT_BYTES)));
+    let message = match first.ok_or(End::Closed)?? {
+        Message::Text(text) => serde_json::from_str(&text).map_err(|error| refused(&error.to_string()))?,
+        _ => AgentMessage::Unknown,
+    };
+    let AgentMessage::Register(mut registration) = message else {
+        return Err(refused("the first message must be `agent.register`"));
+    };
+    registration.labels = normalize_labels(&registration.labels);
+    check(&registration).map_err(|fault| refused(&fault))?;
+
+    let identity = match &registration.key {
+        Some(key) => format!("key {}", key.expose()),
+        None => format!("token {} {}", caller.token_hash, registration.name),
+    };
+    Ok((credentials::hash(identity), registration))
+}
+
+/// Settles the agent's attempts, seats it in the fleet, and returns its `register.ack`.
+pub(super) async fn admit(
+    session: Session<'_>,
+    registration: &Registration,
+    outbox: mpsc::Sender<OrchestratorMessage>,
+) -> Result<OrchestratorMessage, End> {
+    let Session { shared: Shared { store, fleet, lease, .. }, connected } = session;
+    store.resume_jobs(connected.agent, &registration.attempts, now()).await?;
+    let (mut cursors, mut unfinished) = (Vec::new(), Vec::new());
+    for &attempt in &registration.attempts {
+        let receipt = store.report(connected.agent, attempt, &[], *lease, now()).await?;
+        cursors.push(receipt.cursor);
+        unfinished.extend((!receipt.cursor.complete).then_some(attempt));
+    }
+
+    let Registration { labels, any_label, draining, slots, .. } = registration.clone();
+    fleet.join(connected.agent, Seat::new(connected, Offer { labels, any_label, draining }, slots, unfinished, outbox));
+    Ok(OrchestratorMessage::RegisterAck {
+        protocol_version: PROTOCOL_VERSION,
+        agent_id: connected.agent,
+        heartbeat_ms: u64::try_from(session.heartbeat_interval().as_millis()).unwrap_or(u64::MAX),
+        cursors,
+    })
+}
+
+fn check(registration: &Registration) -> Result<(), String> {
+    let Registration { protocol_version, name, labels, slots, attempts, .. } = registration;
+    // A newer agent is let in: it learns this side's version from the acknowledgement.
+    if *protocol_version < PROTOCOL_VERSION {
+        return Err(format!("protocol version {protocol_version} is older than {PROTOCOL_VERSION}"));
+    }
+    check_name(name).map_err(|fault| format!("the agent's name {fault}"))?;
+    labels.iter().try_for_each(|label| check_name(label)).map_err(|fault| format!("a label {fault}"))?;
+    if labels.len() > MAX_LABELS {
+        Err(format!("an agent has at most {MAX_LABELS} labels"))
+    } else if !(1..=MAX_SLOTS).contains(slots) {
+        Err(format!("an agent has 1 to {MAX_SLOTS} slots"))
+    } else if attempts.len() > MAX_ATTEMPTS {
+        Err(format!("an agent has at most {MAX_ATTEMPTS} attempts in flight"))
+    } else {
+        Ok(())
+    }
+}

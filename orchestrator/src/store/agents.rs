@@ -1,0 +1,176 @@
+//! Agents coming and going, and what that means for their jobs.
+
+use std::time::Duration;
+
+use sqlx::any::AnyRow;
+use towline_protocol::{AgentId, AgentStatus, AttemptId, Status, Timestamp, api::Agent, session::Registration};
+
+use super::{
+    Result, Store,
+    column::{Fields, json, sql},
+    new_id,
+};
+
+/// One registration of an agent.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Connected {
+    pub(crate) agent: AgentId,
+    pub(crate) session: u64,
+}
+
+/// Which jobs an agent takes.
+#[derive(Clone, Debug)]
+pub(crate) struct Offer {
+    pub(crate) labels: Vec<String>,
+    pub(crate) any_label: bool,
+    pub(crate) draining: bool,
+}
+
+impl Offer {
+    pub(crate) fn matches(&self, labels: &[String]) -> bool {
+        self.any_label || labels.iter().all(|label| self.labels.contains(label))
+    }
+}
+
+impl Store {
+    /// Marks the agent as online, in a session that replaces any earlier one.
+    pub(crate) async fn register(
+        &self,
+        identity: &str,
+        registration: &Registration,
+        now: Timestamp,
+    ) -> Result<Connected> {
+        // In a transaction, since SQLite would commit only after it has returned the row.
+        let mut transaction = self.begin().await?;
+        let row = sql!(
+            "INSERT INTO agents (id, identity, name, labels, any_label, slots, status, since, session)
+             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, 1)
+             ON CONFLICT (identity) DO UPDATE SET name = excluded.name, labels = excluded.labels,
+                 any_label = excluded.any_label, slots = excluded.slots, status = excluded.status,
+                 since = excluded.since, session = agents.session + 1
+             RETURNING id, session",
+            new_id::<AgentId>(),
+            identity,
+            registration.name,
+            json(&registration.labels)?,
+            registration.any_label,
+            registration.slots,
+            connected_status(registration.draining),
+            now
+        )
+        .fetch_one(&mut *transaction)
+        .await?;
+        transaction.commit().await?;
+        Ok(Connected { agent: row.field("id")?, session: row.field("session")? })
+    }
+
+    /// Resumes the agent's jobs that it still has, and gives up those that it has not.
+    pub(crate) async fn resume_jobs(&self, agent: AgentId, in_flight: &[AttemptId], now: Timestamp) -> Result<()> {
+        for id in self.leased_to(agent).await? {
+            let Some((mut change, mut attempt)) = self.change_attempt(id, now).await? else { continue };
+            if attempt.lease.is_none() {
+                continue;
+            } else if !in_flight.contains(&id) {
+                change.lose(&mut attempt, "came back without the job").await?;
+            } else if attempt.job.status == Status::Recovering {
+                change.move_job(&mut attempt.job, Status::Running, None).await?;
+            }
+            change.commit().await?;
+        }
+        Ok(())
+    }
+
+    pub(crate) async fn set_draining(&self, connected: Connected, draining: bool, now: Timestamp) -> Result<()> {
+        self.set_agent_status(connected, connected_status(draining), now).await
+    }
+
+    /// Does nothing where the agent has registered again since.
+    pub(crate) async fn disconnect(&self, connected: Connected, now: Timestamp) -> Result<()> {
+        self.set_agent_status(connected, AgentStatus::Offline, now).await?;
+        for id in self.leased_to(connected.agent).await? {
+            self.mark_recovering(id, now).await?;
+        }
+        Ok(())
+    }
+
+    /// At a start no agent is connected, and the time since the last stop is not held against any.
+    pub(crate) async fn take_over(&self, lease: Duration, now: Timestamp) -> Result<()> {
+        self.renew_all_leases(lease, now).await?;
+        sql!("UPDATE agents SET status = 'offline', since = $1 WHERE status <> 'offline'", now)
+            .execute(&self.writer)
+            .await?;
+        for row in sql!("SELECT attempt_id FROM leases").fetch_all(&self.reader).await? {
+            self.mark_recovering(row.field("attempt_id")?, now).await?;
+        }
+        Ok(())
+    }
+
+    /// Newest first, from behind `before`.
+    pub(crate) async fn agents(&self, before: AgentId, limit: usize) -> Result<Vec<Agent>> {
+        let agents = sql!(
+            "SELECT id, name, labels, slots, status, since,
+                    (SELECT COUNT(*) FROM leases WHERE agent_id = agents.id) AS active_jobs
+             FROM agents WHERE id < $1 ORDER BY id DESC LIMIT $2",
+            before,
+            limit
+        );
+        agents.fetch_all(&self.reader).await?.iter().map(agent).collect()
+    }
+
+    /// What the connected agents offer, each offer once.
+    pub(crate) async fn offers(&self) -> Result<Vec<Offer>> {
+        let offers = sql!("SELECT DISTINCT labels, any_label, status FROM agents WHERE status <> 'offline'");
+        let offer = |row: &AnyRow| {
+            let draining = row.field::<AgentStatus>("status")? == AgentStatus::Draining;
+            Ok(Offer { labels: row.json("labels")?, any_label: row.field("any_label")?, draining })
+        };
+        offers.fetch_all(&self.reader).await?.iter().map(offer).collect()
+    }
+
+    async fn set_agent_status(&self, connected: Connected, status: AgentStatus, now: Timestamp) -> Result<()> {
+        sql!(
+            "UPDATE agents SET status = $3, since = $4 WHERE id = $1 AND session = $2 AND status <> $3",
+            connected.agent,
+            connected.session,
+            status,
+            now
+        )
+        .execute(&self.writer)
+        .await?;
+        Ok(())
+    }
+
+    async fn leased_to(&self, agent: AgentId) -> Result<Vec<AttemptId>> {
+        let leases = sql!("SELECT attempt_id FROM leases WHERE agent_id = $1", agent).fetch_all(&self.reader).await?;
+        leases.iter().map(|row| row.field("attempt_id")).collect()
+    }
+
+    async fn mark_recovering(&self, id: AttemptId, now: Timestamp) -> Result<()> {
+        let Some((mut change, mut attempt)) = self.change_attempt(id, now).await? else { return Ok(()) };
+        // Asked under the run's lock: an agent that registers after this finds the job and resumes it.
+        let offline = sql!("SELECT id FROM agents WHERE id = $1 AND status = 'offline'", attempt.agent);
+        if offline.fetch_optional(change.db()).await?.is_some()
+            && attempt.lease.is_some()
+            && attempt.job.status == Status::Running
+        {
+            change.move_job(&mut attempt.job, Status::Recovering, None).await?;
+        }
+        change.commit().await
+    }
+}
+
+fn connected_status(draining: bool) -> AgentStatus {
+    if draining { AgentStatus::Draining } else { AgentStatus::Online }
+}
+
+fn agent(row: &AnyRow) -> Result<Agent> {
+    Ok(Agent {
+        id: row.field("id")?,
+        name: row.field("name")?,
+        labels: row.json("labels")?,
+        slots: row.field("slots")?,
+        active_jobs: row.field("active_jobs")?,
+        status: row.field("status")?,
+        since: row.field("since")?,
+    })
+}

@@ -1,0 +1,108 @@
+//! Converts Towline's types to and from the three that both databases share: text, integer and bytes.
+
+use serde::{Serialize, de::DeserializeOwned};
+use sqlx::{Any, Decode, Row, Type, any::AnyRow};
+use towline_protocol::{
+    AgentId, AgentStatus, AttemptId, ExitReason, JobId, Role, RunId, Status, Timestamp, TokenId, Trigger,
+};
+
+use super::{Error, Result};
+
+/// A statement and its arguments, `$1` first. The text is fixed, so no input can become SQL.
+macro_rules! sql {
+    ($text:expr $(, $argument:expr)* $(,)?) => {
+        sqlx::query::<sqlx::Any>($text)$(.bind($crate::store::column::ToColumn::to_column(&$argument)))*
+    };
+}
+pub(super) use sql;
+
+pub(super) trait ToColumn {
+    type Stored;
+    fn to_column(&self) -> Self::Stored;
+}
+
+pub(super) trait FromColumn: Sized {
+    type Stored: for<'r> Decode<'r, Any> + Type<Any>;
+    fn from_column(stored: Self::Stored) -> std::result::Result<Self, String>;
+}
+
+pub(super) trait Fields {
+    fn field<T: FromColumn>(&self, name: &'static str) -> Result<T>;
+
+    fn json<T: DeserializeOwned>(&self, name: &'static str) -> Result<T> {
+        let text = self.field::<Option<String>>(name)?;
+        serde_json::from_str(text.as_deref().unwrap_or("null"))
+            .map_err(|error| Error::Damaged { what: name, cause: error.to_string() })
+    }
+}
+
+pub(super) fn json(value: &impl Serialize) -> Result<String> {
+    Ok(serde_json::to_string(value).map_err(|error| sqlx::Error::Encode(error.into()))?)
+}
+
+impl Fields for AnyRow {
+    fn field<T: FromColumn>(&self, name: &'static str) -> Result<T> {
+        T::from_column(self.try_get(name)?).map_err(|cause| Error::Damaged { what: name, cause })
+    }
+}
+
+macro_rules! columns {
+    ($stored:ty, |$value:ident| $to:expr, |$column:ident| $from:expr, for $($kind:ty),*) => {$(
+        impl ToColumn for $kind {
+            type Stored = $stored;
+            fn to_column(&self) -> $stored {
+                let $value = self;
+                $to
+            }
+        }
+
+        impl FromColumn for $kind {
+            type Stored = $stored;
+            fn from_column($column: $stored) -> std::result::Result<Self, String> {
+                $from
+            }
+        }
+    )*};
+}
+
+columns!(
+    String, |value| value.to_string(), |text| text.parse::<Self>().map_err(|error| error.to_string()),
+    for RunId, JobId, AttemptId, AgentId, TokenId, Status, ExitReason, Trigger, Role, AgentStatus
+);
+columns!(
+    i64, |value| i64::try_from(*value).unwrap_or(i64::MAX), |number| Self::try_from(number).map_err(|error| error.to_string()),
+    for u64, usize
+);
+columns!(i64, |value| i64::from(*value), |number| Self::try_from(number).map_err(|error| error.to_string()), for u32);
+columns!(i64, |flag| i64::from(*flag), |number| Ok(number != 0), for bool);
+columns!(i64, |time| time.millis(), |millis| Ok(Self::from_millis(millis)), for Timestamp);
+columns!(String, |text| text.clone(), |text| Ok(text), for String);
+columns!(Vec<u8>, |bytes| bytes.clone(), |bytes| Ok(bytes), for Vec<u8>);
+
+impl ToColumn for str {
+    type Stored = String;
+    fn to_column(&self) -> String {
+        self.to_owned()
+    }
+}
+
+impl<T: ToColumn + ?Sized> ToColumn for &T {
+    type Stored = T::Stored;
+    fn to_column(&self) -> T::Stored {
+        T::to_column(self)
+    }
+}
+
+impl<T: ToColumn> ToColumn for Option<T> {
+    type Stored = Option<T::Stored>;
+    fn to_column(&self) -> Self::Stored {
+        self.as_ref().map(T::to_column)
+    }
+}
+
+impl<T: FromColumn> FromColumn for Option<T> {
+    type Stored = Option<T::Stored>;
+    fn from_column(stored: Self::Stored) -> std::result::Result<Self, String> {
+        stored.map(T::from_column).transpose()
+    }
+}

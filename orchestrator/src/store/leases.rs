@@ -1,0 +1,147 @@
+//! Who speaks for a job, and what becomes of the job when nobody does any more.
+
+use std::time::Duration;
+
+use towline_protocol::{
+    AgentId, AttemptId, ExitReason, Status, Timestamp, clip,
+    journal::JobReport,
+    session::{REJECT_BUSY, REJECT_DRAINING},
+};
+
+use super::{
+    Result, Store,
+    change::{Change, JobState},
+    column::{Fields, sql},
+};
+
+const MAX_REQUEUES: u32 = 5;
+const MAX_REASON_BYTES: usize = 200;
+
+/// An attempt and its job, read under their run's lock.
+pub(super) struct Attempt {
+    pub(super) id: AttemptId,
+    pub(super) job: JobState,
+    pub(super) agent: AgentId,
+    pub(super) agent_name: String,
+    pub(super) cursor: u64,
+    pub(super) complete: bool,
+    pub(super) log_lines: u64,
+    pub(super) log_bytes: u64,
+    /// `None` once the attempt has ended or is superseded.
+    pub(super) lease: Option<Timestamp>,
+}
+
+impl Store {
+    /// Ends the attempts whose leases have run out, and returns how many.
+    pub(crate) async fn reap(&self, now: Timestamp) -> Result<usize> {
+        let lapsed = sql!("SELECT attempt_id FROM leases WHERE expires_at <= $1", now).fetch_all(&self.reader).await?;
+        let mut reaped = 0;
+        for row in lapsed {
+            // A heartbeat may have come in since the list was read.
+            if let Some((mut change, mut attempt)) = self.change_attempt(row.field("attempt_id")?, now).await?
+                && attempt.lease.is_some_and(|expires_at| expires_at <= now)
+            {
+                let cause = match attempt.job.status {
+                    Status::Claimed => "did not start the job in time",
+                    _ => "was away for longer than the lease",
+                };
+                change.lose(&mut attempt, cause).await?;
+                change.commit().await?;
+                reaped += 1;
+            }
+        }
+        Ok(reaped)
+    }
+
+    /// Gives every attempt a full lease, after a time in which no heartbeat could have been stored.
+    pub(crate) async fn renew_all_leases(&self, lease: Duration, now: Timestamp) -> Result<()> {
+        sql!("UPDATE leases SET expires_at = $1", now + lease).execute(&self.writer).await?;
+        Ok(())
+    }
+
+    /// Puts a job that its agent did not take back in the queue.
+    pub(crate) async fn reject(&self, agent: AgentId, id: AttemptId, reason: &str, now: Timestamp) -> Result<()> {
+        let Some((mut change, mut attempt)) = self.change_attempt(id, now).await? else { return Ok(()) };
+        let is_open = matches!(attempt.job.status, Status::Claimed | Status::Cancelling);
+        if attempt.agent != agent || attempt.lease.is_none() || !is_open {
+            return Ok(());
+        }
+        let cause = format!("did not take the job ({})", clip(reason, MAX_REASON_BYTES));
+        if attempt.job.status == Status::Claimed && [REJECT_BUSY, REJECT_DRAINING].contains(&reason) {
+            change.end_lease(&mut attempt).await?;
+            change.move_job(&mut attempt.job, Status::Queued, Some(&cause)).await?;
+        } else {
+            change.lose(&mut attempt, &cause).await?;
+        }
+        change.commit().await
+    }
+
+    /// Locks the run that `id` belongs to. `None` where there is no such attempt.
+    pub(super) async fn change_attempt(&self, id: AttemptId, now: Timestamp) -> Result<Option<(Change<'_>, Attempt)>> {
+        let run = sql!("SELECT j.run_id FROM attempts a JOIN jobs j ON j.id = a.job_id WHERE a.id = $1", id);
+        let Some(run) = run.fetch_optional(&self.reader).await? else { return Ok(None) };
+        let Some(mut change) = self.change(run.field("run_id")?, now).await? else { return Ok(None) };
+        let row = sql!(
+            "SELECT a.job_id, j.status, a.agent_id, a.agent_name, a.cursor_seq, a.complete, a.log_lines, a.log_bytes,
+                    l.expires_at
+             FROM attempts a JOIN jobs j ON j.id = a.job_id LEFT JOIN leases l ON l.attempt_id = a.id
+             WHERE a.id = $1",
+            id
+        )
+        .fetch_one(change.db())
+        .await?;
+        let attempt = Attempt {
+            id,
+            job: JobState { id: row.field("job_id")?, status: row.field("status")? },
+            agent: row.field("agent_id")?,
+            agent_name: row.field("agent_name")?,
+            cursor: row.field("cursor_seq")?,
+            complete: row.field("complete")?,
+            log_lines: row.field("log_lines")?,
+            log_bytes: row.field("log_bytes")?,
+            lease: row.field("expires_at")?,
+        };
+        Ok(Some((change, attempt)))
+    }
+}
+
+impl Change<'_> {
+    pub(super) async fn renew_lease(&mut self, attempt: &Attempt, lease: Duration) -> Result<()> {
+        sql!("UPDATE leases SET expires_at = $2 WHERE attempt_id = $1", attempt.id, self.now + lease)
+            .execute(self.db())
+            .await?;
+        Ok(())
+    }
+
+    pub(super) async fn end_lease(&mut self, attempt: &mut Attempt) -> Result<()> {
+        attempt.lease = None;
+        sql!("DELETE FROM leases WHERE attempt_id = $1", attempt.id).execute(self.db()).await?;
+        self.archive_if_large(attempt).await
+    }
+
+    /// Ends an attempt that will bring no result. `cause` completes "the agent …".
+    ///
+    /// An agent starts no step before `running` is committed, so a job that is still `claimed` has had no
+    /// effect and may be given to another. Any other job may have had some, and is not run again.
+    pub(super) async fn lose(&mut self, attempt: &mut Attempt, cause: &str) -> Result<()> {
+        self.end_lease(attempt).await?;
+        let cause = format!("the agent `{}` {cause}", attempt.agent_name);
+        let cut_short = format!("{cause}; the end of the log may be missing");
+        let outcome = match attempt.job.status {
+            Status::Claimed => {
+                let counted = sql!(
+                    "UPDATE jobs SET requeues = requeues + 1 WHERE id = $1 AND requeues < $2",
+                    attempt.job.id,
+                    MAX_REQUEUES
+                );
+                if counted.execute(self.db()).await?.rows_affected() == 1 {
+                    return self.move_job(&mut attempt.job, Status::Queued, Some(&cause)).await;
+                }
+                JobReport::failed(ExitReason::AgentLost, format!("{cause}, after it was requeued {MAX_REQUEUES} times"))
+            }
+            Status::Cancelling => JobReport { error: Some(cut_short), ..JobReport::CANCELLED },
+            _ => JobReport::failed(ExitReason::AgentLost, cut_short),
+        };
+        self.finish_job(&mut attempt.job, &outcome).await
+    }
+}

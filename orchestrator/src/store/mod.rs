@@ -1,0 +1,152 @@
+//! The truth: one set of SQL for SQLite and PostgreSQL. Each change is one transaction and takes `now`
+//! from its caller.
+
+mod agents;
+mod change;
+mod claims;
+mod column;
+mod leases;
+mod logs;
+mod reports;
+mod runs;
+mod tokens;
+mod views;
+mod watchers;
+
+#[cfg(test)]
+mod tests;
+
+use std::{path::Path, time::Duration};
+
+use sqlx::{
+    Any, AnyPool, AssertSqlSafe, ConnectOptions, Executor, SqlSafeStr, Transaction,
+    any::{AnyConnectOptions, AnyPoolOptions},
+    migrate::{MigrateError, Migration, MigrationType, Migrator},
+    sqlite::SqliteConnectOptions,
+};
+
+use self::watchers::Watchers;
+pub(crate) use self::{
+    agents::{Connected, Offer},
+    claims::ACK_TIMEOUT,
+    logs::{Piece, Segment},
+    reports::Receipt,
+    runs::{Idempotency, Submission, Submitted},
+    watchers::{Topic, Watch},
+};
+use crate::Database;
+
+/// Append only: a released migration is never edited.
+const MIGRATIONS: &[(&str, &str)] =
+    &[("runs, jobs and logs", include_str!("../../migrations/0001_runs_jobs_and_logs.sql"))];
+
+/// Past this a request is answered 503, instead of piling up behind a database that is down.
+const ACQUIRE_TIMEOUT: Duration = Duration::from_secs(10);
+
+#[derive(Clone)]
+pub(crate) struct Store {
+    reader: AnyPool,
+    /// On SQLite one connection, so writers queue here in order rather than spin on the file's lock.
+    writer: AnyPool,
+    dialect: Dialect,
+    watchers: Watchers,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Error {
+    #[error(transparent)]
+    Database(#[from] sqlx::Error),
+    #[error(transparent)]
+    Migration(#[from] MigrateError),
+    #[error(transparent)]
+    Blob(#[from] object_store::Error),
+    #[error("the stored `{what}` is damaged: {cause}")]
+    Damaged { what: &'static str, cause: String },
+    #[error("the database address must begin with postgres:// or sqlite:")]
+    UnknownDatabase,
+    #[error("the system has no source of random numbers: {0}")]
+    Random(getrandom::Error),
+}
+
+pub(crate) type Result<T> = std::result::Result<T, Error>;
+
+#[derive(Clone, Copy, PartialEq)]
+enum Dialect {
+    Sqlite,
+    Postgres,
+}
+
+impl Store {
+    /// Connects, and brings the schema up to date.
+    pub(crate) async fn open(database: &Database, data: &Path) -> Result<Self> {
+        sqlx::any::install_default_drivers();
+        let options = match database {
+            Database::Url(url) => url.expose().parse().map_err(|_| Error::UnknownDatabase)?,
+            Database::Sqlite | Database::Throwaway => {
+                let path = std::path::absolute(data.join("towline.db")).map_err(sqlx::Error::Io)?;
+                let file = SqliteConnectOptions::new().filename(path).create_if_missing(true);
+                AnyConnectOptions::from_url(&file.to_url_lossy())?
+            }
+        };
+        let options = AnyConnectOptions::disable_statement_logging(options);
+        let pool = AnyPoolOptions::new().acquire_timeout(ACQUIRE_TIMEOUT);
+        let (dialect, reader, writer) = match options.database_url.scheme() {
+            "postgres" | "postgresql" => {
+                let pool = pool.max_connections(10).connect_with(options).await?;
+                (Dialect::Postgres, pool.clone(), pool)
+            }
+            "sqlite" => {
+                // FULL, because a commit is acknowledged and its sender then forgets it.
+                let pragmas = match database {
+                    Database::Throwaway => "PRAGMA synchronous = OFF; PRAGMA journal_mode = WAL",
+                    _ => "PRAGMA synchronous = FULL; PRAGMA journal_mode = WAL",
+                };
+                let pool = pool.test_before_acquire(false);
+                let reader = pool.clone().max_connections(4).connect_lazy_with(options.clone());
+                let writer = pool.max_connections(1).after_connect(move |connection, _| {
+                    Box::pin(async move { connection.execute(pragmas).await.map(drop) })
+                });
+                (Dialect::Sqlite, reader, writer.connect_with(options).await?)
+            }
+            _ => return Err(Error::UnknownDatabase),
+        };
+        dialect.migrator().run(&writer).await?;
+        Ok(Self { reader, writer, dialect, watchers: Watchers::default() })
+    }
+
+    pub(crate) async fn close(&self) {
+        self.reader.close().await;
+        self.writer.close().await;
+    }
+
+    /// Subscribe before reading, so that no change can fall between the read and the wait.
+    pub(crate) fn watch(&self, topic: Topic) -> Watch {
+        self.watchers.watch(topic)
+    }
+
+    async fn begin(&self) -> Result<Transaction<'static, Any>> {
+        let statement = match self.dialect {
+            Dialect::Sqlite => "BEGIN IMMEDIATE",
+            Dialect::Postgres => "BEGIN",
+        };
+        Ok(self.writer.begin_with(statement).await?)
+    }
+}
+
+impl Dialect {
+    fn migrator(self) -> Migrator {
+        let (bytes, serial) = match self {
+            Self::Sqlite => ("BLOB", "INTEGER PRIMARY KEY AUTOINCREMENT"),
+            Self::Postgres => ("BYTEA", "BIGINT GENERATED ALWAYS AS IDENTITY PRIMARY KEY"),
+        };
+        let migrations = (1..).zip(MIGRATIONS).map(|(version, &(description, template))| {
+            let sql = AssertSqlSafe(template.replace("{bytes}", bytes).replace("{serial}", serial));
+            Migration::new(version, description.into(), MigrationType::Simple, sql.into_sql_str(), false)
+        });
+        Migrator::with_migrations(migrations.collect())
+    }
+}
+
+fn new_id<T: From<uuid::Uuid>>() -> T {
+    uuid::Uuid::now_v7().into()
+}

@@ -1,0 +1,165 @@
+//! Commits an attempt's journal entries together with its cursor.
+
+use std::time::Duration;
+
+use towline_protocol::{
+    AgentId, AttemptId, ExitReason, Status, Timestamp,
+    api::Step,
+    clip,
+    journal::{Entry, JobReport, Report, StepReport},
+    session::{Cursor, Stop},
+    spec::{MAX_NAME_BYTES, MAX_STEPS},
+};
+
+use super::{
+    Result, Store, Topic,
+    change::Change,
+    column::{json, sql},
+    leases::Attempt,
+};
+use crate::log::batch;
+
+/// What to answer an agent that has reported.
+#[derive(Debug, PartialEq)]
+pub(crate) struct Receipt {
+    pub(crate) cursor: Cursor,
+    /// Why entries behind the cursor were not taken.
+    pub(crate) refused: Option<String>,
+}
+
+impl Store {
+    /// Takes the entries that follow the cursor, passes over repeats, and renews the lease. With no
+    /// entries it is a heartbeat.
+    pub(crate) async fn report(
+        &self,
+        agent: AgentId,
+        id: AttemptId,
+        entries: &[Entry],
+        lease: Duration,
+        now: Timestamp,
+    ) -> Result<Receipt> {
+        // Compressed before the lock is taken, in the hope that all entries are new, as they nearly always are.
+        let mut batches = batch::encode(entries)?;
+        let found = self.change_attempt(id, now).await?;
+        let Some((mut change, mut attempt)) = found.filter(|(_, attempt)| attempt.agent == agent) else {
+            let cursor = Cursor { attempt_id: id, seq: 0, complete: true, stop: Some(Stop::Disowned) };
+            return Ok(Receipt { cursor, refused: None });
+        };
+
+        let (fresh, refused) = fresh_entries(entries, &attempt);
+        if fresh.len() != entries.len() {
+            batches = batch::encode(fresh)?;
+        }
+        change.append_log(&mut attempt, batches).await?;
+        for entry in fresh {
+            change.apply(&mut attempt, &entry.report).await?;
+        }
+        if let Some(last) = fresh.last() {
+            (attempt.cursor, attempt.complete) = (last.seq, last.report.is_final());
+            sql!(
+                "UPDATE attempts SET cursor_seq = $2, complete = $3, log_lines = $4, log_bytes = $5 WHERE id = $1",
+                id,
+                attempt.cursor,
+                attempt.complete,
+                attempt.log_lines,
+                attempt.log_bytes
+            )
+            .execute(change.db())
+            .await?;
+            change.notify(Topic::Job(attempt.job.id));
+        }
+
+        let stop = if attempt.lease.is_some() {
+            change.renew_lease(&attempt, lease).await?;
+            change.stop_for(attempt.job)
+        } else {
+            (!attempt.complete).then_some(Stop::Superseded)
+        };
+        change.commit().await?;
+        Ok(Receipt {
+            cursor: Cursor { attempt_id: id, seq: attempt.cursor, complete: attempt.complete, stop },
+            refused,
+        })
+    }
+}
+
+/// The unbroken run of entries that follows the cursor, and what is wrong with any that come after it.
+fn fresh_entries<'a>(entries: &'a [Entry], attempt: &Attempt) -> (&'a [Entry], Option<String>) {
+    let entries = &entries[entries.iter().take_while(|entry| entry.seq <= attempt.cursor).count()..];
+    let mut complete = attempt.complete;
+    for (taken, (entry, expected)) in entries.iter().zip(attempt.cursor + 1..).enumerate() {
+        let fault = if complete {
+            "follows the final status".to_owned()
+        } else if entry.seq != expected {
+            format!("came where entry {expected} was due")
+        } else {
+            complete = entry.report.is_final();
+            continue;
+        };
+        return (&entries[..taken], Some(format!("entry {} of attempt {} {fault}", entry.seq, attempt.id)));
+    }
+    (entries, None)
+}
+
+impl Change<'_> {
+    async fn apply(&mut self, attempt: &mut Attempt, report: &Report) -> Result<()> {
+        if attempt.lease.is_none() {
+            // Superseded: its log is kept, and nothing else changes.
+            return if report.is_final() { self.archive_if_large(attempt).await } else { Ok(()) };
+        }
+        match report {
+            Report::Job(job) if job.status.is_final() => self.apply_outcome(attempt, job).await?,
+            Report::Job(job) if job.status == Status::Running && attempt.job.status == Status::Claimed => {
+                self.move_job(&mut attempt.job, Status::Running, None).await?;
+            }
+            Report::Context(context) => {
+                sql!("UPDATE attempts SET context = $2 WHERE id = $1", attempt.id, json(context)?)
+                    .execute(self.db())
+                    .await?;
+            }
+            Report::Step(step) => self.apply_step(attempt, step).await?,
+            Report::Job(_) | Report::Log(_) | Report::Unknown => {}
+        }
+        Ok(())
+    }
+
+    async fn apply_step(&mut self, attempt: &Attempt, report: &StepReport) -> Result<()> {
+        if report.step_index as usize >= MAX_STEPS {
+            return Ok(());
+        }
+        let signal = report.signal.as_deref().map(|signal| clip(signal, MAX_NAME_BYTES));
+        let step = Step { name: clip(&report.name, MAX_NAME_BYTES), signal, ..report.clone().into() };
+        sql!(
+            "INSERT INTO steps (attempt_id, step_index, step) VALUES ($1, $2, $3)
+             ON CONFLICT (attempt_id, step_index) DO UPDATE SET step = excluded.step",
+            attempt.id,
+            step.index,
+            json(&step)?
+        )
+        .execute(self.db())
+        .await?;
+        Ok(())
+    }
+
+    async fn apply_outcome(&mut self, attempt: &mut Attempt, reported: &JobReport) -> Result<()> {
+        let agent_gave_up = reported.status == Status::Cancelled || reported.exit_reason == Some(ExitReason::AgentLost);
+        let outcome = match (attempt.job.status, reported.status) {
+            (Status::Claimed, _) if agent_gave_up => return self.lose(attempt, "stopped before the job began").await,
+            // Whatever the steps made of the SIGTERM, a cancelled job is not green.
+            (Status::Cancelling, _) | (_, Status::Cancelled) => {
+                JobReport { error: reported.error.clone(), ..JobReport::CANCELLED }
+            }
+            (_, Status::Success) => JobReport::SUCCESS,
+            _ => JobReport {
+                status: Status::Failed,
+                exit_reason: reported.exit_reason.or(Some(ExitReason::Error)),
+                error: reported.error.clone(),
+            },
+        };
+        if !attempt.job.status.can_become(outcome.status) {
+            self.move_job(&mut attempt.job, Status::Running, None).await?;
+        }
+        self.end_lease(attempt).await?;
+        self.finish_job(&mut attempt.job, &outcome).await
+    }
+}

@@ -1,0 +1,86 @@
+//! Tells those who wait that something was committed. A notice is only a hint to read again.
+
+use std::{
+    collections::HashMap,
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+};
+
+use tokio::sync::watch;
+use towline_protocol::{JobId, RunId};
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Topic {
+    /// A job was queued.
+    Queue,
+    /// A finished log is ready to move to the blob store.
+    Archive,
+    Run(RunId),
+    /// The job's log grew, or the job changed state.
+    Job(JobId),
+    /// The token with this hash was revoked.
+    Revoked(String),
+}
+
+/// Holds only the topics that somebody is watching.
+#[derive(Clone, Default)]
+pub(super) struct Watchers(Arc<Mutex<HashMap<Topic, Watched>>>);
+
+#[derive(Default)]
+struct Watched {
+    sender: watch::Sender<()>,
+    watches: usize,
+}
+
+pub(crate) struct Watch {
+    receiver: watch::Receiver<()>,
+    topic: Topic,
+    watchers: Watchers,
+}
+
+impl Watchers {
+    pub(super) fn watch(&self, topic: Topic) -> Watch {
+        let mut topics = self.lock();
+        let watched = topics.entry(topic.clone()).or_default();
+        watched.watches += 1;
+        Watch { receiver: watched.sender.subscribe(), topic, watchers: self.clone() }
+    }
+
+    pub(super) fn notify(&self, topic: &Topic) {
+        if let Some(watched) = self.lock().get(topic) {
+            watched.sender.send_replace(());
+        }
+    }
+
+    fn lock(&self) -> MutexGuard<'_, HashMap<Topic, Watched>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Watch {
+    /// Returns at once if there was a notice since the last call.
+    pub(crate) async fn changed(&mut self) {
+        // The sender lives as long as any watch does.
+        let _ = self.receiver.changed().await;
+    }
+}
+
+impl Clone for Watch {
+    /// The clone also sees a notice that this watch has not taken yet.
+    fn clone(&self) -> Self {
+        let mut clone = self.watchers.watch(self.topic.clone());
+        clone.receiver = self.receiver.clone();
+        clone
+    }
+}
+
+impl Drop for Watch {
+    fn drop(&mut self) {
+        let mut topics = self.watchers.lock();
+        if let Some(watched) = topics.get_mut(&self.topic) {
+            watched.watches -= 1;
+            if watched.watches == 0 {
+                topics.remove(&self.topic);
+            }
+        }
+    }
+}
