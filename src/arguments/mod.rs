@@ -1,0 +1,201 @@
+//! The command line.
+
+mod server;
+mod settings;
+
+use std::path::PathBuf;
+
+use clap::{Args, CommandFactory, FromArgMatches, Parser, Subcommand};
+use towline_protocol::{Role, Secret, Status};
+use url::Url;
+
+pub(crate) use self::server::{AgentArgs, OrchestratorArgs, SandboxArgs, UpArgs};
+use crate::failure::Failure;
+
+/// Runs CI workflows on your own machines. Whatever restarts, a job runs once and its log is whole.
+#[derive(Parser)]
+#[command(name = "towline", version, max_term_width = 110)]
+pub(crate) enum Command {
+    /// Start an orchestrator and one agent in one process
+    Up(Box<UpArgs>),
+    /// Run a workflow now, on a copy of the working tree
+    Run(Box<RunArgs>),
+    /// Start the server
+    Orchestrator(OrchestratorArgs),
+    /// Start a worker
+    Agent(Box<AgentArgs>),
+    /// Queue a workflow on an orchestrator
+    Submit(SubmitArgs),
+    /// List runs, newest first
+    Runs(RunsArgs),
+    /// Show a run's jobs and steps
+    Show(ShowArgs),
+    /// Print or follow the log of a run or a job
+    Logs(LogsArgs),
+    /// Cancel a run
+    Cancel(CancelArgs),
+    /// List agents
+    Agents(ListArgs),
+    /// Create, list and revoke tokens
+    #[command(subcommand)]
+    Token(TokenCommand),
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Connection")]
+pub(crate) struct Connection {
+    /// The orchestrator's address
+    #[arg(long, env = "TOWLINE_URL", default_value = "http://127.0.0.1:7420", value_parser = http_url)]
+    pub(crate) url: Url,
+    /// A token; other users of the machine can see a flag, so prefer the variable
+    #[arg(long, env = "TOWLINE_TOKEN", hide_env_values = true, hide_default_value = true)]
+    token: Option<Secret>,
+}
+
+#[derive(Args)]
+pub(crate) struct RunArgs {
+    /// By default the only file in .towline/workflows, or else in .github/workflows
+    pub(crate) file: Option<PathBuf>,
+    /// Run only this job and what it needs
+    #[arg(long, value_name = "ID")]
+    pub(crate) job: Option<String>,
+    /// Print only the finished run on standard output, and the log on standard error
+    #[arg(long)]
+    pub(crate) json: bool,
+    /// How many jobs run at once
+    #[arg(long, default_value_t = 4, value_parser = server::slots(), value_name = "N")]
+    pub(crate) slots: u32,
+    #[command(flatten)]
+    pub(crate) sandbox: SandboxArgs,
+}
+
+#[derive(Args)]
+pub(crate) struct SubmitArgs {
+    /// The workflow, or - for standard input
+    pub(crate) file: PathBuf,
+    /// Run only this job and what it needs
+    #[arg(long, value_name = "ID")]
+    pub(crate) job: Option<String>,
+    /// Recorded with the run, and given to its steps as GITHUB_REF
+    #[arg(long = "ref", value_name = "REF")]
+    pub(crate) git_ref: Option<String>,
+    /// Follow the run to its end, as `logs -f` does
+    #[arg(short, long)]
+    pub(crate) follow: bool,
+    /// Print the run as JSON
+    #[arg(long)]
+    pub(crate) json: bool,
+    #[command(flatten)]
+    pub(crate) connection: Connection,
+}
+
+#[derive(Args)]
+pub(crate) struct ListArgs {
+    /// Print the list as JSON
+    #[arg(long)]
+    pub(crate) json: bool,
+    #[command(flatten)]
+    pub(crate) connection: Connection,
+}
+
+#[derive(Args)]
+pub(crate) struct RunsArgs {
+    /// Only runs with this status
+    #[arg(long)]
+    pub(crate) status: Option<Status>,
+    /// How many at most
+    #[arg(long, default_value_t = 20, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
+    pub(crate) limit: u32,
+    #[command(flatten)]
+    pub(crate) list: ListArgs,
+}
+
+#[derive(Args)]
+pub(crate) struct ShowArgs {
+    /// A run's number, id or the beginning of its id; by default the newest run
+    pub(crate) run: Option<String>,
+    /// Print the run as JSON
+    #[arg(long)]
+    pub(crate) json: bool,
+    #[command(flatten)]
+    pub(crate) connection: Connection,
+}
+
+#[derive(Args)]
+pub(crate) struct LogsArgs {
+    /// A run's number, or the id of a run or a job; by default the newest run
+    #[arg(value_name = "RUN|JOB")]
+    pub(crate) reference: Option<String>,
+    /// Only this job of the run
+    #[arg(long, value_name = "ID")]
+    pub(crate) job: Option<String>,
+    /// Only this step, counted from 0; -1 is the set-up
+    #[arg(long, value_name = "INDEX", allow_negative_numbers = true)]
+    pub(crate) step: Option<i32>,
+    /// Follow to the end. Ctrl-C cancels the run, and a second one forces
+    #[arg(short, long)]
+    pub(crate) follow: bool,
+    /// Let Ctrl-C only stop following
+    #[arg(long, requires = "follow")]
+    pub(crate) no_cancel: bool,
+    #[command(flatten)]
+    pub(crate) connection: Connection,
+}
+
+#[derive(Args)]
+pub(crate) struct CancelArgs {
+    /// A run's number, id or the beginning of its id
+    pub(crate) run: String,
+    /// Kill the steps at once, without their grace period
+    #[arg(long)]
+    pub(crate) force: bool,
+    #[command(flatten)]
+    pub(crate) connection: Connection,
+}
+
+#[derive(Subcommand)]
+pub(crate) enum TokenCommand {
+    /// Make a token and print it; it cannot be shown again
+    Create {
+        name: String,
+        /// admin, operator, viewer or agent
+        #[arg(long)]
+        role: Role,
+        /// Print its id and value as JSON
+        #[arg(long)]
+        json: bool,
+        #[command(flatten)]
+        connection: Connection,
+    },
+    /// List tokens
+    List(ListArgs),
+    /// Revoke a token, which closes its connections
+    Revoke {
+        #[arg(value_name = "NAME|ID")]
+        reference: String,
+        #[command(flatten)]
+        connection: Connection,
+    },
+}
+
+/// Exits by itself on `--help` and on a bad flag.
+pub(crate) fn parse() -> Result<Command, Failure> {
+    let matches = settings::apply(Command::command())?.get_matches();
+    Ok(Command::from_arg_matches(&matches).unwrap_or_else(|error| error.exit()))
+}
+
+impl Connection {
+    pub(crate) fn token(&self) -> Result<Secret, Failure> {
+        // Trimmed, since a token read from a file often brings its line end along.
+        let token = self.token.as_ref().map(|token| token.expose().trim()).filter(|token| !token.is_empty());
+        let advice = "there is no token: set TOWLINE_TOKEN to the admin token that the orchestrator showed at its first \
+                      start, or to one from `towline token create`";
+        token.map(Secret::new).ok_or_else(|| Failure::Usage(advice.to_owned()))
+    }
+}
+
+fn http_url(text: &str) -> Result<Url, String> {
+    let text = text.strip_prefix("ws").map_or_else(|| text.to_owned(), |rest| format!("http{rest}"));
+    let url = Url::parse(&text).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+    url.ok_or_else(|| "an address looks like http://127.0.0.1:7420 or https://ci.example.com".to_owned())
+}

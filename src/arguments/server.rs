@@ -1,0 +1,202 @@
+//! The flags of the commands that keep running, and the configurations that they make.
+
+use std::{env, net::SocketAddr, path::PathBuf, time::Duration};
+
+use clap::{Args, builder::RangedI64ValueParser, value_parser};
+use towline_agent::SandboxConfig;
+use towline_orchestrator::Database;
+use towline_protocol::{SandboxKind, Secret, session::MAX_SLOTS};
+use url::Url;
+
+use super::Connection;
+use crate::failure::Failure;
+
+const DEFAULT_MAX_BACKLOG_BYTES: u64 = 1 << 30;
+
+#[derive(Args)]
+pub(crate) struct UpArgs {
+    /// Workflows to submit at the start
+    pub(crate) files: Vec<PathBuf>,
+    #[command(flatten)]
+    pub(crate) orchestrator: OrchestratorArgs,
+    #[command(flatten)]
+    pub(crate) worker: WorkerArgs,
+}
+
+#[derive(Args)]
+pub(crate) struct OrchestratorArgs {
+    /// The address to serve on
+    #[arg(long, default_value = "127.0.0.1:7420", value_name = "ADDRESS")]
+    listen: SocketAddr,
+    /// The folder for the database and logs [default: ~/.local/share/towline]
+    #[arg(long, value_name = "DIR")]
+    data: Option<PathBuf>,
+    /// A postgres:// address, instead of SQLite in the data folder
+    #[arg(long, value_name = "URL", hide_env_values = true, hide_default_value = true)]
+    database_url: Option<Secret>,
+    /// How long a running job's agent may be away before the job ends as agent_lost
+    #[arg(long, default_value_t = 120, value_name = "N", value_parser = seconds(1))]
+    lease_seconds: u32,
+    /// The admin token; without it, one is made and shown once
+    #[arg(long, value_name = "TOKEN", hide_env_values = true, hide_default_value = true)]
+    admin_token: Option<Secret>,
+}
+
+#[derive(Args)]
+pub(crate) struct AgentArgs {
+    /// The folder for the agent's identity, journals and workspaces [default: ~/.local/share/towline/agent]
+    #[arg(long, value_name = "DIR")]
+    data: Option<PathBuf>,
+    /// Take one job, then exit
+    #[arg(long)]
+    ephemeral: bool,
+    /// A scaler made this machine; in a Firecracker VM the agent then takes one job and exits
+    #[arg(long)]
+    scaler_managed: bool,
+    #[command(flatten)]
+    worker: WorkerArgs,
+    #[command(flatten)]
+    connection: Connection,
+}
+
+#[derive(Args)]
+pub(crate) struct WorkerArgs {
+    /// The agent's name [default: the machine's]
+    #[arg(long)]
+    name: Option<String>,
+    /// A label for `runs-on`, beside self-hosted, the OS and the architecture; repeat it or use commas
+    #[arg(long = "label", value_name = "LABEL", value_delimiter = ',')]
+    labels: Vec<String>,
+    /// How many jobs run at once
+    #[arg(long, default_value_t = 1, value_parser = slots(), value_name = "N")]
+    slots: u32,
+    /// Serve /healthz, /readyz and /metrics on this address
+    #[arg(long, value_name = "ADDRESS")]
+    health_listen: Option<SocketAddr>,
+    /// A job's writes block while this much of its log waits for the orchestrator
+    #[arg(long, default_value_t = DEFAULT_MAX_BACKLOG_BYTES, value_name = "N", value_parser = value_parser!(u64).range(1..))]
+    max_backlog_bytes: u64,
+    #[command(flatten)]
+    sandbox: SandboxArgs,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Sandboxes")]
+pub(crate) struct SandboxArgs {
+    /// Where a job without `container` runs: bare-metal, container or firecracker
+    #[arg(long, value_name = "MODE")]
+    execution_mode: Option<SandboxKind>,
+    /// The image for a job without `container`, in container mode
+    #[arg(long, default_value = "debian:stable-slim", value_name = "IMAGE")]
+    default_image: String,
+    /// Run bare-metal jobs as this user; the agent must be root
+    #[arg(long, value_name = "USER")]
+    run_as: Option<String>,
+    /// A variable of the agent's that bare-metal jobs inherit; repeat it or use commas
+    #[arg(long, value_name = "NAME", value_delimiter = ',')]
+    pass_env: Vec<String>,
+    /// The folder for workspaces [default: in the data folder; /var/tmp with --run-as]
+    #[arg(long, value_name = "DIR")]
+    work_dir: Option<PathBuf>,
+    /// The cap on each step's log, unless its run sets one
+    #[arg(long, default_value_t = 256 << 20, value_name = "N")]
+    max_log_size_bytes: u64,
+    /// The time from SIGTERM to SIGKILL [default: 30; in a container 10]
+    #[arg(long, value_name = "N", value_parser = seconds(0))]
+    grace_seconds: Option<u32>,
+    /// How long an image pull may go without progress
+    #[arg(long, default_value_t = 300, value_name = "N", value_parser = seconds(1))]
+    pull_timeout_seconds: u32,
+    /// Keep a failed job's container and workspace, until a start without this flag
+    #[arg(long)]
+    pub(crate) docker_keep_failed: bool,
+    /// The agent's data folder as the Docker engine sees it, where the agent is itself in a container
+    #[arg(long, value_name = "DIR")]
+    docker_data_path: Option<PathBuf>,
+}
+
+impl OrchestratorArgs {
+    pub(crate) fn config(self) -> Result<towline_orchestrator::Config, Failure> {
+        let given = |secret: Option<Secret>| {
+            secret.map(|secret| Secret::new(secret.expose().trim())).filter(|secret| !secret.expose().is_empty())
+        };
+        Ok(towline_orchestrator::Config {
+            listen: self.listen,
+            data: self.data.map_or_else(default_data, Ok)?,
+            database: given(self.database_url).map_or(Database::Sqlite, Database::Url),
+            lease: Duration::from_secs(self.lease_seconds.into()),
+            admin_token: given(self.admin_token),
+        })
+    }
+}
+
+impl AgentArgs {
+    pub(crate) fn config(self) -> Result<towline_agent::Config, Failure> {
+        let data = self.data.map_or_else(|| default_data().map(|data| data.join("agent")), Ok)?;
+        let mut config = self.worker.config(self.connection.url.clone(), self.connection.token()?, data);
+        config.ephemeral = self.ephemeral;
+        config.sandbox.scaler_managed = self.scaler_managed;
+        Ok(config)
+    }
+}
+
+impl WorkerArgs {
+    pub(crate) fn config(self, url: Url, token: Secret, data: PathBuf) -> towline_agent::Config {
+        towline_agent::Config {
+            name: self.name,
+            labels: self.labels.into_iter().filter(|label| !label.trim().is_empty()).collect(),
+            slots: self.slots,
+            max_backlog_bytes: self.max_backlog_bytes,
+            health_listen: self.health_listen,
+            ..self.sandbox.config(url, token, data)
+        }
+    }
+}
+
+impl SandboxArgs {
+    /// A plain agent with one slot and these sandboxes.
+    pub(crate) fn config(self, url: Url, token: Secret, data: PathBuf) -> towline_agent::Config {
+        let sandbox = SandboxConfig {
+            mode: self.execution_mode,
+            scaler_managed: false,
+            work_dir: self.work_dir,
+            seed: None,
+            grace: self.grace_seconds.map(|seconds| Duration::from_secs(seconds.into())),
+            run_as: self.run_as,
+            pass_env: self.pass_env,
+            default_image: self.default_image,
+            pull_timeout: Duration::from_secs(self.pull_timeout_seconds.into()),
+            keep_failed_containers: self.docker_keep_failed,
+            engine_data_path: self.docker_data_path,
+        };
+        towline_agent::Config {
+            url,
+            token,
+            data,
+            name: None,
+            labels: Vec::new(),
+            any_label: false,
+            slots: 1,
+            ephemeral: false,
+            max_log_size_bytes: self.max_log_size_bytes,
+            max_backlog_bytes: DEFAULT_MAX_BACKLOG_BYTES,
+            health_listen: None,
+            sandbox,
+        }
+    }
+}
+
+pub(super) fn slots() -> RangedI64ValueParser<u32> {
+    value_parser!(u32).range(1..=i64::from(MAX_SLOTS))
+}
+
+/// Up to a day.
+fn seconds(least: i64) -> RangedI64ValueParser<u32> {
+    value_parser!(u32).range(least..=86_400)
+}
+
+fn default_data() -> Result<PathBuf, Failure> {
+    let configured = env::var_os("XDG_DATA_HOME").map(PathBuf::from).filter(|folder| folder.is_absolute());
+    let base = configured.or_else(|| Some(env::home_dir()?.join(".local/share")));
+    base.map(|base| base.join("towline")).ok_or_else(|| Failure::Usage("this user has no home; give --data".to_owned()))
+}

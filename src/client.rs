@@ -1,0 +1,181 @@
+//! Calls the orchestrator's API.
+
+use std::time::Duration;
+
+use reqwest::{Method, RequestBuilder, StatusCode};
+use serde::{Serialize, de::DeserializeOwned};
+use towline_protocol::{
+    JobId, RunId, Secret, TokenId,
+    api::{CancelRun, CreatedToken, Job, LogPage, NewRun, NewToken, Page, Problem, Run},
+    error_chain,
+};
+use url::{Host, Url};
+
+use crate::{arguments::Connection, failure::Failure};
+
+/// The longest that a request asks the orchestrator to wait. Proxies commonly give up after 60 s.
+pub(crate) const LONG_WAIT: Duration = Duration::from_secs(25);
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(45);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+const SUBMIT_TRIES: u32 = 3;
+
+#[derive(Clone)]
+pub(crate) struct Client {
+    http: reqwest::Client,
+    url: Url,
+    token: Secret,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Error {
+    /// Asking again may help.
+    #[error("{0}")]
+    Unavailable(String),
+    #[error("{}", .0.detail)]
+    Refused(Problem),
+    #[error("{0}")]
+    Unexpected(String),
+}
+
+pub(crate) type Result<T> = std::result::Result<T, Error>;
+
+impl Client {
+    pub(crate) fn connect(connection: &Connection) -> std::result::Result<Self, Failure> {
+        Self::new(connection.url.clone(), connection.token()?)
+    }
+
+    pub(crate) fn new(url: Url, token: Secret) -> std::result::Result<Self, Failure> {
+        let mut http = reqwest::Client::builder().connect_timeout(CONNECT_TIMEOUT).read_timeout(ANSWER_TIMEOUT);
+        if url.scheme() == "http" {
+            // Loading the system's certificates takes longer than a short job.
+            http = http.tls_certs_only([]);
+        }
+        let is_loopback = match url.host() {
+            Some(Host::Ipv4(address)) => address.is_loopback(),
+            Some(Host::Ipv6(address)) => address.is_loopback(),
+            other => other == Some(Host::Domain("localhost")),
+        };
+        if is_loopback {
+            http = http.no_proxy();
+        }
+        Ok(Self { http: http.build().map_err(Failure::internal)?, url, token })
+    }
+
+    /// Tries again where no answer came. The idempotency key makes sure that this starts one run.
+    pub(crate) async fn submit(&self, run: &NewRun) -> Result<Run> {
+        let key = uuid::Uuid::now_v7().to_string();
+        let mut tries = 1;
+        loop {
+            match self.json(self.request(Method::POST, &["runs"]).header("Idempotency-Key", &key).json(run)).await {
+                Err(Error::Unavailable(_)) if tries < SUBMIT_TRIES => tries += 1,
+                result => return result,
+            }
+            tokio::time::sleep(Duration::from_millis(250)).await;
+        }
+    }
+
+    pub(crate) async fn run(&self, reference: &str) -> Result<Run> {
+        self.json(self.request(Method::GET, &["runs", reference.trim_start_matches('#')])).await
+    }
+
+    /// The run, as soon as it has changed or after `wait`.
+    pub(crate) async fn run_after(&self, id: RunId, revision: u64, wait: Duration) -> Result<Run> {
+        let query = [("revision", revision), ("wait", wait.as_secs())];
+        self.json(self.request(Method::GET, &["runs", &id.to_string()]).query(&query)).await
+    }
+
+    pub(crate) async fn cancel(&self, id: RunId, force: bool) -> Result<Run> {
+        self.json(self.request(Method::POST, &["runs", &id.to_string(), "cancel"]).json(&CancelRun { force })).await
+    }
+
+    pub(crate) async fn job(&self, reference: &str) -> Result<Job> {
+        self.json(self.request(Method::GET, &["jobs", reference])).await
+    }
+
+    pub(crate) async fn log(&self, job: JobId, cursor: Option<&str>, wait: Duration) -> Result<LogPage> {
+        let request = self.request(Method::GET, &["jobs", &job.to_string(), "log", "records"]);
+        self.json(request.query(&[("cursor", cursor)]).query(&[("wait", wait.as_secs())])).await
+    }
+
+    pub(crate) async fn create_token(&self, token: &NewToken) -> Result<CreatedToken> {
+        self.json(self.request(Method::POST, &["tokens"]).json(token)).await
+    }
+
+    pub(crate) async fn revoke_token(&self, id: TokenId) -> Result<()> {
+        self.send(self.request(Method::DELETE, &["tokens", &id.to_string()])).await.map(drop)
+    }
+
+    /// Up to `limit` items of a list, over as many pages as that takes.
+    pub(crate) async fn list<T: DeserializeOwned>(
+        &self,
+        route: &str,
+        filter: &impl Serialize,
+        limit: usize,
+    ) -> Result<Page<T>> {
+        let mut list = Page { items: Vec::new(), next: None };
+        loop {
+            let request = self.request(Method::GET, &[route]).query(filter).query(&[("cursor", &list.next)]);
+            let page: Page<T> = self.json(request.query(&[("limit", limit - list.items.len())])).await?;
+            list.items.extend(page.items);
+            list.next = page.next;
+            if list.next.is_none() || list.items.len() >= limit {
+                return Ok(list);
+            }
+        }
+    }
+
+    fn request(&self, method: Method, route: &[&str]) -> RequestBuilder {
+        let mut url = self.url.clone();
+        if let Ok(mut path) = url.path_segments_mut() {
+            path.pop_if_empty().extend(["api", "v1"]).extend(route);
+        }
+        self.http.request(method, url).bearer_auth(self.token.expose())
+    }
+
+    async fn json<T: DeserializeOwned>(&self, request: RequestBuilder) -> Result<T> {
+        serde_json::from_slice(self.send(request).await?.as_ref())
+            .map_err(|error| Error::Unexpected(format!("the answer from {} is not Towline's: {error}", self.url)))
+    }
+
+    async fn send(&self, request: RequestBuilder) -> Result<impl AsRef<[u8]>> {
+        let unreachable = |error: reqwest::Error| {
+            let mut cause: &dyn std::error::Error = &error;
+            while let Some(deeper) = cause.source() {
+                cause = deeper;
+            }
+            if error.is_builder() {
+                Error::Unexpected(format!("cannot make a request with this token: {}", error_chain(&error)))
+            } else {
+                Error::Unavailable(format!("cannot reach the orchestrator at {}: {cause}", self.url))
+            }
+        };
+        let response = request.send().await.map_err(unreachable)?;
+        let (status, body) = (response.status(), response.bytes().await.map_err(unreachable)?);
+        if status.is_success() {
+            return Ok(body);
+        }
+        let is_passing = matches!(status.as_u16(), 429 | 502..=504);
+        Err(match serde_json::from_slice::<Problem>(&body) {
+            Ok(problem) if is_passing => Error::Unavailable(problem.detail),
+            Ok(problem) if status.is_client_error() => Error::Refused(problem),
+            Ok(problem) => Error::Unexpected(problem.detail),
+            Err(_) if is_passing => Error::Unavailable(format!("{} answers {status}", self.url)),
+            Err(_) => Error::Unexpected(format!("{} answers {status}; is that the orchestrator's address?", self.url)),
+        })
+    }
+}
+
+impl Error {
+    pub(crate) fn is_not_found(&self) -> bool {
+        matches!(self, Self::Refused(problem) if problem.status == StatusCode::NOT_FOUND)
+    }
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::Refused(problem) => Self::Usage(problem.detail),
+            other => Self::internal(other),
+        }
+    }
+}

@@ -1,0 +1,53 @@
+//! `agents` and `token`.
+
+use towline_protocol::api::{NewToken, Token};
+
+use crate::{
+    arguments::{ListArgs, TokenCommand},
+    client::Client,
+    failure::Failure,
+    terminal,
+};
+
+const ALL: usize = u32::MAX as usize;
+
+pub(super) async fn agents(arguments: ListArgs) -> Result<(), Failure> {
+    let agents = Client::connect(&arguments.connection)?.list("agents", &(), ALL).await?;
+    if arguments.json {
+        terminal::print_json(&agents)
+    } else if agents.items.is_empty() {
+        terminal::aside("no agent has connected yet; start one with `towline agent`");
+        Ok(())
+    } else {
+        terminal::print(terminal::agents(&agents.items))
+    }
+}
+
+pub(super) async fn token(command: TokenCommand) -> Result<(), Failure> {
+    match command {
+        TokenCommand::Create { name, role, json, connection } => {
+            let created = Client::connect(&connection)?.create_token(&NewToken { name, role }).await?;
+            if json { terminal::print_json(&created) } else { terminal::print(created.token.expose()) }
+        }
+        TokenCommand::List(ListArgs { json, connection }) => {
+            let tokens = Client::connect(&connection)?.list("tokens", &(), ALL).await?;
+            if json { terminal::print_json(&tokens) } else { terminal::print(terminal::tokens(&tokens.items)) }
+        }
+        TokenCommand::Revoke { reference, connection } => revoke(&Client::connect(&connection)?, &reference).await,
+    }
+}
+
+async fn revoke(client: &Client, reference: &str) -> Result<(), Failure> {
+    let mut tokens = client.list::<Token>("tokens", &(), ALL).await?.items;
+    tokens.retain(|token| token.id.to_string() == reference || (token.name == reference && token.revoked_at.is_none()));
+    match &tokens[..] {
+        [token] => {
+            client.revoke_token(token.id).await?;
+            terminal::print(format!("The token {} is revoked", token.name))
+        }
+        [] => Err(Failure::Usage(format!("no token in force has the name or id `{reference}`"))),
+        _ => {
+            Err(Failure::Usage(format!("several tokens are named `{reference}`; give an id from `towline token list`")))
+        }
+    }
+}

@@ -1,0 +1,108 @@
+//! `run`: a workflow on this machine, through an orchestrator and an agent that live as long as the command.
+
+use std::{
+    fs::Permissions, net::Ipv4Addr, os::unix::fs::PermissionsExt, path::Path, process::ExitCode, time::Duration,
+};
+
+use anyhow::{Context, anyhow};
+use tokio::signal::unix::SignalKind;
+use towline_agent::Agent;
+use towline_orchestrator::{Database, Orchestrator};
+use towline_protocol::api::NewRun;
+
+use super::{logs::follow_to_end, servers::local_url};
+use crate::{
+    arguments::RunArgs,
+    client::Client,
+    failure::Failure,
+    signals::{self, Termination},
+    terminal::{Destination, LiveView},
+    workflow_file,
+    working_tree::WorkingTree,
+};
+
+/// The agent cannot be away without the orchestrator, so a lease has nothing to catch here.
+const LEASE: Duration = Duration::from_secs(24 * 60 * 60);
+
+pub(super) async fn run(arguments: RunArgs) -> Result<ExitCode, Failure> {
+    let tree = WorkingTree::here().map_err(Failure::Internal)?;
+    let file = arguments.file.clone().map_or_else(|| workflow_file::find_only(&tree.root), Ok)?;
+    let request = workflow_file::read(&file, arguments.job.clone())?;
+
+    // From here on there is something to remove, so no signal may end the process by itself.
+    let mut termination = Termination::listen()?;
+    let mut scratch = tempfile::Builder::new()
+        .prefix("towline-run-")
+        .permissions(Permissions::from_mode(0o700))
+        .tempdir()
+        .context("cannot make a temporary folder")
+        .map_err(Failure::Internal)?;
+    let data = scratch.path().canonicalize().map_err(Failure::internal)?;
+    let packing = tokio::task::spawn_blocking({
+        let data = data.clone();
+        move || anyhow::Ok((tree.pack(&data).context("cannot copy the working tree")?, tree.head()))
+    });
+    let orchestrator = start_orchestrator(&data).await?;
+    let (seed, (git_ref, sha)) = tokio::select! {
+        packed = packing => packed.map_err(Failure::internal)?.map_err(Failure::Internal)?,
+        () = termination.next() => return Ok(ExitCode::FAILURE),
+    };
+
+    let keeps_failed = arguments.sandbox.docker_keep_failed;
+    let (url, token) = (local_url(&orchestrator)?, orchestrator.own_token());
+    let mut config = arguments.sandbox.config(url.clone(), token.clone(), data.join("agent"));
+    (config.any_label, config.slots, config.sandbox.seed) = (true, arguments.slots, Some(seed));
+    let agent = Agent::open(config).await.map_err(Failure::Internal)?;
+    let client = Client::new(url, token.clone())?;
+    let request = NewRun { git_ref, sha, ..request };
+    let result = work_while(&agent, submit_and_follow(&client, &request, arguments.json, termination)).await;
+
+    orchestrator.shut_down().await;
+    // A container that is kept needs its workspace.
+    let has_workspaces = || data.join("agent/work").read_dir().is_ok_and(|mut folders| folders.next().is_some());
+    scratch.disable_cleanup(keeps_failed && has_workspaces());
+    result
+}
+
+async fn start_orchestrator(data: &Path) -> Result<Orchestrator, Failure> {
+    let config = towline_orchestrator::Config {
+        listen: (Ipv4Addr::LOCALHOST, 0).into(),
+        data: data.to_owned(),
+        database: Database::Throwaway,
+        lease: LEASE,
+        admin_token: None,
+    };
+    Orchestrator::start(config).await.map_err(Failure::internal)
+}
+
+/// However `task` ends, the agent's sandboxes are gone when this returns.
+async fn work_while(agent: &Agent, task: impl Future<Output = Result<ExitCode, Failure>>) -> Result<ExitCode, Failure> {
+    let mut hangup = signals::listen(SignalKind::hangup())?;
+    // On a task of its own: a terminal that takes no output must not hold the agent up.
+    let mut working = tokio::spawn({
+        let agent = agent.clone();
+        async move { agent.run().await }
+    });
+    let result = tokio::select! {
+        result = task => result,
+        _ = hangup.recv() => Ok(ExitCode::FAILURE),
+        ended = &mut working => {
+            let cause = ended.map_err(Failure::internal)?.err();
+            return Err(Failure::Internal(cause.unwrap_or_else(|| anyhow!("the agent ended before the run"))));
+        }
+    };
+    agent.kill();
+    working.await.map_err(Failure::internal)?.map_err(Failure::Internal)?;
+    result
+}
+
+async fn submit_and_follow(
+    client: &Client,
+    request: &NewRun,
+    json: bool,
+    mut termination: Termination,
+) -> Result<ExitCode, Failure> {
+    let run = client.submit(request).await?;
+    let view = LiveView::new(&run.jobs, if json { Destination::Stderr } else { Destination::Stdout });
+    follow_to_end(client, run, view, async || termination.next().await).await
+}

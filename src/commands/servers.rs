@@ -1,0 +1,139 @@
+//! `orchestrator`, `agent` and `up`.
+
+use std::{
+    convert::Infallible,
+    net::{Ipv4Addr, Ipv6Addr, SocketAddr},
+};
+
+use tokio::signal::unix::{Signal, SignalKind};
+use towline_agent::Agent;
+use towline_orchestrator::Orchestrator;
+use towline_protocol::api::NewRun;
+use url::Url;
+
+use crate::{
+    arguments::{AgentArgs, OrchestratorArgs, UpArgs},
+    client::Client,
+    failure::Failure,
+    follow::follow,
+    signals::{self, Termination},
+    terminal::{self, Destination, LiveView},
+    workflow_file,
+};
+
+pub(super) async fn orchestrator(arguments: OrchestratorArgs) -> Result<(), Failure> {
+    let mut termination = Termination::listen()?;
+    let orchestrator = Orchestrator::start(arguments.config()?).await.map_err(Failure::internal)?;
+    announce(&orchestrator)?;
+    termination.next().await;
+    orchestrator.shut_down().await;
+    Ok(())
+}
+
+pub(super) async fn agent(arguments: AgentArgs) -> Result<(), Failure> {
+    let signals = AgentSignals::listen()?;
+    let agent = Agent::open(arguments.config()?).await.map_err(Failure::Internal)?;
+    signals.work(&agent).await
+}
+
+pub(super) async fn up(arguments: UpArgs) -> Result<(), Failure> {
+    let signals = AgentSignals::listen()?;
+    let requests = arguments.files.iter().map(|file| workflow_file::read(file, None)).collect::<Result<Vec<_>, _>>()?;
+    let config = arguments.orchestrator.config()?;
+    let agent_data = config.data.join("built-in-agent");
+    let orchestrator = Orchestrator::start(config).await.map_err(Failure::internal)?;
+    let result = async {
+        announce(&orchestrator)?;
+        let (url, token) = (local_url(&orchestrator)?, orchestrator.own_token());
+        let client = Client::new(url.clone(), token.clone())?;
+        let agent =
+            Agent::open(arguments.worker.config(url, token.clone(), agent_data)).await.map_err(Failure::Internal)?;
+        // On a task of its own: a terminal that takes no output must not hold the agent up.
+        let showing = tokio::spawn(async move { submit_and_show(&client, &requests).await.map_err(Failure::report) });
+        let result = signals.work(&agent).await;
+        showing.abort();
+        result
+    };
+    let result = result.await;
+    orchestrator.shut_down().await;
+    result
+}
+
+/// Where this machine reaches the orchestrator.
+pub(super) fn local_url(orchestrator: &Orchestrator) -> Result<Url, Failure> {
+    let mut address = orchestrator.address();
+    match address {
+        SocketAddr::V4(any) if any.ip().is_unspecified() => address.set_ip(Ipv4Addr::LOCALHOST.into()),
+        SocketAddr::V6(any) if any.ip().is_unspecified() => address.set_ip(Ipv6Addr::LOCALHOST.into()),
+        _ => {}
+    }
+    format!("http://{address}").parse().map_err(Failure::internal)
+}
+
+fn announce(orchestrator: &Orchestrator) -> Result<(), Failure> {
+    if let Some(token) = orchestrator.new_admin_token() {
+        let url = local_url(orchestrator)?;
+        let (url, token) = (url.as_str().trim_end_matches('/'), token.expose());
+        terminal::print(format!(
+            "The admin token is shown only this once:\n\n  export TOWLINE_URL={url} TOWLINE_TOKEN={token}\n"
+        ))?;
+    }
+    terminal::print(format!("Towline is listening on http://{}", orchestrator.address()))
+}
+
+async fn submit_and_show(client: &Client, requests: &[NewRun]) -> Result<(), Failure> {
+    let mut runs = Vec::new();
+    for request in requests {
+        runs.push(client.submit(request).await?);
+    }
+    for run in runs {
+        let mut view = LiveView::new(&run.jobs, Destination::Stdout);
+        view.note(None, &format!("Run {}: {}", run.number, run.name))?;
+        let run = follow(client, run, &mut view).await?;
+        view.run_ended(&run)?;
+    }
+    if !requests.is_empty() {
+        terminal::aside("Towline stays up for `towline submit`; Ctrl-C stops it");
+    }
+    Ok(())
+}
+
+/// Listened for from the start, since until then each would end the process.
+struct AgentSignals {
+    termination: Termination,
+    drain: Signal,
+}
+
+impl AgentSignals {
+    fn listen() -> Result<Self, Failure> {
+        Ok(Self { termination: Termination::listen()?, drain: signals::listen(SignalKind::user_defined1())? })
+    }
+
+    async fn work(self, agent: &Agent) -> Result<(), Failure> {
+        tokio::select! {
+            result = agent.run() => result.map_err(Failure::Internal),
+            never = self.obey(agent) => match never {},
+        }
+    }
+
+    async fn obey(mut self, agent: &Agent) -> Infallible {
+        let mut terminations = 0_u32;
+        loop {
+            tokio::select! {
+                () = self.termination.next() => terminations = terminations.saturating_add(1),
+                _ = self.drain.recv() => {}
+            }
+            match terminations {
+                0 | 1 => {
+                    agent.drain();
+                    terminal::aside("Draining: jobs in hand will finish; a second SIGTERM or Ctrl-C cancels them");
+                }
+                2 => {
+                    agent.cancel();
+                    terminal::aside("Cancelling the jobs in hand; a third SIGTERM or Ctrl-C kills them");
+                }
+                _ => agent.kill(),
+            }
+        }
+    }
+}

@@ -1,0 +1,58 @@
+//! What people see.
+
+mod diagnostics;
+mod live;
+mod table;
+mod views;
+
+use std::{
+    fmt::Display,
+    io::{self, IsTerminal, Write},
+};
+
+use console::{Style, style};
+use serde::Serialize;
+use towline_protocol::Status;
+
+pub(crate) use self::{
+    diagnostics::diagnostics,
+    live::{Destination, LiveView},
+    views::{agents, run, runs, tokens},
+};
+use crate::failure::Failure;
+
+/// One line of a command's result. Unlike `println!`, it does not panic on a closed pipe.
+pub(crate) fn print(text: impl Display) -> Result<(), Failure> {
+    writeln!(io::stdout(), "{text}").map_err(Failure::from_output)
+}
+
+pub(crate) fn print_json(value: &impl Serialize) -> Result<(), Failure> {
+    print(serde_json::to_string_pretty(value).map_err(Failure::internal)?)
+}
+
+/// A word to the person that is no part of the result.
+pub(crate) fn aside(text: &str) {
+    let _ = writeln!(io::stderr(), "{}", style(text).for_stderr().yellow());
+}
+
+pub(crate) fn is_interactive() -> bool {
+    io::stdout().is_terminal()
+}
+
+/// A sign beside the colour, so that neither is needed alone.
+fn mark(status: Status) -> (&'static str, Style) {
+    match status {
+        Status::Success => ("✓", Style::new().green()),
+        Status::Failed | Status::Expired => ("✗", Style::new().red()),
+        Status::Cancelled | Status::Cancelling => ("⊘", Style::new().yellow()),
+        Status::Running | Status::Claimed => ("▶", Style::new().cyan()),
+        Status::Recovering => ("↻", Style::new().yellow()),
+        Status::Pending | Status::Queued => ("·", Style::new().dim()),
+        Status::Skipped => ("-", Style::new().dim()),
+    }
+}
+
+/// Text from an agent or a workflow, without what could steer the terminal.
+fn inert(text: &str) -> String {
+    text.replace(char::is_control, " ")
+}

@@ -1,0 +1,119 @@
+//! Runs, agents and tokens as text.
+
+use std::time::{Duration, SystemTime};
+
+use console::style;
+use towline_protocol::{
+    AgentStatus, Status, Timestamp,
+    api::{Agent, Job, Run, Step, Token},
+    human_duration,
+};
+
+use super::{
+    inert, mark,
+    table::{columns, table},
+};
+
+pub(crate) fn runs(runs: &[Run]) -> String {
+    let row = |run: &Run| {
+        let finished = run.jobs.iter().filter(|job| job.status.is_final()).count();
+        let waiting =
+            run.jobs.iter().filter(|job| job.status != Status::Pending).find_map(|job| job.waiting_reason.clone());
+        [
+            run.number.to_string(),
+            status(run.status),
+            inert(&run.name),
+            format!("{finished}/{}", run.jobs.len()),
+            ago(run.created_at),
+            elapsed(run.started_at, run.finished_at),
+            inert(&waiting.unwrap_or_default()),
+        ]
+    };
+    table(["RUN", "STATUS", "WORKFLOW", "JOBS", "CREATED", "TIME", "WAITING"], runs.iter().map(row))
+}
+
+pub(crate) fn run(run: &Run) -> String {
+    let title = style(format!("Run {}: {}", run.number, inert(&run.name))).bold();
+    let sha = run.sha.as_ref().map(|sha| sha.chars().take(12).collect());
+    let facts =
+        [Some(run.id.to_string()), Some(run.trigger.to_string()), run.git_ref.clone(), sha, Some(ago(run.created_at))];
+    let facts = style(facts.into_iter().flatten().collect::<Vec<_>>().join(" · ")).dim();
+    let heading = format!("{title}  {}  {}", status(run.status), elapsed(run.started_at, run.finished_at));
+    let jobs: Vec<_> = run.jobs.iter().map(job).collect();
+    format!("{}\n{facts}\n\n{}", heading.trim_end(), jobs.join("\n\n"))
+}
+
+pub(crate) fn agents(agents: &[Agent]) -> String {
+    let row = |agent: &Agent| {
+        let status = match agent.status {
+            AgentStatus::Online => style(agent.status).green(),
+            AgentStatus::Draining => style(agent.status).yellow(),
+            AgentStatus::Offline => style(agent.status).dim(),
+        };
+        let jobs = format!("{}/{}", agent.active_jobs, agent.slots);
+        [inert(&agent.name), status.to_string(), ago(agent.since), jobs, inert(&agent.labels.join(", "))]
+    };
+    table(["NAME", "STATUS", "SINCE", "JOBS", "LABELS"], agents.iter().map(row))
+}
+
+pub(crate) fn tokens(tokens: &[Token]) -> String {
+    let row = |token: &Token| {
+        let revoked = token.revoked_at.map(ago).unwrap_or_default();
+        [token.id.to_string(), inert(&token.name), token.role.to_string(), ago(token.created_at), revoked]
+    };
+    table(["ID", "NAME", "ROLE", "CREATED", "REVOKED"], tokens.iter().map(row))
+}
+
+/// How long something took, or has taken so far. Empty if it has not started.
+pub(super) fn elapsed(started: Option<Timestamp>, finished: Option<Timestamp>) -> String {
+    started.map(|started| human_duration(finished.unwrap_or_else(now).since(started))).unwrap_or_default()
+}
+
+pub(super) fn step_time(step: &Step) -> String {
+    step.duration_ms.map(|millis| human_duration(Duration::from_millis(millis))).unwrap_or_default()
+}
+
+/// How a step's shell ended, where that was not well.
+pub(super) fn step_exit(step: &Step) -> String {
+    let code = step.exit_code.filter(|&code| code != 0).map(|code| format!("exit code {code}"));
+    code.or_else(|| step.signal.as_deref().map(inert)).unwrap_or_default()
+}
+
+fn job(job: &Job) -> String {
+    let (sign, colour) = mark(job.status);
+    let reason = job.exit_reason.filter(|reason| !["success", "error", "cancelled"].contains(&reason.as_str()));
+    let facts = [
+        Some(job.status.to_string()),
+        reason.map(|reason| reason.to_string()),
+        job.started_at.map(|_| elapsed(job.started_at, job.finished_at)),
+        job.agent.as_ref().map(|agent| format!("on {}", inert(agent))),
+        (job.attempt > 1).then(|| format!("attempt {}", job.attempt)),
+    ];
+    let facts = facts.into_iter().flatten().collect::<Vec<_>>().join(" · ");
+    let mut lines =
+        vec![format!("{} {}  {facts}  {}", colour.apply_to(sign), style(inert(&job.name)).bold(), style(job.id).dim())];
+    let why = job.error.clone().or_else(|| job.waiting_reason.as_ref().map(|reason| format!("waiting: {reason}")));
+    lines.extend(why.map(|why| format!("  {}", colour.apply_to(inert(&why)))));
+
+    let step = |step: &Step| {
+        let (sign, colour) = mark(step.status);
+        [format!("{} {}", colour.apply_to(sign), step.index), inert(&step.name), step_time(step), step_exit(step)]
+    };
+    lines.push(columns("  ", &job.steps.iter().map(step).collect::<Vec<_>>()));
+    lines.join("\n")
+}
+
+fn status(status: Status) -> String {
+    let (sign, colour) = mark(status);
+    colour.apply_to(format!("{sign} {status}")).to_string()
+}
+
+fn ago(time: Timestamp) -> String {
+    let age = Duration::from_secs(now().since(time).as_secs());
+    let largest_unit = human_duration(age).split(' ').next().unwrap_or_default().to_owned();
+    if age.is_zero() { "just now".to_owned() } else { format!("{largest_unit} ago") }
+}
+
+fn now() -> Timestamp {
+    SystemTime::now().into()
+}
