@@ -1,1 +1,13 @@
+//! Black-box tests: real `towline` processes, sockets, Docker and PostgreSQL. Run them with `tests/run`.
 
+mod kit;
+
+mod agents;
+mod api;
+mod cli;
+mod containers;
+mod logs;
+mod processes;
+mod recovery;
+mod settings;
+mod wire;

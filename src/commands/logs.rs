@@ -31,7 +31,11 @@ pub(super) async fn logs(arguments: LogsArgs) -> Result<ExitCode, Failure> {
         return Ok(ExitCode::SUCCESS);
     }
     if arguments.no_cancel {
-        return follow_to_end(&client, run, view, std::future::pending).await;
+        let mut ctrl_c = signals::listen(SignalKind::interrupt())?;
+        return tokio::select! {
+            code = follow_to_end(&client, run, view, std::future::pending) => code,
+            _ = ctrl_c.recv() => Ok(ExitCode::FAILURE),
+        };
     }
     follow_with_ctrl_c(&client, run, view).await
 }

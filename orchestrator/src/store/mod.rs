@@ -18,11 +18,11 @@ mod tests;
 
 use std::{path::Path, time::Duration};
 
+use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
 use sqlx::{
     Any, AnyPool, AssertSqlSafe, ConnectOptions, Executor, SqlSafeStr, Transaction,
     any::{AnyConnectOptions, AnyPoolOptions},
     migrate::{MigrateError, Migration, MigrationType, Migrator},
-    sqlite::SqliteConnectOptions,
 };
 
 use self::watchers::Watchers;
@@ -83,9 +83,9 @@ impl Store {
         let options = match database {
             Database::Url(url) => url.expose().parse().map_err(|_| Error::UnknownDatabase)?,
             Database::Sqlite | Database::Throwaway => {
-                let path = std::path::absolute(data.join("towline.db")).map_err(sqlx::Error::Io)?;
-                let file = SqliteConnectOptions::new().filename(path).create_if_missing(true);
-                AnyConnectOptions::from_url(&file.to_url_lossy())?
+                let path = data.join("towline.db");
+                format!("sqlite:{}?mode=rwc", percent_encode(path.as_os_str().as_encoded_bytes(), NON_ALPHANUMERIC))
+                    .parse()?
             }
         };
         let options = AnyConnectOptions::disable_statement_logging(options);

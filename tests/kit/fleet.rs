@@ -1,0 +1,244 @@
+//! An orchestrator, its agents, and a client for its API.
+
+use std::{
+    fs,
+    net::SocketAddr,
+    os::unix::{
+        fs::{PermissionsExt, chown},
+        process::CommandExt,
+    },
+    path::PathBuf,
+    process::Command,
+};
+
+use reqwest::{Method, RequestBuilder};
+use serde::de::DeserializeOwned;
+use sqlx::{ConnectOptions, SqliteConnection, sqlite::SqliteConnectOptions};
+use tempfile::TempDir;
+use towline_protocol::{
+    AgentStatus,
+    api::{Agent, CreatedToken, Page},
+};
+
+use super::*;
+
+pub(crate) const ADMIN_TOKEN: &str = "the-admin-token-of-the-tests";
+
+pub(crate) struct Fleet {
+    pub(crate) orchestrator: Process,
+    pub(crate) address: SocketAddr,
+    pub(crate) agent_token: String,
+    pub(crate) http: reqwest::Client,
+    flags: Vec<String>,
+    folder: TempDir,
+}
+
+impl Fleet {
+    /// With one agent, named `first`.
+    pub(crate) async fn start() -> (Self, Process) {
+        let fleet = Self::without_agent(&[]).await;
+        let agent = fleet.agent("first", &[]).await;
+        (fleet, agent)
+    }
+
+    pub(crate) async fn without_agent(flags: &[&str]) -> Self {
+        #[allow(deprecated, reason = "the provider of the binary")]
+        let _ = rustls::crypto::ring::default_provider().install_default();
+        let folder = tempfile::tempdir().unwrap();
+        fs::create_dir(folder.path().join("out")).unwrap();
+        for (path, mode) in [(folder.path().to_owned(), 0o755), (folder.path().join("out"), 0o777)] {
+            fs::set_permissions(path, fs::Permissions::from_mode(mode)).unwrap();
+        }
+        let (address, data) = (own_address(), folder.path().join("orchestrator"));
+        let mut all_flags = vec![format!("--listen={address}"), format!("--data={}", data.display())];
+        all_flags.extend(flags.iter().map(|&flag| flag.to_owned()));
+        // A fresh connection each time: one from before a restart would fail.
+        let http = reqwest::Client::builder().tls_certs_only([]).no_proxy().pool_max_idle_per_host(0).timeout(DEADLINE);
+        let orchestrator = start_orchestrator(&all_flags).await;
+        let mut fleet = Self {
+            orchestrator,
+            address,
+            agent_token: String::new(),
+            http: http.build().unwrap(),
+            flags: all_flags,
+            folder,
+        };
+        fleet.agent_token = fleet.token("agent").await.token.expose().to_owned();
+        fleet
+    }
+
+    pub(crate) async fn restart_orchestrator(&mut self) {
+        self.orchestrator.kill();
+        self.orchestrator = start_orchestrator(&self.flags).await;
+    }
+
+    pub(crate) fn url(&self) -> String {
+        format!("http://{}", self.address)
+    }
+
+    pub(crate) fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    /// A file in the folder that bare-metal steps know as `$OUT`.
+    pub(crate) fn out(&self, name: &str) -> PathBuf {
+        self.path("out").join(name)
+    }
+
+    pub(crate) fn read_out(&self, name: &str) -> String {
+        fs::read_to_string(self.out(name)).unwrap_or_default()
+    }
+
+    /// Lets a step pass that waits for `$OUT/name`.
+    pub(crate) fn open_gate(&self, name: &str) {
+        fs::write(self.out(name), "").unwrap();
+    }
+
+    pub(crate) async fn wait_for_out(&self, name: &str) {
+        until(&format!("a step writes `{name}`"), async || !self.read_out(name).is_empty()).await;
+    }
+
+    /// Its data folder has its name.
+    pub(crate) fn agent_command(&self, name: &str) -> Command {
+        self.as_agent(towline(), name)
+    }
+
+    pub(crate) fn as_agent(&self, mut towline: Command, name: &str) -> Command {
+        towline.args(["agent", "--name", name, "--pass-env", "OUT", "--data"]).arg(self.path(name));
+        towline.env("TOWLINE_URL", self.url()).env("TOWLINE_TOKEN", &self.agent_token).env("OUT", self.path("out"));
+        towline
+    }
+
+    /// An agent that runs as `nobody`, in this group.
+    pub(crate) fn unprivileged_agent_command(&self, name: &str, group: u32) -> Command {
+        const NOBODY: u32 = 65_534;
+        // A copy, since the checkout may be shut to others. `cp` makes it: a file that this process had open
+        // for writing could be inherited by another test's child, and would then be too busy to execute.
+        let copy = self.path("towline");
+        assert!(Command::new("cp").arg(env!("CARGO_BIN_EXE_towline")).arg(&copy).status().unwrap().success());
+        fs::create_dir(self.path(name)).unwrap();
+        chown(self.path(name), Some(NOBODY), None).unwrap();
+        let mut command = self.as_agent(towline_at(&copy), name);
+        command.uid(NOBODY).gid(group).env("PATH", "/usr/bin:/bin").current_dir("/");
+        command
+    }
+
+    pub(crate) async fn agent_metric(&self, health: SocketAddr, name: &str) -> u64 {
+        let metrics = self.http.get(format!("http://{health}/metrics")).send().await.unwrap().text().await.unwrap();
+        metrics.lines().find_map(|line| line.strip_prefix(&format!("towline_agent_{name} "))).unwrap().parse().unwrap()
+    }
+
+    /// The orchestrator's SQLite file, to look at or to break.
+    pub(crate) async fn database(&self) -> SqliteConnection {
+        let file = SqliteConnectOptions::new().filename(self.path("orchestrator/towline.db"));
+        file.busy_timeout(DEADLINE).connect().await.unwrap()
+    }
+
+    pub(crate) async fn agent(&self, name: &str, flags: &[&str]) -> Process {
+        Self::connected(self.agent_command(name).args(flags)).await
+    }
+
+    pub(crate) async fn connected(agent: &mut Command) -> Process {
+        let agent = Process::start(agent);
+        agent.wait_for("connected to").await;
+        agent
+    }
+
+    pub(crate) fn cli(&self, arguments: &[&str]) -> Command {
+        let mut command = towline();
+        command
+            .args(arguments)
+            .env("TOWLINE_URL", self.url())
+            .env("TOWLINE_TOKEN", ADMIN_TOKEN)
+            .current_dir(self.folder.path());
+        command
+    }
+
+    pub(crate) fn request_as(&self, token: &str, method: Method, route: &str) -> RequestBuilder {
+        self.http.request(method, format!("{}/api/v1/{route}", self.url())).bearer_auth(token)
+    }
+
+    pub(crate) fn get(&self, route: &str) -> RequestBuilder {
+        self.request_as(ADMIN_TOKEN, Method::GET, route)
+    }
+
+    pub(crate) fn post(&self, route: &str) -> RequestBuilder {
+        self.request_as(ADMIN_TOKEN, Method::POST, route)
+    }
+
+    /// The body of the answer, which must have this status.
+    pub(crate) async fn answer<T: DeserializeOwned>(request: RequestBuilder, status: u16) -> T {
+        let response = request.send().await.unwrap();
+        let (found, body) = (response.status(), response.text().await.unwrap());
+        assert_eq!(found, status, "{body}");
+        serde_json::from_str(&body).unwrap()
+    }
+
+    pub(crate) async fn token(&self, role: &str) -> CreatedToken {
+        Self::answer(self.post("tokens").json(&json!({"name": role, "role": role})), 201).await
+    }
+
+    pub(crate) async fn submit(&self, workflow: &Value) -> Run {
+        Self::answer(self.post("runs").json(&json!({"workflow": workflow.to_string()})), 201).await
+    }
+
+    pub(crate) async fn cancel(&self, run: &Run, force: bool) -> Run {
+        Self::answer(self.post(&format!("runs/{}/cancel", run.id)).json(&json!({"force": force})), 202).await
+    }
+
+    pub(crate) async fn now(&self, run: &Run) -> Run {
+        Self::answer(self.get(&format!("runs/{}", run.id)), 200).await
+    }
+
+    pub(crate) async fn finish(&self, run: &Run) -> Run {
+        let run: Run = Self::answer(self.get(&format!("runs/{}?wait={}", run.id, DEADLINE.as_secs() - 5)), 200).await;
+        assert!(run.status.is_final(), "{run:#?}");
+        run
+    }
+
+    /// The finished run, and its first job's log.
+    pub(crate) async fn run(&self, workflow: &Value) -> (Run, String) {
+        let run = self.finish(&self.submit(workflow).await).await;
+        let log = self.log(&run).await;
+        (run, log)
+    }
+
+    /// Of the run's first job.
+    pub(crate) async fn log(&self, run: &Run) -> String {
+        self.log_part(run, "").await
+    }
+
+    pub(crate) async fn log_part(&self, run: &Run, query: &str) -> String {
+        let response = self.get(&format!("jobs/{}/log?{query}", run.jobs[0].id)).send().await.unwrap();
+        String::from_utf8(response.error_for_status().unwrap().bytes().await.unwrap().into()).unwrap()
+    }
+
+    pub(crate) async fn wait_for_log(&self, run: &Run, text: &str) {
+        until(&format!("the log has `{text}`"), async || self.log(run).await.contains(text)).await;
+    }
+
+    pub(crate) async fn wait_for_job(&self, run: &Run, status: Status) -> Run {
+        let has_status = async || Some(self.now(run).await).filter(|run| run.jobs[0].status == status);
+        eventually(&format!("the job is {status}"), has_status).await
+    }
+
+    pub(crate) async fn wait_for_agent(&self, name: &str, status: AgentStatus) -> Agent {
+        let find = async || {
+            let agents: Page<Agent> = Self::answer(self.get("agents"), 200).await;
+            agents.items.into_iter().find(|agent| agent.name == name && agent.status == status)
+        };
+        eventually(&format!("{name} is {status}"), find).await
+    }
+
+    #[track_caller]
+    pub(crate) fn assert_no_work_folder(&self, agent: &str) {
+        assert_eq!(names_in(&self.path(agent).join("work")), [""; 0]);
+    }
+}
+
+async fn start_orchestrator(flags: &[String]) -> Process {
+    let orchestrator =
+        Process::start(towline().arg("orchestrator").args(flags).env("TOWLINE_ADMIN_TOKEN", ADMIN_TOKEN));
+    orchestrator.wait_for("listening on").await;
+    orchestrator
+}
