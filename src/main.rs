@@ -26,7 +26,7 @@ fn run_in_sandbox() -> Option<ExitCode> {
     let mut arguments = env::args_os().skip(1);
     let result = match arguments.next()?.to_str()? {
         runner::SUBCOMMAND => towline_sandbox_runner::run(),
-        runner::WIPE_SUBCOMMAND => towline_sandbox_runner::wipe(Path::new(&arguments.next()?)),
+        runner::WIPE_SUBCOMMAND => towline_agent::empty_folder(Path::new(&arguments.next()?)),
         _ => return None,
     };
     Some(result.map_or_else(|error| Failure::Internal(error.into()).report(), |()| ExitCode::SUCCESS))

@@ -60,6 +60,8 @@ pub(crate) fn find_only(root: &Path) -> Result<PathBuf, Failure> {
             let relative = std::env::current_dir().ok().and_then(|here| Some(path.strip_prefix(here).ok()?.to_owned()));
             Ok(relative.unwrap_or(path))
         }
-        _ => Err(Failure::Usage(format!("{folder} has several workflows; name one of {}", names.join(", ")))),
+        _ => {
+            Err(Failure::Usage(format!("{folder} has several workflows; name one of {folder}/{{{}}}", names.join(","))))
+        }
     }
 }

@@ -128,6 +128,20 @@ async fn a_closed_pipe_ends_a_local_run_without_a_trace() {
 }
 
 #[tokio::test]
+async fn a_run_removes_what_a_killed_one_left_and_spares_one_that_goes_on() {
+    let project = project(&steps(&["echo ready; sleep 600"]));
+    let [mut killed, mut living] = [(); 2].map(|()| Process::start(&mut run_in(&project, &[])));
+    until("both are ready", async || killed.stdout() == "ready\n" && living.stdout() == "ready\n").await;
+    killed.kill();
+    fs::write(project.path().join("tree/quick.yml"), steps(&["true"]).to_string()).unwrap();
+    Process::finished(&mut run_in(&project, &["quick.yml"]), 0).await;
+    assert_eq!(names_in(&project.path().join("tmp")).len(), 1);
+    living.signal(Signal::SIGTERM);
+    assert_eq!(living.exit_code().await, Some(1));
+    assert_left_nothing(&project);
+}
+
+#[tokio::test]
 async fn an_invalid_workflow_is_shown_in_its_line_and_exits_2() {
     let project = project(&json!({}));
     fs::write(project.path().join("tree/bad.yml"), "jobs:\n  a:\n    runs-on: x\n    neds: b\n    steps: [{run: x}]\n")
@@ -195,7 +209,7 @@ async fn listings_are_tables_or_json() {
     fleet.submit(&job_with(json!({"runs-on": "gpu"}), &["true"])).await;
     let output = async |arguments: &[&str]| Process::finished(&mut fleet.cli(arguments), 0).await.stdout();
     for (arguments, expected) in [
-        (&["runs"][..], "no online agent has the label gpu\n1    ✗ failed  workflow  1/1"),
+        (&["runs"][..], "no online agent has the label gpu\n1    ✗ failed  workflow  0/1"),
         (&["show", "1"], "exit code 5\n"),
         (&["show"], "waiting: no online agent has the label gpu"),
         (&["agents"], "first  online"),

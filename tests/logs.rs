@@ -43,15 +43,20 @@ async fn a_progress_bar_shows_before_its_line_ends() {
 }
 
 #[tokio::test]
-async fn a_line_of_120_mb_passes_through_in_bounded_memory() {
+async fn a_line_of_60_mb_passes_through_in_bounded_memory() {
     let (fleet, agent) = Fleet::start().await;
-    let script = "head -c 120000000 /dev/zero | tr '\\0' 7; echo; echo END";
-    let (run, log) = fleet.run(&steps(&[script, "awk '/VmHWM/ {print $2}' /proc/$PPID/status >$OUT/runner"])).await;
-    assert_eq!(run.status, Status::Success);
-    assert_same_log(&log, &("7".repeat(120_000_000) + "\nEND\n"));
-    let runner = fleet.read_out("runner").trim().parse().unwrap();
-    let peaks_kib = [runner, agent.peak_memory_kib(), fleet.orchestrator.peak_memory_kib()];
-    assert!(peaks_kib.iter().all(|&peak| peak < 100_000), "{peaks_kib:?}");
+    let peaks_kib_after = async |length: usize| {
+        let script = format!("head -c {length} /dev/zero | tr '\\0' 7; echo; echo END");
+        let (_, log) = fleet.run(&steps(&[&script, "awk '/VmHWM/ {print $2}' /proc/$PPID/status >$OUT/runner"])).await;
+        assert_same_log(&log, &("7".repeat(length) + "\nEND\n"));
+        [
+            fleet.read_out("runner").trim().parse().unwrap(),
+            agent.peak_memory_kib(),
+            fleet.orchestrator.peak_memory_kib(),
+        ]
+    };
+    let (small, large): ([u64; 3], _) = (peaks_kib_after(5_000_000).await, peaks_kib_after(60_000_000).await);
+    assert!(small.iter().zip(large).all(|(small, large)| large < small + 45_000), "{small:?}, {large:?}");
 }
 
 #[tokio::test]

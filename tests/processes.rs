@@ -115,14 +115,15 @@ const IGNORES_SIGTERM: &str =
     "trap 'echo TERM' TERM; echo $$ >$OUT/pids; echo ready; while :; do sleep 0.05 || true; done";
 
 #[tokio::test]
-async fn sigkill_follows_after_the_grace_period() {
-    let fleet = Fleet::without_agent(&[]).await;
-    let _agent = fleet.agent("first", &["--grace-seconds", "1"]).await;
+async fn sigkill_follows_after_thirty_seconds() {
+    let (fleet, _agent) = Fleet::start().await;
     let run = fleet.submit(&steps(&[IGNORES_SIGTERM])).await;
     fleet.wait_for_log(&run, "ready").await;
     fleet.cancel(&run, false).await;
     let run = fleet.finish(&run).await;
     assert_eq!((run.status, run.jobs[0].steps[0].signal.as_deref()), (Status::Cancelled, Some("SIGKILL")));
+    assert!(run.jobs[0].steps[0].duration_ms >= Some(30_000), "it had its grace period");
+    assert_contains(&fleet.log(&run).await, "TERM\n");
     assert_eq!(alive(&fleet.out("pids")), [0; 0]);
 }
 
@@ -206,8 +207,38 @@ async fn cleaning_up_follows_no_link_out_of_the_workspace() {
     fleet.assert_no_work_folder("first");
 }
 
+#[tokio::test]
+async fn a_folder_tree_of_any_depth_is_removed() {
+    let (fleet, _agent) = Fleet::start().await;
+    let script = "deep=$(printf 'd/%.0s' $(seq 1000)); mkdir tree; for _ in $(seq 20); do mkdir -p new/$deep; mv tree new/$deep; mv new tree; done";
+    assert_eq!(fleet.run(&steps(&[script])).await.0.status, Status::Success);
+    fleet.assert_no_work_folder("first");
+}
+
 mod needs_root {
     use super::*;
+
+    #[tokio::test]
+    #[ignore = "needs root"]
+    async fn cleaning_up_does_not_empty_what_a_job_left_mounted() {
+        let fleet = Fleet::without_agent(&[]).await;
+        let agent = Fleet::connected(&mut fleet.agent_command_with_mounts("first", "true")).await;
+        let (run, _) = fleet.run(&steps(&["echo mine >$OUT/file; mkdir cache; mount --bind $OUT cache"])).await;
+        assert_eq!((run.status, fleet.read_out("file").as_str()), (Status::Success, "mine\n"));
+        assert_contains(&agent.stderr(), "something is still mounted in it");
+    }
+
+    #[tokio::test]
+    #[ignore = "needs root"]
+    async fn a_job_that_fills_the_disk_fails_says_so_and_frees_it() {
+        let fleet = Fleet::without_agent(&[]).await;
+        let _agent =
+            Fleet::connected(&mut fleet.agent_command_with_mounts("first", "mount -t tmpfs -o size=8m small first"))
+                .await;
+        let (run, _) = fleet.run(&steps(&["cat /dev/zero >big || true; seq 100000; sleep 600"])).await;
+        assert_contains(error_of(&run), "No space left on device (os error 28); the end of the log is missing");
+        assert_eq!(fleet.run(&steps(&["true"])).await.0.status, Status::Success);
+    }
 
     #[tokio::test]
     #[ignore = "needs root"]

@@ -25,9 +25,10 @@ async fn wait_for_end_on_agent(fleet: &Fleet) {
 async fn a_million_lines_survive_a_killed_orchestrator(flags: &[&str]) {
     let mut fleet = Fleet::without_agent(flags).await;
     let _agent = fleet.agent("first", &[]).await;
-    // The gate makes sure that the kill falls in the middle of the output, however fast the machine.
-    let script = format!("echo ran >>$OUT/count; seq 600000; {WAIT_FOR_GO}; seq 600001 1000000");
-    let run = fleet.submit(&steps(&[&script])).await;
+    // It prints slowly until the gate opens, so that the kill falls in the middle of the output on any machine.
+    let script = "echo ran >>$OUT/count; seq 100000; n=100000
+                  until [ -e $OUT/go ]; do seq $((n + 1)) $((n += 60)); sleep 0.01; done; seq $((n + 1)) 1000000";
+    let run = fleet.submit(&steps(&[script])).await;
     let mut viewer = Process::start(&mut fleet.cli(&["logs", "-f", "1"]));
     viewer.wait_for("\n100\n").await;
     fleet.orchestrator.kill();
@@ -222,6 +223,21 @@ async fn an_orchestrator_that_stood_still_holds_that_against_no_agent() {
     fleet.orchestrator.signal(Signal::SIGCONT);
     fleet.wait_for_agent("first", AgentStatus::Offline).await;
     agent.signal(Signal::SIGCONT);
+    fleet.open_gate("go");
+    assert_eq!(fleet.finish(&run).await.status, Status::Success);
+}
+
+#[tokio::test]
+async fn a_store_that_takes_no_writes_holds_that_against_no_agent() {
+    let fleet = Fleet::without_agent(&["--lease-seconds", "6"]).await;
+    let _agent = fleet.agent("first", &[]).await;
+    let run = fleet.submit(&steps(&[&format!("echo ready; {WAIT_FOR_GO}")])).await;
+    fleet.wait_for_log(&run, "ready").await;
+    let mut database = fleet.database().await;
+    database.execute("BEGIN IMMEDIATE").await.unwrap();
+    // Not a wait for something to happen: the lock must outlast the lease.
+    tokio::time::sleep(std::time::Duration::from_secs(8)).await;
+    database.execute("ROLLBACK").await.unwrap();
     fleet.open_gate("go");
     assert_eq!(fleet.finish(&run).await.status, Status::Success);
 }

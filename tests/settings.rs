@@ -10,17 +10,21 @@ use crate::kit::*;
 async fn a_flag_wins_over_its_variable_and_that_over_the_file() {
     let fleet = Fleet::without_agent(&[]).await;
     let settings = format!(
-        "url = '{}'\ntoken = '{}'\ndata = '{}'\nname = 'file'\nslots = 2\nlabel = ['a', 'b']\nlease_seconds = 9\nephemeral = false",
+        "url = '{}'\ntoken = '{}'\ndata = '~/data'\nname = 'file'\nslots = 2\nlabel = ['a', 'b']\nlease_seconds = 9\nephemeral = false",
         fleet.url(),
         fleet.agent_token,
-        fleet.path("data").display(),
     );
     fs::write(fleet.path("towline.toml"), settings).unwrap();
     let mut command = towline();
-    command.args(["agent", "--name", "flag"]).env("TOWLINE_CONFIG", fleet.path("towline.toml"));
+    command
+        .args(["agent", "--name", "flag"])
+        .env("HOME", fleet.path(""))
+        .env("TOWLINE_CONFIG", fleet.path("towline.toml"));
     let _agent = Process::start(command.env("TOWLINE_NAME", "variable").env("TOWLINE_SLOTS", "3"));
     let agent = fleet.wait_for_agent("flag", AgentStatus::Online).await;
     assert_eq!((agent.slots, agent.labels.iter().filter(|label| label.len() == 1).count()), (3, 2));
+
+    assert!(fleet.path("data/agent.key").exists());
 
     let help = Process::finished(command.arg("--help"), 0).await.stdout();
     assert!(!help.contains(&fleet.agent_token));

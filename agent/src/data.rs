@@ -11,6 +11,8 @@ use anyhow::{Context, bail};
 use sha2::{Digest, Sha256};
 use towline_protocol::Secret;
 
+const KEY_FILE: &str = "agent.key";
+
 pub(crate) struct Data {
     pub(crate) root: PathBuf,
     /// Tells the orchestrator that this is the same agent as before.
@@ -25,13 +27,8 @@ impl Data {
         DirBuilder::new().recursive(true).mode(0o700).create(path.join("journals")).with_context(context)?;
         let root = fs::canonicalize(path).with_context(context)?;
         let mut options = OpenOptions::new();
-        let mut file = options
-            .read(true)
-            .append(true)
-            .create(true)
-            .mode(0o600)
-            .open(root.join("agent.key"))
-            .with_context(context)?;
+        let mut file =
+            options.read(true).append(true).create(true).mode(0o600).open(root.join(KEY_FILE)).with_context(context)?;
         match file.try_lock() {
             Ok(()) => {}
             Err(TryLockError::WouldBlock) => {
@@ -41,6 +38,11 @@ impl Data {
         }
         let key = read_or_make_key(&mut file).with_context(context)?;
         Ok(Self { root, key, _key_file: file })
+    }
+
+    /// A key is written only under the lock, so an agent that is just starting is never taken for one that has ended.
+    pub(crate) fn abandoned(path: &Path) -> Option<Self> {
+        fs::metadata(path.join(KEY_FILE)).ok().filter(|key| key.len() > 0).and_then(|_| Self::open(path).ok())
     }
 
     pub(crate) fn journals(&self) -> PathBuf {

@@ -9,7 +9,12 @@ mod roster;
 mod sandbox;
 mod session;
 
-use std::{net::SocketAddr, path::PathBuf, sync::Arc, time::Duration};
+use std::{
+    net::SocketAddr,
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::Duration,
+};
 
 use anyhow::{Context, anyhow};
 use towline_protocol::{
@@ -19,7 +24,7 @@ use towline_protocol::{
 };
 use url::Url;
 
-pub use crate::sandbox::SandboxConfig;
+pub use crate::sandbox::{SandboxConfig, empty_folder};
 use crate::{data::Data, roster::Roster, sandbox::Sandboxes};
 
 /// After a cancel, results that the orchestrator has not taken by then wait on disk for the next start.
@@ -107,6 +112,14 @@ impl Agent {
     pub fn kill(&self) {
         self.0.roster.stop_all(Stop::Force);
     }
+}
+
+/// Removes the sandboxes of an agent that once used `data` and has ended. Tells whether there was such an agent.
+pub async fn sweep_if_abandoned(data: &Path) -> bool {
+    let Some(data) = Data::abandoned(data) else { return false };
+    let Ok(sandboxes) = Sandboxes::new(SandboxConfig::default(), &data) else { return false };
+    sandboxes.sweep().await;
+    true
 }
 
 /// The architecture has two: the name that GitHub's workflows use, and that of `uname -m`.

@@ -13,7 +13,7 @@ use std::{
     net::SocketAddr,
     os::unix::fs::DirBuilderExt,
     path::{Path, PathBuf},
-    sync::Arc,
+    sync::{Arc, atomic::AtomicBool},
     time::{Duration, SystemTime},
 };
 
@@ -71,6 +71,8 @@ struct Shared {
     logs: Logs,
     fleet: Fleet,
     lease: Duration,
+    /// The store has failed an agent since the reaper last looked, so leases could not be renewed.
+    store_failed: AtomicBool,
     own_token_hash: String,
     shutdown: CancellationToken,
     tasks: TaskTracker,
@@ -94,6 +96,7 @@ impl Orchestrator {
             logs,
             fleet: Fleet::default(),
             lease: config.lease,
+            store_failed: AtomicBool::new(false),
             own_token_hash: credentials::hash(own_token.expose()),
             shutdown: CancellationToken::new(),
             tasks: TaskTracker::new(),

@@ -13,7 +13,8 @@ use crate::{
 
 /// The hidden subcommand that makes the binary a runner.
 pub const SUBCOMMAND: &str = "sandbox-runner";
-/// The hidden subcommand that empties the folder given after it.
+/// The hidden subcommand that empties the folder given after it. An agent runs it in a container, as root, for
+/// files that are not its own to delete.
 pub const WIPE_SUBCOMMAND: &str = "sandbox-wipe";
 /// Holds a full chunk of control characters, which JSON writes six times as long.
 pub const MAX_LINE_BYTES: usize = 2 * 1024 * 1024;

@@ -19,8 +19,6 @@ use towline_protocol::runner::Command;
 
 use crate::{inbox::Inbox, output::Output, supervisor::Supervisor};
 
-pub use crate::workspace::wipe;
-
 /// Serves one job. An error means that there was no job to serve, or no way to report on it.
 pub fn run() -> io::Result<()> {
     // Leaves the agent's terminal, so that its Ctrl-C is not a step's. This fails only for a process that

@@ -47,14 +47,6 @@ impl Workspace {
     }
 }
 
-/// Empties `root`. An agent runs this in a container, as root, for files that are not its own to delete.
-pub fn wipe(root: &Path) -> io::Result<()> {
-    fs::read_dir(root)?.try_for_each(|entry| {
-        let entry = entry?;
-        if entry.file_type()?.is_dir() { fs::remove_dir_all(entry.path()) } else { fs::remove_file(entry.path()) }
-    })
-}
-
 fn clone_pair((name, value): (&String, &String)) -> (String, String) {
     (name.clone(), value.clone())
 }

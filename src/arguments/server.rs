@@ -1,6 +1,11 @@
 //! The flags of the commands that keep running, and the configurations that they make.
 
-use std::{env, net::SocketAddr, path::PathBuf, time::Duration};
+use std::{
+    env,
+    net::SocketAddr,
+    path::{Path, PathBuf},
+    time::Duration,
+};
 
 use clap::{Args, builder::RangedI64ValueParser, value_parser};
 use towline_agent::SandboxConfig;
@@ -26,10 +31,10 @@ pub(crate) struct UpArgs {
 #[derive(Args)]
 pub(crate) struct OrchestratorArgs {
     /// The address to serve on
-    #[arg(long, default_value = "127.0.0.1:7420", value_name = "ADDRESS")]
+    #[arg(long, default_value = "127.0.0.1:7420", value_name = "ADDRESS", value_parser = address)]
     listen: SocketAddr,
     /// The folder for the database and logs [default: ~/.local/share/towline]
-    #[arg(long, value_name = "DIR")]
+    #[arg(long, value_name = "DIR", value_parser = folder)]
     data: Option<PathBuf>,
     /// A postgres:// address, instead of SQLite in the data folder
     #[arg(long, value_name = "URL", hide_env_values = true, hide_default_value = true)]
@@ -45,7 +50,7 @@ pub(crate) struct OrchestratorArgs {
 #[derive(Args)]
 pub(crate) struct AgentArgs {
     /// The folder for the agent's identity, journals and workspaces [default: ~/.local/share/towline/agent]
-    #[arg(long, value_name = "DIR")]
+    #[arg(long, value_name = "DIR", value_parser = folder)]
     data: Option<PathBuf>,
     /// Take one job, then exit
     #[arg(long)]
@@ -71,7 +76,7 @@ pub(crate) struct WorkerArgs {
     #[arg(long, default_value_t = 1, value_parser = slots(), value_name = "N")]
     slots: u32,
     /// Serve /healthz, /readyz and /metrics on this address
-    #[arg(long, value_name = "ADDRESS")]
+    #[arg(long, value_name = "ADDRESS", value_parser = address)]
     health_listen: Option<SocketAddr>,
     /// A job's writes block while this much of its log waits for the orchestrator
     #[arg(long, default_value_t = DEFAULT_MAX_BACKLOG_BYTES, value_name = "N", value_parser = value_parser!(u64).range(1..))]
@@ -96,7 +101,7 @@ pub(crate) struct SandboxArgs {
     #[arg(long, value_name = "NAME", value_delimiter = ',')]
     pass_env: Vec<String>,
     /// The folder for workspaces [default: in the data folder; /var/tmp with --run-as]
-    #[arg(long, value_name = "DIR")]
+    #[arg(long, value_name = "DIR", value_parser = folder)]
     work_dir: Option<PathBuf>,
     /// The cap on each step's log, unless its run sets one
     #[arg(long, default_value_t = 256 << 20, value_name = "N")]
@@ -188,6 +193,19 @@ impl SandboxArgs {
 
 pub(super) fn slots() -> RangedI64ValueParser<u32> {
     value_parser!(u32).range(1..=i64::from(MAX_SLOTS))
+}
+
+/// No shell has expanded the `~` in a file or a variable, and a folder of that name is a trap for whoever deletes it.
+fn folder(text: &str) -> Result<PathBuf, &'static str> {
+    match Path::new(text).strip_prefix("~") {
+        Ok(below_home) => Ok(env::home_dir().ok_or("this user has no home")?.join(below_home)),
+        Err(_) if text.is_empty() => Err("it is empty"),
+        Err(_) => Ok(text.into()),
+    }
+}
+
+fn address(text: &str) -> Result<SocketAddr, &'static str> {
+    text.parse().map_err(|_| "an address is an IP address and a port, such as 127.0.0.1:7420")
 }
 
 /// Up to a day.

@@ -1,7 +1,12 @@
 //! `run`: a workflow on this machine, through an orchestrator and an agent that live as long as the command.
 
 use std::{
-    fs::Permissions, net::Ipv4Addr, os::unix::fs::PermissionsExt, path::Path, process::ExitCode, time::Duration,
+    fs::{self, Permissions},
+    net::Ipv4Addr,
+    os::unix::fs::{MetadataExt, PermissionsExt},
+    path::Path,
+    process::ExitCode,
+    time::Duration,
 };
 
 use anyhow::{Context, anyhow};
@@ -23,6 +28,9 @@ use crate::{
 
 /// The agent cannot be away without the orchestrator, so a lease has nothing to catch here.
 const LEASE: Duration = Duration::from_secs(24 * 60 * 60);
+const SCRATCH_PREFIX: &str = "towline-run-";
+/// Marks a scratch folder that stays on purpose.
+const KEPT: &str = "kept";
 
 pub(super) async fn run(arguments: RunArgs) -> Result<ExitCode, Failure> {
     let tree = WorkingTree::here().map_err(Failure::Internal)?;
@@ -32,7 +40,7 @@ pub(super) async fn run(arguments: RunArgs) -> Result<ExitCode, Failure> {
     // From here on there is something to remove, so no signal may end the process by itself.
     let mut termination = Termination::listen()?;
     let mut scratch = tempfile::Builder::new()
-        .prefix("towline-run-")
+        .prefix(SCRATCH_PREFIX)
         .permissions(Permissions::from_mode(0o700))
         .tempdir()
         .context("cannot make a temporary folder")
@@ -52,6 +60,7 @@ pub(super) async fn run(arguments: RunArgs) -> Result<ExitCode, Failure> {
     let (url, token) = (local_url(&orchestrator)?, orchestrator.own_token());
     let mut config = arguments.sandbox.config(url.clone(), token.clone(), data.join("agent"));
     (config.any_label, config.slots, config.sandbox.seed) = (true, arguments.slots, Some(seed));
+    remove_leftovers(&data).await;
     let agent = Agent::open(config).await.map_err(Failure::Internal)?;
     let client = Client::new(url, token.clone())?;
     let request = NewRun { git_ref, sha, ..request };
@@ -60,8 +69,23 @@ pub(super) async fn run(arguments: RunArgs) -> Result<ExitCode, Failure> {
     orchestrator.shut_down().await;
     // A container that is kept needs its workspace.
     let has_workspaces = || data.join("agent/work").read_dir().is_ok_and(|mut folders| folders.next().is_some());
-    scratch.disable_cleanup(keeps_failed && has_workspaces());
+    scratch.disable_cleanup(keeps_failed && has_workspaces() && fs::write(data.join(KEPT), "").is_ok());
     result
+}
+
+/// Of this user's earlier runs that were killed before they could clean up.
+async fn remove_leftovers(scratch: &Path) {
+    let (Some(parent), Ok(own)) = (scratch.parent(), scratch.metadata()) else { return };
+    for entry in parent.read_dir().into_iter().flatten().flatten() {
+        let folder = entry.path();
+        if entry.file_name().to_string_lossy().starts_with(SCRATCH_PREFIX)
+            && entry.metadata().is_ok_and(|other| other.is_dir() && other.uid() == own.uid())
+            && !folder.join(KEPT).exists()
+            && towline_agent::sweep_if_abandoned(&folder.join("agent")).await
+        {
+            let _ = towline_agent::empty_folder(&folder).and_then(|()| fs::remove_dir(&folder));
+        }
+    }
 }
 
 async fn start_orchestrator(data: &Path) -> Result<Orchestrator, Failure> {

@@ -3,6 +3,7 @@
 use std::{
     convert::Infallible,
     net::{Ipv4Addr, Ipv6Addr, SocketAddr},
+    time::Duration,
 };
 
 use tokio::signal::unix::{Signal, SignalKind};
@@ -20,6 +21,8 @@ use crate::{
     terminal::{self, Destination, LiveView},
     workflow_file,
 };
+
+const LINGER: Duration = Duration::from_millis(750);
 
 pub(super) async fn orchestrator(arguments: OrchestratorArgs) -> Result<(), Failure> {
     let mut termination = Termination::listen()?;
@@ -51,6 +54,8 @@ pub(super) async fn up(arguments: UpArgs) -> Result<(), Failure> {
         // On a task of its own: a terminal that takes no output must not hold the agent up.
         let showing = tokio::spawn(async move { submit_and_show(&client, &requests).await.map_err(Failure::report) });
         let result = signals.work(&agent).await;
+        // Whoever follows the last job needs a moment to fetch its end, and would else wait for the next start.
+        tokio::time::sleep(LINGER).await;
         showing.abort();
         result
     };

@@ -16,20 +16,20 @@ use super::{
 
 pub(crate) fn runs(runs: &[Run]) -> String {
     let row = |run: &Run| {
-        let finished = run.jobs.iter().filter(|job| job.status.is_final()).count();
+        let passed = run.jobs.iter().filter(|job| job.status == Status::Success).count();
         let waiting =
             run.jobs.iter().filter(|job| job.status != Status::Pending).find_map(|job| job.waiting_reason.clone());
         [
             run.number.to_string(),
             status(run.status),
             inert(&run.name),
-            format!("{finished}/{}", run.jobs.len()),
+            format!("{passed}/{}", run.jobs.len()),
             ago(run.created_at),
             elapsed(run.started_at, run.finished_at),
             inert(&waiting.unwrap_or_default()),
         ]
     };
-    table(["RUN", "STATUS", "WORKFLOW", "JOBS", "CREATED", "TIME", "WAITING"], runs.iter().map(row))
+    table(["RUN", "STATUS", "WORKFLOW", "PASSED", "CREATED", "TIME", "WAITING"], runs.iter().map(row))
 }
 
 pub(crate) fn run(run: &Run) -> String {
@@ -51,9 +51,16 @@ pub(crate) fn agents(agents: &[Agent]) -> String {
             AgentStatus::Offline => style(agent.status).dim(),
         };
         let jobs = format!("{}/{}", agent.active_jobs, agent.slots);
-        [inert(&agent.name), status.to_string(), ago(agent.since), jobs, inert(&agent.labels.join(", "))]
+        [
+            inert(&agent.name),
+            status.to_string(),
+            ago(agent.since),
+            jobs,
+            inert(&agent.labels.join(", ")),
+            agent.id.to_string(),
+        ]
     };
-    table(["NAME", "STATUS", "SINCE", "JOBS", "LABELS"], agents.iter().map(row))
+    table(["NAME", "STATUS", "SINCE", "JOBS", "LABELS", "ID"], agents.iter().map(row))
 }
 
 pub(crate) fn tokens(tokens: &[Token]) -> String {

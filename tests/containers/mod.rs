@@ -14,3 +14,21 @@ async fn without_an_engine_a_container_job_says_so_and_others_still_run() {
     assert_contains(error_of(&run), "cannot reach the Docker engine");
     assert_eq!(fleet.run(&steps(&["true"])).await.0.status, Status::Success);
 }
+
+#[tokio::test]
+async fn a_timeout_ends_a_job_whose_engine_hangs_while_it_makes_the_container() {
+    let fleet = Fleet::without_agent(&[]).await;
+    let answer = async |uri: axum::http::Uri| {
+        if uri.path().ends_with("/containers/create") {
+            std::future::pending::<()>().await;
+        }
+        axum::Json(json!({"ApiVersion": "1.41"}))
+    };
+    let listener = tokio::net::UnixListener::bind(fleet.path("engine.sock")).unwrap();
+    tokio::spawn(axum::serve(listener, axum::Router::new().fallback(answer)).into_future());
+    let socket = format!("unix://{}", fleet.path("engine.sock").display());
+    let _agent = Fleet::connected(fleet.agent_command("first").env("DOCKER_HOST", socket)).await;
+    let (run, _) = fleet.run(&job_with(json!({"container": BUSYBOX, "timeout-minutes": 0.05}), &["true"])).await;
+    assert_eq!(ending(&run), (Status::Failed, Some(ExitReason::Timeout)));
+    fleet.assert_no_work_folder("first");
+}

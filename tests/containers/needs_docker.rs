@@ -1,4 +1,4 @@
-use std::{fs, os::unix::fs::MetadataExt, path::Path};
+use std::{fs, os::unix::fs::MetadataExt};
 
 use towline_protocol::SandboxKind;
 
@@ -236,15 +236,9 @@ mod needs_root {
     #[ignore = "needs Docker and root"]
     async fn a_data_folder_that_the_engine_sees_elsewhere_is_mapped_or_the_error_says_how() {
         let fleet = Fleet::without_agent(&[]).await;
-        let (inside, outside) = (fleet.path("first"), fleet.path("outside"));
-        [&inside, &outside].iter().for_each(|folder| fs::create_dir(folder).unwrap());
-        // A mount namespace of its own, as an agent in a container has.
-        let contained = || {
-            let mut unshare = towline_at(Path::new("unshare"));
-            unshare.args(["--mount", "sh", "-ec", "mount --bind \"$1\" \"$2\"; shift 2; exec \"$@\"", "-"]);
-            unshare.args([&outside, &inside]).arg(env!("CARGO_BIN_EXE_towline"));
-            fleet.as_agent(unshare, "first")
-        };
+        let outside = fleet.path("outside");
+        // As an agent in a container sees its volume.
+        let contained = || fleet.agent_command_with_mounts("first", "mkdir -p outside; mount --bind outside first");
         let agent = Fleet::connected(&mut contained()).await;
         assert_contains(error_of(&fleet.run(&in_image(BUSYBOX, &["true"])).await.0), "--docker-data-path");
         drop(agent);

@@ -103,7 +103,7 @@ impl Fleet {
         self.as_agent(towline(), name)
     }
 
-    pub(crate) fn as_agent(&self, mut towline: Command, name: &str) -> Command {
+    fn as_agent(&self, mut towline: Command, name: &str) -> Command {
         towline.args(["agent", "--name", name, "--pass-env", "OUT", "--data"]).arg(self.path(name));
         towline.env("TOWLINE_URL", self.url()).env("TOWLINE_TOKEN", &self.agent_token).env("OUT", self.path("out"));
         towline
@@ -121,6 +121,15 @@ impl Fleet {
         let mut command = self.as_agent(towline_at(&copy), name);
         command.uid(NOBODY).gid(group).env("PATH", "/usr/bin:/bin").current_dir("/");
         command
+    }
+
+    /// An agent in a mount namespace of its own, in which `script` has run.
+    pub(crate) fn agent_command_with_mounts(&self, name: &str, script: &str) -> Command {
+        fs::create_dir_all(self.path(name)).unwrap();
+        let mut unshare = towline_at("unshare".as_ref());
+        unshare.args(["--mount", "sh", "-ec", &format!("{script}; exec \"$@\""), "-", env!("CARGO_BIN_EXE_towline")]);
+        unshare.current_dir(self.folder.path());
+        self.as_agent(unshare, name)
     }
 
     pub(crate) async fn agent_metric(&self, health: SocketAddr, name: &str) -> u64 {

@@ -35,7 +35,13 @@ pub(crate) async fn run(shared: Arc<Shared>, dispatch: Dispatch, journal: Journa
     tracing::info!("job {label} begins");
     let mut sandbox = shared.sandboxes.for_job(&dispatch);
     let job = Job { shared: &shared, dispatch: &dispatch, journal: &journal, began: Instant::now() };
-    let outcome = job.run(&mut *sandbox).await.unwrap_or_else(|outcome| outcome);
+    let outcome = tokio::select! {
+        outcome = job.run(&mut *sandbox) => outcome.unwrap_or_else(|outcome| outcome),
+        cause = journal.jammed() => {
+            sandbox.abort().await;
+            JobReport::failed(ExitReason::Error, format!("the agent cannot write its journal: {cause}; the end of the log is missing"))
+        }
+    };
     if let Err(error) = sandbox.tear_down(outcome.status == Status::Failed).await {
         tracing::error!("job {label} has left something behind, for the next start to remove: {error:#}");
     }
@@ -78,7 +84,10 @@ impl Job<'_> {
         }
 
         let running = self.journal.append(Report::Job(JobReport::RUNNING)).await;
-        let link = sandbox.execute().await.map_err(setup_failed)?;
+        let link = tokio::select! {
+            link = sandbox.execute() => link.map_err(setup_failed)?,
+            outcome = self.interruption(Some(setup_limit)) => return Err(outcome),
+        };
 
         // This is why a job runs once: until the orchestrator has committed `running` it may give the job to
         // another agent, so until then no step starts. The wait is not taken from the job's time.

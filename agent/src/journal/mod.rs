@@ -15,9 +15,9 @@ use std::{
 };
 
 use tokio::{
-    sync::Mutex,
+    sync::{Mutex, watch},
     task::spawn_blocking,
-    time::{sleep, timeout},
+    time::{Instant, sleep, timeout},
 };
 use towline_protocol::{
     Timestamp,
@@ -30,6 +30,8 @@ use crate::attempt::{Attempt, Position, Progress};
 /// Names the format.
 const SUFFIX: &str = ".v1.jsonl";
 const RETRY_DELAY: Duration = Duration::from_secs(1);
+/// A disk that stays full for longer is most likely full of the job's own files, which go only when it ends.
+const WRITE_PATIENCE: Duration = Duration::from_secs(10);
 const SYNC_DELAY: Duration = Duration::from_millis(500);
 
 /// The writing end. The session reads through [`read`].
@@ -40,6 +42,8 @@ pub(crate) struct Journal {
     /// Held until a write has ended, also where its caller was cancelled meanwhile.
     writing: Arc<Mutex<()>>,
     has_final_status: bool,
+    /// Why writes have been failing for too long.
+    jam: watch::Sender<Option<String>>,
 }
 
 /// An entry as it is sent, and the place behind it.
@@ -53,7 +57,14 @@ impl Journal {
         let path = folder.join(format!("{}{SUFFIX}", ids.attempt_id));
         let file = OpenOptions::new().read(true).write(true).create_new(true).open(&path)?;
         let attempt = Attempt::new(ids, file, Progress { cursor: Some(0), ..Progress::default() });
-        Ok(Self { attempt, path, max_backlog_bytes, writing: Arc::default(), has_final_status: false })
+        Ok(Self {
+            attempt,
+            path,
+            max_backlog_bytes,
+            writing: Arc::default(),
+            has_final_status: false,
+            jam: watch::Sender::default(),
+        })
     }
 
     pub(crate) fn attempt(&self) -> &Arc<Attempt> {
@@ -62,6 +73,11 @@ impl Journal {
 
     pub(crate) fn has_final_status(&self) -> bool {
         self.has_final_status
+    }
+
+    /// Until appends have been failing for so long that the job had better end. The result says why they fail.
+    pub(crate) async fn jammed(&self) -> String {
+        self.jam.subscribe().wait_for(Option::is_some).await.ok().and_then(|cause| cause.clone()).unwrap_or_default()
     }
 
     /// Returns the entry's `seq`.
@@ -84,7 +100,7 @@ impl Journal {
             progress.stop.is_some() || progress.written.offset - progress.acknowledged.offset < limit
         };
         let report = Arc::new(report);
-        let mut warned = false;
+        let mut failing_since = None;
         loop {
             let progress = self.attempt.wait_until(has_room).await;
             if progress.complete {
@@ -96,13 +112,18 @@ impl Journal {
                 let _turn = turn;
                 write(&attempt, &report, timestamp)
             });
-            match written.await.unwrap_or_else(|error| Err(error.into())) {
+            let error = match written.await.unwrap_or_else(|error| Err(error.into())) {
                 Ok(seq) => return seq,
-                Err(error) if !std::mem::replace(&mut warned, true) => {
-                    tracing::error!("cannot write `{}`; its job waits until that works: {error}", self.path.display());
-                }
-                Err(_) => sleep(RETRY_DELAY).await,
+                Err(error) => error,
+            };
+            let since = failing_since.get_or_insert_with(|| {
+                tracing::error!("cannot write `{}`; its job waits: {error}", self.path.display());
+                Instant::now()
+            });
+            if since.elapsed() >= WRITE_PATIENCE {
+                self.jam.send_replace(Some(error.to_string()));
             }
+            sleep(RETRY_DELAY).await;
         }
     }
 

@@ -53,5 +53,5 @@ fn reopen(path: &Path) -> io::Result<Option<Journal>> {
     let Some(ids) = ids else { return fs::remove_file(path).map(|()| None) };
     let attempt = Attempt::new(ids, file, Progress { written, ..Progress::default() });
     let (path, writing) = (path.to_owned(), Arc::default());
-    Ok(Some(Journal { attempt, path, max_backlog_bytes: u64::MAX, writing, has_final_status }))
+    Ok(Some(Journal { attempt, path, max_backlog_bytes: u64::MAX, writing, has_final_status, jam: Default::default() }))
 }

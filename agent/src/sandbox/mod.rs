@@ -3,6 +3,7 @@
 mod container;
 mod firecracker;
 mod process;
+mod removal;
 mod strays;
 mod work_folder;
 
@@ -17,6 +18,7 @@ use async_trait::async_trait;
 use tokio::io::{AsyncRead, AsyncWrite};
 use towline_protocol::{SandboxKind, session::Dispatch, spec::ContainerSpec};
 
+pub use self::removal::empty_folder;
 use self::{
     container::{ContainerSandbox, Engine},
     process::{Host, ProcessSandbox},
@@ -62,7 +64,7 @@ pub(crate) trait Sandbox: Send {
     /// All that may take long, such as a pull. A cancel or a timeout may drop it at any point.
     async fn set_up(&mut self, log: &Journal) -> anyhow::Result<()>;
 
-    /// Starts the runner, which then waits for its job.
+    /// Starts the runner, which then waits for its job. It may be dropped likewise.
     async fn execute(&mut self) -> anyhow::Result<Link>;
 
     /// Kills the runner and all that it started. For a runner that has died or does not answer.

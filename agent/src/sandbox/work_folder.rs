@@ -11,7 +11,7 @@ use anyhow::{Context, ensure};
 use nix::unistd::{Gid, Uid, User};
 use towline_protocol::AttemptId;
 
-use super::SandboxConfig;
+use super::{SandboxConfig, empty_folder};
 use crate::data::Data;
 
 const SEED: &str = "seed.tar";
@@ -95,14 +95,9 @@ impl WorkFolder {
 
     pub(super) async fn remove(&self) -> anyhow::Result<()> {
         let path = self.path.clone();
-        let removed = tokio::task::spawn_blocking(move || match fs::remove_dir_all(&path) {
+        let removed = tokio::task::spawn_blocking(move || match empty_folder(&path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
-            // Some tools, Go among them, leave folders that their own user cannot write.
-            Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
-                unlock(&path);
-                fs::remove_dir_all(&path)
-            }
-            other => other,
+            emptied => emptied.and_then(|()| fs::remove_dir(&path)),
         });
         removed.await?.with_context(|| format!("cannot remove `{}`", self.path.display()))
     }
@@ -133,16 +128,4 @@ fn can_enter(user: &User, folder: &Path) -> bool {
         };
         metadata.mode() & search_bit != 0
     })
-}
-
-/// Makes every folder writable that the agent's user owns, following no link.
-fn unlock(path: &Path) {
-    let mut folders = vec![path.to_owned()];
-    while let Some(folder) = folders.pop() {
-        let _ = fs::set_permissions(&folder, Permissions::from_mode(0o700));
-        let entries = fs::read_dir(&folder).into_iter().flatten().flatten();
-        folders.extend(
-            entries.filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir())).map(|entry| entry.path()),
-        );
-    }
 }

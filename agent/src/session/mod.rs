@@ -3,6 +3,7 @@
 mod backoff;
 mod connect;
 mod outflow;
+mod window;
 
 use std::{convert::Infallible, pin::Pin, sync::Arc, time::Duration};
 

@@ -1,22 +1,21 @@
 //! Chooses which journal entries to send next on one connection: each journal from behind its cursor,
 //! the journals in turn, and no more than a window ahead of the acknowledgements.
 
-use std::{collections::VecDeque, future::pending, io, sync::Arc};
+use std::{collections::VecDeque, future::pending, io, sync::Arc, time::Instant};
 
 use futures_util::future::select_all;
 
+use super::window::Window;
 use crate::{
     attempt::{Attempt, Position, Progress},
     journal,
 };
 
-/// Keeps a commit's worth in flight, and bounds how much a heartbeat or an answer can have before it.
-const WINDOW_BYTES: u64 = 2 * 1024 * 1024;
-
 #[derive(Default)]
 pub(super) struct Outflow {
     /// The next in turn is at the front.
     flows: VecDeque<Flow>,
+    window: Window,
 }
 
 struct Flow {
@@ -40,8 +39,7 @@ impl Outflow {
     /// Waits for entries to send. If it is cancelled, nothing has been taken.
     pub(super) async fn next(&mut self) -> io::Result<Vec<String>> {
         loop {
-            let in_flight: u64 = self.flows.iter_mut().map(Flow::take_acknowledgements).sum();
-            let has_room = in_flight < WINDOW_BYTES;
+            let has_room = self.has_room();
             let turn = self.flows.iter().position(|flow| has_room && flow.has_unread(&flow.attempt.progress()));
             if let Some(turn) = turn {
                 let lines = self.flows[turn].read().await?;
@@ -57,6 +55,13 @@ impl Outflow {
             });
             select_all(news).await;
         }
+    }
+
+    fn has_room(&mut self) -> bool {
+        let acknowledged = self.flows.iter_mut().map(Flow::take_acknowledgements).sum();
+        let in_flight: u64 =
+            self.flows.iter().map(|flow| flow.read.offset - flow.attempt.progress().acknowledged.offset).sum();
+        in_flight < self.window.size_after(acknowledged, Instant::now())
     }
 }
 
@@ -79,7 +84,7 @@ impl Flow {
         self.in_flight.front().is_some_and(|first| progress.complete || progress.cursor >= Some(first.seq))
     }
 
-    /// Returns how many bytes are still in flight.
+    /// Returns how many bytes they are for.
     fn take_acknowledgements(&mut self) -> u64 {
         let progress = self.attempt.progress();
         let mut acknowledged = progress.acknowledged;
@@ -89,7 +94,7 @@ impl Flow {
         if acknowledged != progress.acknowledged {
             self.attempt.update(|progress| progress.acknowledged = acknowledged);
         }
-        self.read.offset - acknowledged.offset
+        acknowledged.offset - progress.acknowledged.offset
     }
 
     /// Entries that the orchestrator has already are read too, to find the way past them, and are not returned.
@@ -104,7 +109,6 @@ impl Flow {
 
 #[cfg(test)]
 mod tests {
-    use futures_util::FutureExt;
     use towline_protocol::{
         journal::{AttemptRef, Entry, LogChunk, MAX_CHUNK_BYTES, Report},
         session::Cursor,
@@ -129,33 +133,33 @@ mod tests {
         attempt.acknowledge(Cursor { attempt_id: attempt.ids.attempt_id, seq, complete: false, stop: None });
     }
 
-    /// The next `count` entries, as (journal, seq).
-    async fn take(outflow: &mut Outflow, count: usize) -> Vec<(i32, u64)> {
-        let mut taken = Vec::new();
-        while taken.len() < count {
-            for json in outflow.next().await.unwrap() {
+    /// The next entry, as (journal, seq).
+    async fn take(outflow: &mut Outflow) -> (i32, u64) {
+        loop {
+            if let Some(json) = outflow.next().await.unwrap().pop() {
                 let Entry { report: Report::Log(chunk), seq, .. } = Entry::decode(&json).unwrap() else {
                     panic!("{json}")
                 };
-                taken.push((chunk.step_index, seq));
+                return (chunk.step_index, seq);
             }
         }
-        taken
     }
 
     #[tokio::test]
-    async fn journals_take_turns_until_the_window_is_full() {
+    async fn journals_take_turns_as_acknowledgements_make_room() {
         let folder = tempfile::tempdir().unwrap();
-        let (long, short) =
-            (journal_of_full_chunks(folder.path(), 1, 9).await, journal_of_full_chunks(folder.path(), 2, 2).await);
+        let journals =
+            [journal_of_full_chunks(folder.path(), 0, 4).await, journal_of_full_chunks(folder.path(), 1, 2).await];
         let mut outflow = Outflow::default();
-        outflow.follow([long.attempt(), short.attempt()].into_iter());
+        outflow.follow(journals.iter().map(Journal::attempt));
 
-        assert_eq!(take(&mut outflow, 8).await, [(1, 1), (2, 1), (1, 2), (2, 2), (1, 3), (1, 4), (1, 5), (1, 6)]);
-        assert!(outflow.next().now_or_never().is_none());
-        assert!(outflow.flows.iter_mut().map(Flow::take_acknowledgements).sum::<u64>() >= WINDOW_BYTES);
-        acknowledge(&long, 1);
-        assert_eq!(take(&mut outflow, 1).await, [(1, 7)]);
+        assert_eq!(take(&mut outflow).await, (0, 1));
+        assert!(!outflow.has_room());
+        acknowledge(&journals[0], 1);
+        for (journal, seq) in [(1, 1), (0, 2), (1, 2), (0, 3), (0, 4)] {
+            assert_eq!(take(&mut outflow).await, (journal, seq));
+            acknowledge(&journals[journal as usize], seq);
+        }
     }
 
     #[tokio::test]
@@ -166,7 +170,7 @@ mod tests {
             acknowledge(&journal, cursor);
             let mut outflow = Outflow::default();
             outflow.follow([journal.attempt()].into_iter());
-            assert_eq!(take(&mut outflow, 2).await, [(1, cursor + 1), (1, cursor + 2)]);
+            assert_eq!(take(&mut outflow).await, (1, cursor + 1));
         }
     }
 }

@@ -29,7 +29,7 @@ use crate::Shared;
 type App = State<Arc<Shared>>;
 
 pub(crate) fn router(shared: Arc<Shared>) -> Router {
-    // Every route but /healthz is in one of these groups, so none can be left open by mistake.
+    // Every route that shows or changes anything is in one of these groups, so none can be left open by mistake.
     let only = |role: Role, routes: Router<Arc<Shared>>| {
         routes.route_layer(middleware::from_fn_with_state((shared.clone(), role), auth::require))
     };
@@ -48,6 +48,7 @@ pub(crate) fn router(shared: Arc<Shared>) -> Router {
     let agent = Router::new().route(&format!("/{}", session::PATH), get(agents::connect));
 
     Router::new()
+        .route("/", get(async || "This is a Towline orchestrator. Its API is below /api/v1.\n"))
         .route("/healthz", get(async || "ok\n"))
         .merge(only(Role::Viewer, viewer))
         .merge(only(Role::Operator, operator))

@@ -9,7 +9,6 @@ use serde::Deserialize;
 use towline_protocol::{
     RunId, Status, Trigger,
     api::{CancelRun, NewRun, Page, Run},
-    session::OrchestratorMessage,
     spec::check_name,
 };
 
@@ -59,10 +58,9 @@ pub(super) async fn list(
     Query(paging): Query<Paging<u64>>,
     Query(filter): Query<Filter>,
 ) -> Result<Json<Page<Run>>> {
-    let given = |value: Option<String>| value.filter(|value| !value.is_empty());
-    let status = given(filter.status).map(|status| status.parse::<Status>()).transpose();
+    let status = filter.status.map(|status| status.parse::<Status>()).transpose();
     let status = status.map_err(|error| Problem::new(StatusCode::BAD_REQUEST, format!("the status {error}")))?;
-    let mut runs = match given(filter.repo) {
+    let mut runs = match filter.repo {
         // No run belongs to a repository.
         Some(_) => Vec::new(),
         None => shared.store.runs(status, paging.cursor.unwrap_or(u64::MAX), paging.rows_to_read()).await?,
@@ -92,9 +90,7 @@ pub(super) async fn cancel(
     Body(request): Body<CancelRun>,
 ) -> Result<(StatusCode, Json<Run>)> {
     let id = reference::run(&shared.store, &run).await?;
-    for (agent, attempt_id, stop) in shared.store.cancel(id, request.force, now()).await? {
-        shared.fleet.send(agent, OrchestratorMessage::Cancel { attempt_id, stop });
-    }
+    shared.store.cancel(id, request.force, now()).await?;
     Ok((StatusCode::ACCEPTED, Json(view(&shared, id).await?)))
 }
 

@@ -36,13 +36,13 @@ async fn dispatch_oldest(Shared { store, fleet, .. }: &Shared) -> Result<bool> {
         return Ok(false);
     }
     for head in store.queue_heads().await? {
-        let Some(agent) = fleet.choose(&head.labels, Instant::now()) else { continue };
+        let Some(chosen) = fleet.choose(&head.labels, Instant::now()) else { continue };
         // Taken before the lease begins: a silent agent is then out of the running before its job is requeued.
         let ack_due = Instant::now() + ACK_TIMEOUT;
-        if let Some(dispatch) = store.claim(&head, agent, now()).await? {
+        if let Some(dispatch) = store.claim(&head, chosen.agent, now()).await? {
             let attempt = dispatch.attempt.attempt_id;
-            if !fleet.hand_over(agent, dispatch, ack_due) {
-                store.reject(agent, attempt, "it had just left", now()).await?;
+            if !fleet.hand_over(chosen, dispatch, ack_due) {
+                store.reject(chosen.agent, attempt, "it had just left", now()).await?;
             }
         }
         return Ok(true);

@@ -82,13 +82,12 @@ impl Fleet {
     }
 
     /// Tells whether the message is on its way. An agent that reads none is dropped, and catches up when it is back.
-    pub(crate) fn send(&self, agent: AgentId, message: OrchestratorMessage) -> bool {
-        let mut seats = self.seats();
-        let sent = seats.get(&agent).is_some_and(|seat| seat.outbox.try_send(message).is_ok());
-        if !sent {
-            seats.remove(&agent);
+    pub(crate) fn send(&self, connected: Connected, message: OrchestratorMessage) -> bool {
+        let sent = self.with_seat(connected, |seat| seat.outbox.try_send(message).is_ok());
+        if sent == Some(false) {
+            self.leave(connected);
         }
-        sent
+        sent == Some(true)
     }
 
     /// When the oldest dispatch that the agent has not answered is overdue.
@@ -120,18 +119,17 @@ impl Fleet {
 
     /// The least busy agent that can take the job. Among equals it is the one with the fewest labels,
     /// which keeps special machines free for the jobs that need them.
-    pub(super) fn choose(&self, labels: &[String], now: Instant) -> Option<AgentId> {
+    pub(super) fn choose(&self, labels: &[String], now: Instant) -> Option<Connected> {
         let seats = self.seats();
         let able = seats.iter().filter(|(_, seat)| seat.free_slots(now) > 0 && seat.offer.matches(labels));
-        able.min_by_key(|(_, seat)| (seat.attempts.len(), seat.offer.labels.len())).map(|(&agent, _)| agent)
+        able.min_by_key(|(_, seat)| (seat.attempts.len(), seat.offer.labels.len()))
+            .map(|(&agent, seat)| Connected { agent, session: seat.session })
     }
 
     /// Tells whether the agent is still there.
-    pub(super) fn hand_over(&self, agent: AgentId, dispatch: Dispatch, ack_due: Instant) -> bool {
-        if let Some(seat) = self.seats().get_mut(&agent) {
-            seat.attempts.insert(dispatch.attempt.attempt_id, Some(ack_due));
-        }
-        self.send(agent, OrchestratorMessage::Dispatch(Box::new(dispatch)))
+    pub(super) fn hand_over(&self, connected: Connected, dispatch: Dispatch, ack_due: Instant) -> bool {
+        self.with_seat(connected, |seat| seat.attempts.insert(dispatch.attempt.attempt_id, Some(ack_due)));
+        self.send(connected, OrchestratorMessage::Dispatch(Box::new(dispatch)))
     }
 
     fn with_seat<T>(&self, connected: Connected, action: impl FnOnce(&mut Seat) -> T) -> Option<T> {

@@ -1,6 +1,9 @@
 //! Ends the attempts whose agents have been away for too long.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{Arc, atomic::Ordering},
+    time::Duration,
+};
 
 use towline_protocol::{Timestamp, error_chain};
 
@@ -28,11 +31,19 @@ pub(crate) async fn reap(shared: Arc<Shared>) {
     }
 }
 
-async fn pass(shared: &Shared, last_pass: Timestamp, now: Timestamp) -> Result<()> {
-    if now.since(last_pass) > OUTAGE || last_pass.since(now) > OUTAGE {
-        return shared.store.renew_all_leases(shared.lease, now).await;
+async fn pass(shared: &Shared, last_pass: Timestamp, began: Timestamp) -> Result<()> {
+    let Shared { store, store_failed, .. } = shared;
+    let was_outage = |since: Timestamp| {
+        let now = now();
+        now.since(since) > OUTAGE || since.since(now) > OUTAGE || store_failed.load(Ordering::Relaxed)
+    };
+    if was_outage(last_pass) {
+        store.renew_all_leases(shared.lease, began).await?;
+        store_failed.store(false, Ordering::Relaxed);
+        return Ok(());
     }
-    let reaped = shared.store.reap(now).await?;
+    // Asked again with each lock in hand: heartbeats have had to wait for it just as long.
+    let reaped = store.reap(began, || !was_outage(began)).await?;
     if reaped > 0 {
         tracing::warn!(attempts = reaped, "leases ran out");
     }

@@ -5,7 +5,11 @@
 mod ingest;
 mod register;
 
-use std::{convert::Infallible, sync::Arc, time::Duration};
+use std::{
+    convert::Infallible,
+    sync::{Arc, atomic::Ordering},
+    time::Duration,
+};
 
 use axum::extract::ws::{Message, WebSocket};
 use futures_util::{
@@ -26,7 +30,7 @@ use crate::{
     Shared,
     api::Caller,
     now,
-    store::{self, ACK_TIMEOUT, Connected},
+    store::{self, ACK_TIMEOUT, Connected, Topic, Watch},
 };
 
 const MAX_HEARTBEAT_INTERVAL: Duration = Duration::from_secs(10);
@@ -71,22 +75,24 @@ pub(crate) async fn serve(shared: Arc<Shared>, socket: WebSocket, mut caller: Ca
     let (mut sink, mut source) = socket.split();
     let (identity, registration) = match register::read(&mut source, &caller).await {
         Ok(registration) => registration,
-        Err(end) => return say_farewell(&mut sink, &end).await,
+        Err(end) => return say_farewell(&shared, &mut sink, &end).await,
     };
     let session = match shared.store.register(&identity, &registration, now()).await {
         Ok(connected) => Session { shared: &shared, connected },
-        Err(error) => return say_farewell(&mut sink, &error.into()).await,
+        Err(error) => return say_farewell(&shared, &mut sink, &error.into()).await,
     };
 
     let (intake, backlog) = ingest::queue();
     let conversation = async {
         let (outbox, mut outgoing) = mpsc::channel(OUTBOX_MESSAGES);
+        let stops = shared.store.watch(Topic::Stop(session.connected.agent));
         let ack = register::admit(session, &registration, outbox).await?;
         send(&mut sink, &ack).await?;
         tracing::info!(agent = registration.name, "connected");
         tokio::select! {
             end = session.read(&mut source, intake) => end,
             end = session.write(&mut sink, &mut outgoing) => end,
+            end = session.pass_on_stops(stops) => end,
             () = caller.revoked() => Err(End::Revoked),
             () = shared.shutdown.cancelled() => Err(End::Shutdown),
         }
@@ -106,7 +112,7 @@ pub(crate) async fn serve(shared: Arc<Shared>, socket: WebSocket, mut caller: Ca
         let _ = shared.store.reject(session.connected.agent, attempt, "it never acknowledged it", now()).await;
     }
     tracing::info!(agent = registration.name, "disconnected: {}", error_chain(&end));
-    say_farewell(&mut sink, &end).await;
+    say_farewell(&shared, &mut sink, &end).await;
     drop((sink, source));
     session.disconnect().await;
 }
@@ -117,8 +123,9 @@ impl Session<'_> {
         (self.shared.lease / 4).min(MAX_HEARTBEAT_INTERVAL)
     }
 
+    /// Never on a newer session: that one would not learn what its agent had been told.
     fn send(self, message: OrchestratorMessage) {
-        self.shared.fleet.send(self.connected.agent, message);
+        self.shared.fleet.send(self.connected, message);
     }
 
     async fn read(self, source: &mut Source, intake: Intake) -> Result<Infallible, End> {
@@ -184,6 +191,16 @@ impl Session<'_> {
         }
     }
 
+    /// An agent that misses one gets it with its next acknowledgement.
+    async fn pass_on_stops(self, mut stops: Watch) -> Result<Infallible, End> {
+        loop {
+            stops.changed().await;
+            for (attempt_id, stop) in self.shared.store.stops_for(self.connected.agent).await? {
+                self.send(OrchestratorMessage::Cancel { attempt_id, stop });
+            }
+        }
+    }
+
     fn complain(self, fault: &str) {
         let message = format!("a malformed frame was passed over: {}", clip(fault, MAX_COMPLAINT_BYTES));
         self.send(OrchestratorMessage::Error { message });
@@ -205,10 +222,11 @@ async fn send(sink: &mut Sink, message: &OrchestratorMessage) -> Result<(), axum
 }
 
 /// Tells the agent why, if it is still listening.
-async fn say_farewell(sink: &mut Sink, end: &End) {
+async fn say_farewell(shared: &Shared, sink: &mut Sink, end: &End) {
     let message = match end {
         // The database's own words are for the operator.
         End::Store(error) => {
+            shared.store_failed.store(true, Ordering::Relaxed);
             tracing::warn!("the store failed an agent's session: {}", error_chain(error));
             end.to_string()
         }

@@ -32,14 +32,15 @@ pub(super) struct Attempt {
 }
 
 impl Store {
-    /// Ends the attempts whose leases have run out, and returns how many.
-    pub(crate) async fn reap(&self, now: Timestamp) -> Result<usize> {
+    /// Ends the attempts whose leases have run out, as long as that `is_fair`, and returns how many.
+    pub(crate) async fn reap(&self, now: Timestamp, is_fair: impl Fn() -> bool) -> Result<usize> {
         let lapsed = sql!("SELECT attempt_id FROM leases WHERE expires_at <= $1", now).fetch_all(&self.reader).await?;
         let mut reaped = 0;
         for row in lapsed {
             // A heartbeat may have come in since the list was read.
             if let Some((mut change, mut attempt)) = self.change_attempt(row.field("attempt_id")?, now).await?
                 && attempt.lease.is_some_and(|expires_at| expires_at <= now)
+                && is_fair()
             {
                 let cause = match attempt.job.status {
                     Status::Claimed => "did not start the job in time",

@@ -6,7 +6,7 @@ use towline_protocol::{
 use towline_workflow::PlannedJob;
 
 use super::{
-    Result, Store,
+    Result, Store, Topic,
     change::{Change, JobState},
     column::{Fields, json, sql},
     new_id,
@@ -81,49 +81,55 @@ impl Store {
         Ok(Submitted::Run(run))
     }
 
-    /// Stores the request, and returns the attempts whose agents should hear of it now. One that misses
-    /// the news gets it with its next acknowledgement.
-    pub(crate) async fn cancel(
-        &self,
-        run: RunId,
-        force: bool,
-        now: Timestamp,
-    ) -> Result<Vec<(AgentId, AttemptId, Stop)>> {
+    /// Stores the request. The sessions of the run's agents pass it on.
+    pub(crate) async fn cancel(&self, run: RunId, force: bool, now: Timestamp) -> Result<()> {
         let Some(mut change) = self.change(run, now).await?.filter(|change| !change.run_status.is_final()) else {
-            return Ok(Vec::new());
+            return Ok(());
         };
         change.request_cancel(force);
-        let jobs = sql!(
-            "SELECT j.id, j.status, a.id AS attempt_id, a.agent_id
-             FROM jobs j LEFT JOIN attempts a ON a.job_id = j.id AND a.number = j.attempt
-             WHERE j.run_id = $1",
-            run
-        )
-        .fetch_all(change.db())
-        .await?;
-
-        let mut to_stop = Vec::new();
-        for row in jobs {
-            let mut job = JobState { id: row.field("id")?, status: row.field("status")? };
-            if matches!(job.status, Status::Pending | Status::Queued) {
-                change.finish_job(&mut job, &JobReport::CANCELLED).await?;
-            } else if job.status.can_become(Status::Cancelling) {
-                change.move_job(&mut job, Status::Cancelling, None).await?;
-            }
-            if let Some(stop) = change.stop_for(job) {
-                to_stop.push((row.field("agent_id")?, row.field("attempt_id")?, stop));
-            }
+        for row in sql!("SELECT id, status FROM jobs WHERE run_id = $1", run).fetch_all(change.db()).await? {
+            change.cancel_job(&mut JobState { id: row.field("id")?, status: row.field("status")? }).await?;
         }
-        change.commit().await?;
-        Ok(to_stop)
+        change.commit().await
+    }
+
+    /// The agent's attempts whose jobs are being cancelled.
+    pub(crate) async fn stops_for(&self, agent: AgentId) -> Result<Vec<(AttemptId, Stop)>> {
+        let stops = sql!(
+            "SELECT l.attempt_id, r.cancel_forced
+             FROM leases l JOIN attempts a ON a.id = l.attempt_id JOIN jobs j ON j.id = a.job_id JOIN runs r ON r.id = j.run_id
+             WHERE l.agent_id = $1 AND j.status = 'cancelling'",
+            agent
+        );
+        let rows = stops.fetch_all(&self.reader).await?;
+        rows.iter().map(|row| Ok((row.field("attempt_id")?, stop(row.field("cancel_forced")?)))).collect()
     }
 }
 
 impl Change<'_> {
     /// What the job's current attempt must be told.
     pub(super) fn stop_for(&self, job: JobState) -> Option<Stop> {
-        (job.status == Status::Cancelling).then_some(if self.cancel_forced { Stop::Force } else { Stop::Cancel })
+        (job.status == Status::Cancelling).then_some(stop(self.cancel_forced))
     }
+
+    /// Ends a job that no agent has, and has any other stopped.
+    async fn cancel_job(&mut self, job: &mut JobState) -> Result<()> {
+        if matches!(job.status, Status::Pending | Status::Queued) {
+            self.finish_job(job, &JobReport::CANCELLED).await?;
+        } else if job.status.can_become(Status::Cancelling) {
+            self.move_job(job, Status::Cancelling, None).await?;
+        }
+        if job.status == Status::Cancelling {
+            let holder = sql!("SELECT agent_id FROM attempts WHERE job_id = $1 ORDER BY number DESC LIMIT 1", job.id);
+            let agent = holder.fetch_one(self.db()).await?.field("agent_id")?;
+            self.notify(Topic::Stop(agent));
+        }
+        Ok(())
+    }
+}
+
+fn stop(forced: bool) -> Stop {
+    if forced { Stop::Force } else { Stop::Cancel }
 }
 
 async fn insert_job(change: &mut Change<'_>, position: usize, job: &PlannedJob) -> Result<()> {

@@ -6,7 +6,7 @@ use std::{
 };
 
 use tokio::sync::watch;
-use towline_protocol::{JobId, RunId};
+use towline_protocol::{AgentId, JobId, RunId};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Topic {
@@ -17,6 +17,8 @@ pub(crate) enum Topic {
     Run(RunId),
     /// The job's log grew, or the job changed state.
     Job(JobId),
+    /// One of this agent's jobs must stop.
+    Stop(AgentId),
     /// The token with this hash was revoked.
     Revoked(String),
 }

@@ -35,6 +35,7 @@ const AGENT_LABEL: &str = "towline.agent";
 const ATTEMPT_LABEL: &str = "towline.attempt";
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(15);
 const KILL_TIMEOUT: Duration = Duration::from_secs(10);
+const REMOVE_TIMEOUT: Duration = Duration::from_secs(60);
 const WIPE_TIMEOUT: Duration = Duration::from_secs(600);
 
 /// Connects at its first use, so an agent without container jobs needs no engine.
@@ -140,7 +141,7 @@ impl Engine {
 
     /// Ends the container if it still runs, and returns its state.
     pub(super) async fn kill(&self, name: &str) -> anyhow::Result<ContainerState> {
-        let docker = self.docker().await?;
+        let docker = &self.docker().await?.clone().with_timeout(KILL_TIMEOUT);
         // It fails where the container has ended already.
         let _ = docker.kill_container(name, None).await;
         let _ = timeout(KILL_TIMEOUT, wait(docker, name)).await;
@@ -171,10 +172,10 @@ impl Engine {
         folder.remove().await
     }
 
-    async fn remove(&self, name: &str) -> anyhow::Result<()> {
+    pub(super) async fn remove(&self, name: &str) -> anyhow::Result<()> {
         // `v` takes the anonymous volumes along, which an image's VOLUME makes for every container.
         let options = RemoveContainerOptions { force: true, v: true, ..Default::default() };
-        match self.docker().await?.remove_container(name, Some(options)).await {
+        match self.docker().await?.clone().with_timeout(REMOVE_TIMEOUT).remove_container(name, Some(options)).await {
             Ok(()) | Err(Error::DockerResponseServerError { status_code: 404, .. }) => Ok(()),
             Err(error) => Err(explain(error).context(format!("cannot remove the container {name}"))),
         }

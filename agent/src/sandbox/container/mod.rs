@@ -20,7 +20,11 @@ use bollard::{
     query_parameters::AttachContainerOptions,
 };
 use bytes::Bytes;
-use futures_util::{FutureExt, Stream, StreamExt, stream};
+use futures_util::{
+    FutureExt, Stream, StreamExt,
+    future::{BoxFuture, Shared},
+    stream,
+};
 use tokio_util::io::StreamReader;
 use towline_protocol::{SandboxKind, journal::AttemptRef, runner, spec::ContainerSpec};
 
@@ -34,6 +38,7 @@ use crate::journal::Journal;
 
 /// An attach stream can stay open after its container has exited. It is given up after this much silence.
 const DRAIN_PATIENCE: Duration = Duration::from_secs(2);
+const CREATION_PATIENCE: Duration = Duration::from_secs(10);
 
 pub(super) struct ContainerSandbox {
     engine: Arc<Engine>,
@@ -42,8 +47,8 @@ pub(super) struct ContainerSandbox {
     name: String,
     folder: WorkFolder,
     grace: Duration,
-    /// Set before the container is asked for, since a request that fails may still have made it.
-    may_exist: bool,
+    /// The request for the container, which is never dropped: the engine would make the container all the same.
+    creation: Option<Shared<BoxFuture<'static, Result<(), String>>>>,
     last_words: Arc<Mutex<Vec<u8>>>,
 }
 
@@ -56,7 +61,7 @@ impl ContainerSandbox {
         grace: Duration,
     ) -> Self {
         let name = format!("towline-{}", ids.attempt_id);
-        Self { engine, spec, ids, name, folder, grace, may_exist: false, last_words: Arc::default() }
+        Self { engine, spec, ids, name, folder, grace, creation: None, last_words: Arc::default() }
     }
 
     async fn start(&mut self) -> anyhow::Result<Link> {
@@ -77,8 +82,9 @@ impl ContainerSandbox {
         (host.memory, host.memory_swap) = (self.spec.memory_bytes, self.spec.memory_bytes);
         host.nano_cpus = self.spec.nano_cpus;
 
-        self.may_exist = true;
-        self.engine.create(&self.name, body).await?;
+        let (engine, name) = (self.engine.clone(), self.name.clone());
+        let creation = async move { engine.create(&name, body).await.map_err(|error| format!("{error:#}")) };
+        self.creation.insert(creation.boxed().shared()).clone().await.map_err(anyhow::Error::msg)?;
         let streams =
             AttachContainerOptions { stream: true, stdin: true, stdout: true, stderr: true, ..Default::default() };
         let AttachContainerResults { input, output } =
@@ -118,7 +124,11 @@ impl Sandbox for ContainerSandbox {
     }
 
     async fn tear_down(&mut self, job_failed: bool) -> anyhow::Result<()> {
-        if !self.may_exist {
+        let Some(creation) = self.creation.clone() else { return self.folder.remove().await };
+        if tokio::time::timeout(CREATION_PATIENCE, creation.clone()).await.is_err() {
+            // The engine hangs, and the job does not wait for it. A container that never starts needs no folder.
+            let (engine, name) = (self.engine.clone(), self.name.clone());
+            tokio::spawn(creation.then(async move |_| engine.remove(&name).await));
             return self.folder.remove().await;
         }
         if job_failed && self.engine.keep_failed && self.engine.kill(&self.name).await.is_ok() {

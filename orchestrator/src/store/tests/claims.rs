@@ -31,12 +31,12 @@ on_both_databases! {
         let run = bench.submit(ONE_JOB).await;
         for _ in 0..5 {
             bench.claim(at(0)).await;
-            assert_eq!(bench.store.reap(at(9)).await.unwrap(), 0);
-            assert_eq!(bench.store.reap(at(10)).await.unwrap(), 1);
+            assert_eq!(bench.reap(9).await, 0);
+            assert_eq!(bench.reap(10).await, 1);
             assert_eq!(bench.statuses(run).await.1, [Status::Queued]);
         }
         let last = bench.claim(at(0)).await;
-        bench.store.reap(at(10)).await.unwrap();
+        bench.reap(10).await;
         assert_eq!(bench.ending(last).await, (Status::Failed, Some(ExitReason::AgentLost)));
     }
 
@@ -54,7 +54,7 @@ on_both_databases! {
     async fn a_superseded_attempt_is_told_to_stop_and_changes_nothing_but_its_own_log(bench) {
         bench.submit(ONE_JOB).await;
         let stale = bench.claim(at(0)).await;
-        bench.store.reap(at(10)).await.unwrap();
+        bench.reap(10).await;
         let current = bench.claim(at(10)).await;
 
         let receipt = bench.report(stale, 1, &[RUNNING, output("late\n")]).await;
@@ -77,14 +77,14 @@ on_both_databases! {
     async fn a_started_job_recovers_within_its_lease_and_is_lost_after_it(bench) {
         let attempt = bench.running().await;
         bench.store.disconnect(bench.connected, at(1)).await.unwrap();
-        assert_eq!(bench.store.reap(at(119)).await.unwrap(), 0);
+        assert_eq!(bench.reap(119).await, 0);
         assert_eq!(bench.job(attempt).await.status, Status::Recovering);
 
         register(&bench.store, "first").await;
         bench.store.resume_jobs(bench.agent, &[attempt.attempt_id], at(119)).await.unwrap();
         assert_eq!(bench.job(attempt).await.status, Status::Running);
 
-        bench.store.reap(at(120)).await.unwrap();
+        bench.reap(120).await;
         bench.report(attempt, 2, &[SUCCESS]).await;
         assert_eq!(bench.ending(attempt).await, (Status::Failed, Some(ExitReason::AgentLost)));
         assert!(bench.store.queue_heads().await.unwrap().is_empty());
@@ -93,9 +93,9 @@ on_both_databases! {
     async fn time_without_an_orchestrator_does_not_count_against_a_lease(bench) {
         let attempt = bench.running().await;
         bench.store.take_over(LEASE, at(10_000)).await.unwrap();
-        assert_eq!(bench.store.reap(at(10_119)).await.unwrap(), 0);
+        assert_eq!(bench.reap(10_119).await, 0);
         assert_eq!(bench.job(attempt).await.status, Status::Recovering);
-        assert_eq!(bench.store.reap(at(10_120)).await.unwrap(), 1);
+        assert_eq!(bench.reap(10_120).await, 1);
     }
 
     async fn the_end_of_an_old_session_leaves_the_new_one_alone(bench) {

@@ -47,8 +47,8 @@ on_both_databases! {
     async fn a_cancel_is_stored_and_its_job_is_never_green(bench) {
         let run = bench.submit(DIAMOND).await;
         let left = bench.claim(at(0)).await;
-        let to_stop = bench.store.cancel(run, false, at(0)).await.unwrap();
-        assert_eq!(to_stop, [(bench.agent, left.attempt_id, Stop::Cancel)]);
+        bench.store.cancel(run, false, at(0)).await.unwrap();
+        assert_eq!(bench.store.stops_for(bench.agent).await.unwrap(), [(left.attempt_id, Stop::Cancel)]);
         assert_eq!(bench.statuses(run).await, (Cancelling, vec![Cancelled, Cancelled, Cancelling, Cancelled]));
         assert_eq!(bench.report(left, 1, &[RUNNING]).await.cursor.stop, Some(Stop::Cancel));
 
@@ -62,8 +62,8 @@ on_both_databases! {
     async fn a_final_state_never_changes(bench) {
         let attempt = bench.running().await;
         bench.report(attempt, 2, &[SUCCESS]).await;
-        assert_eq!(bench.store.cancel(attempt.run_id, true, at(1)).await.unwrap(), []);
-        assert_eq!(bench.store.reap(at(10_000)).await.unwrap(), 0);
+        bench.store.cancel(attempt.run_id, true, at(1)).await.unwrap();
+        assert_eq!(bench.reap(10_000).await, 0);
         let late = bench.report(attempt, 3, &[Report::Job(JobReport::CANCELLED)]).await;
         assert!(late.refused.unwrap().contains("follows the final status"));
         assert_eq!(bench.statuses(attempt.run_id).await, (Success, vec![Success]));
@@ -74,7 +74,7 @@ on_both_databases! {
         bench.report(attempt, 2, &[step(0, Running)]).await;
         let steps = async || bench.job(attempt).await.steps.iter().map(|step| step.status).collect::<Vec<_>>();
         assert_eq!(steps().await, [Running, Pending]);
-        bench.store.reap(at(120)).await.unwrap();
+        bench.reap(120).await;
         bench.report(attempt, 3, &[step(0, Success)]).await;
         assert_eq!(steps().await, [Failed, Skipped]);
     }

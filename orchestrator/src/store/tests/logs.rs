@@ -59,7 +59,7 @@ on_both_databases! {
         let attempt = bench.running().await;
         let early = noise(0) + &noise(1);
         bench.report(attempt, 2, &[output(&early)]).await;
-        bench.store.reap(at(120)).await.unwrap();
+        bench.reap(120).await;
         assert_eq!(bench.logs.archive_pass().await.unwrap(), 1);
         bench.report(attempt, 3, &[output("late\n"), SUCCESS]).await;
         for moved in [1, 0] {
@@ -72,7 +72,7 @@ on_both_databases! {
         bench.submit(ONE_JOB).await;
         let first = bench.claim(at(0)).await;
         bench.report(first, 1, &[output("pulling\n")]).await;
-        bench.store.reap(at(120)).await.unwrap();
+        bench.reap(120).await;
         bench.report(bench.claim(at(0)).await, 1, &[RUNNING, output("built\n"), SUCCESS]).await;
 
         let mut pages = Vec::new();

@@ -145,6 +145,10 @@ impl Bench {
         self.store.report(agent, attempt_id, &entries, LEASE, at(0)).await
     }
 
+    async fn reap(&self, seconds: u64) -> usize {
+        self.store.reap(at(seconds), || true).await.unwrap()
+    }
+
     async fn job(&self, attempt: AttemptRef) -> Job {
         self.store.job(attempt.job_id).await.unwrap().unwrap()
     }
