@@ -6,7 +6,7 @@ use reqwest::{Method, RequestBuilder, StatusCode};
 use serde::{Serialize, de::DeserializeOwned};
 use towline_protocol::{
     JobId, RunId, Secret, TokenId,
-    api::{CancelRun, CreatedToken, Job, LogPage, NewRun, NewToken, Page, Problem, Run},
+    api::{CancelRun, CreatedToken, Job, LogPage, NewSetting, NewToken, Page, Problem, Run},
     error_chain,
 };
 use url::{Host, Url};
@@ -62,11 +62,11 @@ impl Client {
     }
 
     /// Tries again where no answer came. The idempotency key makes sure that this starts one run.
-    pub(crate) async fn submit(&self, run: &NewRun) -> Result<Run> {
+    pub(crate) async fn start_run(&self, route: &[&str], body: &impl Serialize) -> Result<Run> {
         let key = uuid::Uuid::now_v7().to_string();
         let mut tries = 1;
         loop {
-            match self.json(self.request(Method::POST, &["runs"]).header("Idempotency-Key", &key).json(run)).await {
+            match self.json(self.request(Method::POST, route).header("Idempotency-Key", &key).json(body)).await {
                 Err(Error::Unavailable(_)) if tries < SUBMIT_TRIES => tries += 1,
                 result => return result,
             }
@@ -103,6 +103,15 @@ impl Client {
 
     pub(crate) async fn revoke_token(&self, id: TokenId) -> Result<()> {
         self.send(self.request(Method::DELETE, &["tokens", &id.to_string()])).await.map(drop)
+    }
+
+    /// `route` is `secrets` or `variables`.
+    pub(crate) async fn set(&self, route: &str, name: &str, setting: &NewSetting) -> Result<()> {
+        self.send(self.request(Method::PUT, &[route, name]).json(setting)).await.map(drop)
+    }
+
+    pub(crate) async fn unset(&self, route: &str, name: &str, repo: Option<&str>) -> Result<()> {
+        self.send(self.request(Method::DELETE, &[route, name]).query(&[("repo", repo)])).await.map(drop)
     }
 
     /// Up to `limit` items of a list, over as many pages as that takes.

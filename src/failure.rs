@@ -24,7 +24,7 @@ pub(crate) enum Failure {
 }
 
 const RUN_DID_NOT_SUCCEED: u8 = 1;
-const BAD_USAGE: u8 = 2;
+pub(crate) const BAD_USAGE: u8 = 2;
 const TOWLINE_FAILED: u8 = 3;
 /// What a shell shows for a program that SIGPIPE ended.
 const OUTPUT_CLOSED: u8 = 141;
@@ -49,7 +49,9 @@ impl Failure {
         let error = |message: &str| format!("{} {message}", style("error:").for_stderr().red().bold());
         let (message, code) = match self {
             Self::Usage(message) => (error(&message), BAD_USAGE),
-            Self::InvalidWorkflow { file, text, errors } => (terminal::diagnostics(&file, &text, &errors), BAD_USAGE),
+            Self::InvalidWorkflow { file, text, errors } => {
+                (terminal::diagnostics(&file, &text, &errors, &[]), BAD_USAGE)
+            }
             Self::OutputClosed => return OUTPUT_CLOSED.into(),
             Self::Internal(cause) => (error(&error_chain(&*cause)), TOWLINE_FAILED),
         };

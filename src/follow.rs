@@ -18,6 +18,8 @@ use crate::{
 };
 
 const RETRY_DELAY: Duration = Duration::from_millis(500);
+/// Failures with less between them are reported once.
+const SAME_OUTAGE: Duration = Duration::from_secs(60);
 /// A shorter wait is not worth a line. While a job waits, the run is also read this often, since the
 /// reason can change without the run.
 const NOTABLE_WAIT: Duration = Duration::from_secs(1);
@@ -55,21 +57,26 @@ struct Follower<'a> {
 pub(crate) async fn follow(client: &Client, mut run: Run, view: &mut LiveView) -> Result<Run, Failure> {
     // Small, so that a slow terminal holds the downloads back.
     let (updates, mut received) = mpsc::channel(2);
-    let stages = run.jobs.iter().filter(|job| view.shows(job.id)).map(|job| (job.id, Stage::NotBegun)).collect();
-    let mut follower = Follower { client, view, stages, waits: HashMap::new(), updates, tasks: JoinSet::new() };
+    let mut follower =
+        Follower { client, view, stages: HashMap::new(), waits: HashMap::new(), updates, tasks: JoinSet::new() };
     follower.tasks.spawn(watch_run(client.clone(), run.clone(), follower.updates.clone()));
 
-    let mut is_reachable = true;
-    while !follower.advance(&run)? {
+    let mut last_complaint = None;
+    // Records change nothing about which jobs are shown, and come by the thousand.
+    let mut is_stale = true;
+    while !(std::mem::replace(&mut is_stale, true) && follower.advance(&run)?) {
         let Some(update) = received.recv().await else { break };
-        let was_reachable = std::mem::replace(&mut is_reachable, !matches!(update, Update::Unreachable(_)));
+        let is_unreachable = matches!(update, Update::Unreachable(_));
+        let is_news =
+            is_unreachable && last_complaint.replace(Instant::now()).is_none_or(|last| last.elapsed() > SAME_OUTAGE);
         match update {
             Update::Run(newer) => run = *newer,
-            Update::Records(job, records) => follower.view.records(job, &records)?,
-            Update::LogEnded(job) => drop(follower.stages.insert(job, Stage::LogEnded)),
-            Update::Unreachable(cause) if was_reachable => {
-                follower.view.note(None, &format!("{cause}; trying again"))?
+            Update::Records(job, records) => {
+                follower.view.records(job, &records)?;
+                is_stale = false;
             }
+            Update::LogEnded(job) => drop(follower.stages.insert(job, Stage::LogEnded)),
+            Update::Unreachable(cause) if is_news => follower.view.note(None, &format!("{cause}; trying again"))?,
             Update::Unreachable(_) => {}
             Update::Failed(error) => return Err(error.into()),
         }
@@ -103,6 +110,11 @@ pub(crate) async fn cancel_on_interrupt(client: &Client, run: RunId, mut interru
 impl Follower<'_> {
     /// Begins and ends what `run` allows, and tells whether all is shown.
     fn advance(&mut self, run: &Run) -> Result<bool, Failure> {
+        // A matrix adds jobs while the run goes on.
+        self.view.learn(run);
+        for job in run.jobs.iter().filter(|job| self.view.shows(job.id)) {
+            self.stages.entry(job.id).or_insert(Stage::NotBegun);
+        }
         let mut has_moved = true;
         while std::mem::take(&mut has_moved) {
             for job in &run.jobs {
@@ -160,7 +172,8 @@ impl Follower<'_> {
 }
 
 fn is_held_up(job: &Job) -> bool {
-    matches!(job.status, Status::Queued | Status::Recovering)
+    let waits_for_group = job.waiting_reason.as_ref().is_some_and(|reason| reason.contains("concurrency group"));
+    waits_for_group || matches!(job.status, Status::Queued | Status::Recovering)
 }
 
 async fn watch_run(client: Client, mut run: Run, updates: mpsc::Sender<Update>) -> Option<()> {

@@ -1,4 +1,4 @@
-//! Finds and reads a workflow file.
+//! Finds and reads a workflow, and the files that go with it.
 
 use std::{
     fs::{self, File},
@@ -6,20 +6,53 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use towline_protocol::{api::NewRun, clip, spec::MAX_NAME_BYTES};
+use serde_json::{Map, Value};
+use towline_protocol::{api::NewRun, one_line, spec::MAX_NAME_BYTES};
 use towline_workflow::MAX_WORKFLOW_BYTES;
 
-use crate::failure::Failure;
+use crate::{arguments::LaunchArgs, failure::Failure};
 
 const FOLDERS: [&str; 2] = [".towline/workflows", ".github/workflows"];
+/// A request has room for this beside a workflow.
+const MAX_JSON_BYTES: usize = 1024 * 1024;
 
-/// A request to run the file, or `-` for standard input. It is checked here, where its faults can be
-/// shown in their lines.
-pub(crate) fn read(path: &Path, job: Option<String>) -> Result<NewRun, Failure> {
+/// A file's text, and its name for messages.
+pub(crate) struct Source {
+    pub(crate) file: String,
+    pub(crate) text: String,
+}
+
+/// A request to run the workflow. It is checked here, where its faults can be shown in their lines.
+pub(crate) fn request(path: &Path, launch: LaunchArgs) -> Result<NewRun, Failure> {
+    let Source { file, text } = read(path, MAX_WORKFLOW_BYTES)?;
+    let mut workflow = match towline_workflow::check(&text).workflow {
+        Ok(workflow) => workflow,
+        Err(errors) => return Err(Failure::InvalidWorkflow { file, text, errors }),
+    };
+    if let Some(job) = &launch.job {
+        workflow.keep_only(job).map_err(Failure::Usage)?;
+    }
+    Ok(NewRun {
+        workflow: text,
+        path: path
+            .file_name()
+            .filter(|name| *name != "-")
+            .map(|name| one_line(&name.to_string_lossy(), MAX_NAME_BYTES)),
+        payload: launch.payload.as_deref().map(read_json).transpose()?,
+        inputs: Some(launch.inputs.into_iter().map(|(name, value)| (name, value.into())).collect()),
+        event: launch.event,
+        git_ref: launch.git_ref,
+        job: launch.job,
+        ..NewRun::default()
+    })
+}
+
+/// However an editor saved it; `-` is standard input.
+pub(crate) fn read(path: &Path, max_bytes: usize) -> Result<Source, Failure> {
     let is_stdin = path == Path::new("-");
     let file = if is_stdin { "standard input".to_owned() } else { path.display().to_string() };
     // UTF-16 takes twice the bytes.
-    let limit = 2 * MAX_WORKFLOW_BYTES + 2;
+    let limit = 2 * max_bytes + 2;
     let mut bytes = Vec::new();
     let source: io::Result<Box<dyn Read>> =
         if is_stdin { Ok(Box::new(io::stdin())) } else { File::open(path).map(|file| Box::new(file) as _) };
@@ -27,41 +60,47 @@ pub(crate) fn read(path: &Path, job: Option<String>) -> Result<NewRun, Failure> 
         .and_then(|source| source.take(limit as u64 + 1).read_to_end(&mut bytes))
         .map_err(|error| Failure::Usage(format!("cannot read {file}: {error}")))?;
     if bytes.len() > limit {
-        return Err(Failure::Usage(format!(
-            "{file} is larger than the {MAX_WORKFLOW_BYTES} bytes that a workflow may have"
-        )));
+        return Err(Failure::Usage(format!("{file} is larger than {max_bytes} bytes")));
     }
-
-    let invalid = |text: &str, errors| Failure::InvalidWorkflow { file: file.clone(), text: text.to_owned(), errors };
-    let workflow =
-        towline_workflow::decode(&bytes).map_err(|error| invalid(&String::from_utf8_lossy(&bytes), vec![error]))?;
-    let mut plan = towline_workflow::parse(&workflow).map_err(|errors| invalid(&workflow, errors))?;
-    if let Some(job) = &job {
-        plan.keep_only(job).map_err(Failure::Usage)?;
+    match towline_workflow::decode(&bytes) {
+        Ok(text) => Ok(Source { file, text }),
+        Err(error) => Err(Failure::InvalidWorkflow {
+            file,
+            text: String::from_utf8_lossy(&bytes).into_owned(),
+            errors: vec![error],
+        }),
     }
-    let name = path.file_name().filter(|_| !is_stdin).map(|name| name.to_string_lossy().replace(char::is_control, " "));
-    Ok(NewRun { workflow, path: name.map(|name| clip(&name, MAX_NAME_BYTES / 2)), job, ..NewRun::default() })
 }
 
-/// The one workflow of the repository at `root`.
-pub(crate) fn find_only(root: &Path) -> Result<PathBuf, Failure> {
+pub(crate) fn read_json(path: &Path) -> Result<Map<String, Value>, Failure> {
+    let Source { file, text } = read(path, MAX_JSON_BYTES)?;
+    serde_json::from_str(&text).map_err(|error| Failure::Usage(format!("{file} is no JSON object: {error}")))
+}
+
+/// The workflows of the repository at `root`, by their paths from the current folder. There is at least one.
+pub(crate) fn find_all(root: &Path) -> Result<Vec<PathBuf>, Failure> {
     let Some(folder) = FOLDERS.into_iter().find(|folder| root.join(folder).is_dir()) else {
         return Err(Failure::Usage(format!("there is no {} here; name a workflow file", FOLDERS.join(" or "))));
     };
     let entries =
         fs::read_dir(root.join(folder)).map_err(|error| Failure::Usage(format!("cannot read {folder}: {error}")))?;
-    let mut names: Vec<_> = entries.flatten().map(|entry| entry.file_name().to_string_lossy().into_owned()).collect();
-    names.retain(|name| name.ends_with(".yml") || name.ends_with(".yaml"));
-    names.sort();
-    match &names[..] {
-        [] => Err(Failure::Usage(format!("{folder} has no .yml or .yaml file"))),
-        [name] => {
-            let path = root.join(folder).join(name);
-            let relative = std::env::current_dir().ok().and_then(|here| Some(path.strip_prefix(here).ok()?.to_owned()));
-            Ok(relative.unwrap_or(path))
-        }
-        _ => {
-            Err(Failure::Usage(format!("{folder} has several workflows; name one of {folder}/{{{}}}", names.join(","))))
+    let here = std::env::current_dir().unwrap_or_default();
+    let mut paths: Vec<_> = entries
+        .flatten()
+        .map(|entry| entry.path())
+        .map(|path| path.strip_prefix(&here).unwrap_or(&path).to_owned())
+        .collect();
+    paths.retain(|path| path.extension().is_some_and(|extension| extension == "yml" || extension == "yaml"));
+    paths.sort();
+    if paths.is_empty() { Err(Failure::Usage(format!("{folder} has no .yml or .yaml file"))) } else { Ok(paths) }
+}
+
+pub(crate) fn find_only(root: &Path) -> Result<PathBuf, Failure> {
+    match <[_; 1]>::try_from(find_all(root)?) {
+        Ok([only]) => Ok(only),
+        Err(all) => {
+            let names: Vec<_> = all.iter().map(|path| path.display().to_string()).collect();
+            Err(Failure::Usage(format!("there are several workflows; name one of {}", names.join(", "))))
         }
     }
 }

@@ -147,7 +147,7 @@ async fn an_invalid_workflow_is_shown_in_its_line_and_exits_2() {
     fs::write(project.path().join("tree/bad.yml"), "jobs:\n  a:\n    runs-on: x\n    neds: b\n    steps: [{run: x}]\n")
         .unwrap();
     let expected = "\
-error: unknown key `neds` in the job `a`; did you mean `needs`?
+error: unknown key `neds` in a job; did you mean `needs`?
  --> bad.yml:4:5
   |
 4 |     neds: b

@@ -14,7 +14,7 @@ fn status(status: &str) -> Value {
 fn dispatch(script: &str) -> Value {
     let [run, job, attempt] = [(); 3].map(|()| uuid::Uuid::now_v7());
     json!({
-        "type": "job.dispatch", "runId": run, "jobId": job, "attemptId": attempt, "runNumber": 1, "workflow": "w",
+        "type": "job.dispatch", "runId": run, "jobId": job, "attemptId": attempt, "runNumber": 1,
         "job": {"key": "test", "steps": [{"name": "step", "run": script}]},
     })
 }
@@ -178,4 +178,19 @@ async fn no_step_starts_before_running_is_acknowledged_without_a_stop() {
     assert_eq!((&chunk["seq"], &chunk["stepIndex"], &chunk["lines"][49]), (&json!(4), &json!(0), &json!("50")));
     assert!(["runId", "jobId", "attemptId"].iter().all(|id| chunk[id] == current[id]));
     assert!(!fleet.out("stale").exists());
+}
+
+#[tokio::test]
+async fn a_concurrency_report_is_answered_with_whether_to_proceed() {
+    let fleet = Fleet::without_agent(&[]).await;
+    let mut agents = Vec::new();
+    for (name, proceed) in [("holder", true), ("waiter", false)] {
+        let mut agent = Peer::agent(&fleet, name).await;
+        fleet.submit(&job_with(json!({"concurrency": "${{ hashFiles('*') }}"}), &["x"])).await;
+        let dispatch = agent.expect("job.dispatch").await;
+        agent.report(&dispatch, 1, status("running")).await;
+        agent.report(&dispatch, 2, json!({"type": "job.concurrency.report", "group": "g"})).await;
+        assert_eq!(agent.expect("job.concurrency.ack").await["proceed"], proceed);
+        agents.push(agent);
+    }
 }

@@ -72,7 +72,8 @@ impl Agent {
             None => nix::unistd::gethostname().context("cannot learn the machine's name")?.to_string_lossy().into(),
         };
         check_name(&name).map_err(|fault| anyhow!("the agent's name {fault}"))?;
-        let labels = normalize_labels(automatic_labels().chain(config.labels.iter().map(String::as_str)));
+        let given = config.labels.iter().chain(config.sandbox.label_images.iter().map(|(label, _)| label));
+        let labels = normalize_labels(automatic_labels().chain(given.map(String::as_str)));
         labels.iter().try_for_each(|label| check_name(label)).map_err(|fault| anyhow!("a label {fault}"))?;
         anyhow::ensure!(labels.len() <= MAX_LABELS, "an agent has at most {MAX_LABELS} labels");
 

@@ -38,6 +38,9 @@ CREATE TABLE runs (
     name               TEXT NOT NULL,
     status             TEXT NOT NULL,
     trigger_kind       TEXT NOT NULL,
+    -- Empty for a run of no repository.
+    repo               TEXT NOT NULL,
+    rerun_of           TEXT,
     git_ref            TEXT,
     sha                TEXT,
     max_log_size_bytes BIGINT,
@@ -50,34 +53,79 @@ CREATE TABLE runs (
     finished_at        BIGINT
 );
 CREATE INDEX runs_by_status ON runs (status, number);
+CREATE INDEX runs_by_repo ON runs (repo, number);
+
+-- What is large and never changes lies apart from the rows that are rewritten at every change of state.
+CREATE TABLE run_plans (
+    run_id   TEXT PRIMARY KEY REFERENCES runs ON DELETE CASCADE,
+    plan     TEXT NOT NULL,
+    -- `github`, `inputs` and `vars`.
+    contexts TEXT NOT NULL
+);
+
+-- A job as it is written. Its legs share it.
+CREATE TABLE job_templates (
+    run_id   TEXT NOT NULL REFERENCES runs ON DELETE CASCADE,
+    position BIGINT NOT NULL,
+    template TEXT NOT NULL,
+    PRIMARY KEY (run_id, position)
+);
 
 CREATE TABLE jobs (
     id          TEXT PRIMARY KEY,
     run_id      TEXT NOT NULL REFERENCES runs ON DELETE CASCADE,
     position    BIGINT NOT NULL,
+    leg_index   BIGINT NOT NULL,
+    -- NULL until the jobs that it needs have ended. The row then becomes the first leg, and others join it.
+    leg         TEXT,
     job_key     TEXT NOT NULL,
     name        TEXT NOT NULL,
     needs       TEXT NOT NULL,
     labels      TEXT NOT NULL,
     -- The hash of `labels`, which can be too long for an index. Jobs with the same one form a queue.
     queue       TEXT NOT NULL,
-    step_names  TEXT NOT NULL,
+    step_rows   TEXT NOT NULL,
     status      TEXT NOT NULL,
     exit_reason TEXT,
     error       TEXT,
+    outputs     TEXT,
+    rules       TEXT,
+    reused_from TEXT,
     -- The number of its latest attempt.
     attempt     BIGINT NOT NULL DEFAULT 0,
     requeues    BIGINT NOT NULL DEFAULT 0,
+    retries     BIGINT NOT NULL DEFAULT 0,
     started_at  BIGINT,
     finished_at BIGINT,
-    UNIQUE (run_id, position)
+    UNIQUE (run_id, position, leg_index)
 );
 CREATE INDEX jobs_queued ON jobs (queue, id) WHERE status = 'queued';
 
--- Apart from `jobs`, whose rows are rewritten at every change of state.
-CREATE TABLE job_specs (
-    job_id TEXT PRIMARY KEY REFERENCES jobs ON DELETE CASCADE,
-    spec   TEXT NOT NULL
+-- The runs and jobs that hold a concurrency group or wait for it, in the order of `id`.
+CREATE TABLE group_members (
+    id                 {serial},
+    repo               TEXT NOT NULL,
+    -- In lower case.
+    name               TEXT NOT NULL,
+    run_id             TEXT NOT NULL REFERENCES runs ON DELETE CASCADE,
+    -- NULL for the run as a whole.
+    job_id             TEXT UNIQUE REFERENCES jobs ON DELETE CASCADE,
+    cancel_in_progress BIGINT NOT NULL,
+    cancel_waiting     BIGINT NOT NULL,
+    holds              BIGINT NOT NULL DEFAULT 0
+);
+CREATE UNIQUE INDEX one_holder ON group_members (repo, name) WHERE holds = 1;
+CREATE INDEX group_members_by_run ON group_members (run_id);
+
+-- Secrets, encrypted, and variables.
+CREATE TABLE settings (
+    is_secret  BIGINT NOT NULL,
+    -- Empty for all repositories.
+    repo       TEXT NOT NULL,
+    name       TEXT NOT NULL,
+    value      {bytes} NOT NULL,
+    updated_at BIGINT NOT NULL,
+    PRIMARY KEY (is_secret, repo, name)
 );
 
 CREATE TABLE attempts (
@@ -110,6 +158,7 @@ CREATE TABLE steps (
     attempt_id TEXT NOT NULL REFERENCES attempts ON DELETE CASCADE,
     step_index BIGINT NOT NULL,
     step       TEXT NOT NULL,
+    summary    TEXT,
     PRIMARY KEY (attempt_id, step_index)
 );
 

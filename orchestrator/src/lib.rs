@@ -6,6 +6,7 @@ mod log;
 mod scheduler;
 mod session;
 mod store;
+mod vault;
 
 use std::{
     fs::{DirBuilder, File, TryLockError},
@@ -22,7 +23,7 @@ use tokio::net::TcpListener;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 use towline_protocol::{Secret, Timestamp};
 
-use crate::{log::Logs, scheduler::Fleet, store::Store};
+use crate::{log::Logs, scheduler::Fleet, store::Store, vault::Vault};
 
 /// How long a shutdown waits for requests and sessions. What it cuts off is resumed by its sender.
 const SHUTDOWN_PATIENCE: Duration = Duration::from_secs(3);
@@ -35,6 +36,8 @@ pub struct Config {
     /// How long a running job's agent may be away.
     pub lease: Duration,
     pub admin_token: Option<Secret>,
+    /// Encrypts secrets. Without it a key is made and kept in the data folder.
+    pub secrets_key: Option<Secret>,
 }
 
 pub enum Database {
@@ -61,6 +64,8 @@ pub enum StartError {
     DataInUse(PathBuf),
     #[error("cannot listen on {address}")]
     Listen { address: SocketAddr, source: io::Error },
+    #[error("cannot use the key for secrets")]
+    SecretsKey(#[source] io::Error),
     #[error("cannot open the store")]
     Store(#[source] Box<dyn std::error::Error + Send + Sync>),
 }
@@ -85,7 +90,8 @@ impl Orchestrator {
         let listener = TcpListener::bind(config.listen).await.map_err(listen_error)?;
         let address = listener.local_addr().map_err(listen_error)?;
 
-        let store = Store::open(&config.database, &config.data).await?;
+        let vault = Vault::open(&config).map_err(StartError::SecretsKey)?;
+        let store = Store::open(&config.database, &config.data, vault).await?;
         let logs = Logs::open(store.clone(), &config.data.join("blobs"))?;
         store.take_over(config.lease, now()).await?;
         let new_admin_token = store.ensure_admin_token(config.admin_token.as_ref(), now()).await?;
@@ -102,6 +108,7 @@ impl Orchestrator {
             tasks: TaskTracker::new(),
         });
         shared.spawn_until_shutdown(scheduler::dispatch(shared.clone()));
+        shared.spawn_until_shutdown(scheduler::keep_gates(shared.clone()));
         shared.spawn_until_shutdown(scheduler::reap(shared.clone()));
         if !matches!(config.database, Database::Throwaway) {
             shared.spawn_until_shutdown(shared.logs.clone().archive_finished());

@@ -5,8 +5,8 @@ use std::{collections::BTreeMap, fmt, str::FromStr};
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    AgentId, AgentStatus, ExitReason, JobId, Role, RunId, Secret, Status, Timestamp, TokenId, Trigger,
-    journal::{JobContext, StepReport},
+    AgentId, AgentStatus, ExitReason, JobId, Role, RunId, Secret, Status, StepKind, Timestamp, TokenId, Trigger,
+    journal::{Annotation, JobContext, RuleResult, StepReport},
 };
 
 /// Part of a list, newest first. `next` is the `cursor` of the part that follows.
@@ -42,10 +42,16 @@ pub struct NewRun {
     pub workflow: String,
     /// The file's name, for messages and for a workflow without `name`.
     pub path: Option<String>,
+    /// The scope of the run's secrets, variables and concurrency groups.
     pub repo: Option<String>,
     #[serde(rename = "ref")]
     pub git_ref: Option<String>,
     pub sha: Option<String>,
+    /// `github.event_name`; `workflow_dispatch` by default.
+    pub event: Option<String>,
+    /// `github.event`.
+    pub payload: Option<serde_json::Map<String, serde_json::Value>>,
+    pub inputs: Option<serde_json::Map<String, serde_json::Value>>,
     /// Runs only this job and what it needs.
     pub job: Option<String>,
     /// The cap on each step's log, instead of the agent's.
@@ -59,6 +65,13 @@ pub struct CancelRun {
     pub force: bool,
 }
 
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Rerun {
+    /// Only the jobs that did not succeed, and those that need them.
+    #[serde(default)]
+    pub failed: bool,
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Run {
@@ -67,6 +80,8 @@ pub struct Run {
     pub name: String,
     pub status: Status,
     pub trigger: Trigger,
+    pub repo: Option<String>,
+    pub rerun_of: Option<RunId>,
     #[serde(rename = "ref")]
     pub git_ref: Option<String>,
     pub sha: Option<String>,
@@ -93,6 +108,9 @@ pub struct Job {
     pub waiting_reason: Option<String>,
     pub needs: Vec<String>,
     pub labels: Vec<String>,
+    pub matrix: Option<serde_json::Value>,
+    /// The job of an earlier run whose result a re-run has taken over. The log is that job's.
+    pub reused_from: Option<JobId>,
     /// How often it has been claimed.
     pub attempt: u32,
     /// The name of the agent that has it, or had it last.
@@ -101,6 +119,7 @@ pub struct Job {
     pub finished_at: Option<Timestamp>,
     pub context: Option<JobContext>,
     pub outputs: BTreeMap<String, String>,
+    pub rules: Vec<RuleResult>,
     pub steps: Vec<Step>,
 }
 
@@ -113,6 +132,15 @@ pub struct Step {
     pub exit_code: Option<i32>,
     pub signal: Option<String>,
     pub duration_ms: Option<u64>,
+    #[serde(default)]
+    pub kind: StepKind,
+    pub error: Option<String>,
+    /// Which try this is, where the step has a `retry`.
+    pub attempt: Option<u32>,
+    #[serde(default)]
+    pub annotations: Vec<Annotation>,
+    /// Left out of lists and logs.
+    pub summary: Option<String>,
 }
 
 /// What follows a cursor in a job's log.
@@ -176,9 +204,53 @@ pub struct Token {
     pub revoked_at: Option<Timestamp>,
 }
 
+/// The value of a secret or a variable.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct NewSetting {
+    pub value: Secret,
+    pub repo: Option<String>,
+}
+
+/// A secret or a variable.
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Setting {
+    pub name: String,
+    pub repo: Option<String>,
+    /// Never a secret's.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub value: Option<String>,
+    pub updated_at: Timestamp,
+}
+
 impl From<StepReport> for Step {
-    fn from(StepReport { step_index, name, status, exit_code, signal, duration_ms }: StepReport) -> Self {
-        Self { index: step_index, name, status, exit_code, signal, duration_ms }
+    fn from(report: StepReport) -> Self {
+        let StepReport {
+            step_index,
+            name,
+            status,
+            exit_code,
+            signal,
+            duration_ms,
+            kind,
+            error,
+            attempt,
+            annotations,
+            summary,
+        } = report;
+        Self {
+            index: step_index,
+            name,
+            status,
+            exit_code,
+            signal,
+            duration_ms,
+            kind,
+            error,
+            attempt,
+            annotations,
+            summary,
+        }
     }
 }
 

@@ -1,13 +1,13 @@
 //! What an attempt reports: the numbered entries that an agent journals and the orchestrator commits.
 
-use std::fmt;
+use std::{collections::BTreeMap, fmt};
 
 use serde::{
     Deserialize, Deserializer, Serialize, Serializer,
     de::{self, DeserializeSeed, SeqAccess, Visitor},
 };
 
-use crate::{AttemptId, ExitReason, JobId, RunId, SandboxKind, Status, Timestamp};
+use crate::{AttemptId, ExitReason, JobId, Level, RunId, SandboxKind, Status, StepKind, Timestamp, spec::Concurrency};
 
 /// The most text in one `log.chunk`.
 pub const MAX_CHUNK_BYTES: usize = 256 * 1024;
@@ -46,6 +46,8 @@ pub enum Report {
     Step(StepReport),
     #[serde(rename = "log.chunk")]
     Log(LogChunk),
+    #[serde(rename = "job.concurrency.report")]
+    Concurrency(Concurrency),
     /// From a newer agent. It is passed over, but the cursor moves past it.
     #[serde(other, rename = "unknown")]
     Unknown,
@@ -57,6 +59,21 @@ pub enum Report {
 pub struct JobReport {
     pub status: Status,
     pub exit_reason: Option<ExitReason>,
+    pub error: Option<String>,
+    /// Those that have been tried, once the last of them has.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub rules: Vec<RuleResult>,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub outputs: BTreeMap<String, String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct RuleResult {
+    pub name: String,
+    pub passed: bool,
+    pub duration_ms: u64,
+    /// `None` also for a condition that was simply false.
     pub error: Option<String>,
 }
 
@@ -84,6 +101,30 @@ pub struct StepReport {
     /// Such as `SIGKILL`.
     pub signal: Option<String>,
     pub duration_ms: Option<u64>,
+    #[serde(default)]
+    pub kind: StepKind,
+    pub error: Option<String>,
+    /// Which try this is, where the step has a `retry`.
+    pub attempt: Option<u32>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub annotations: Vec<Annotation>,
+    /// Markdown, from `GITHUB_STEP_SUMMARY`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub summary: Option<String>,
+}
+
+/// From `::notice`, `::warning` or `::error`, or from Towline about a step.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Annotation {
+    pub level: Level,
+    pub message: String,
+    pub title: Option<String>,
+    pub file: Option<String>,
+    pub line: Option<u32>,
+    pub end_line: Option<u32>,
+    pub column: Option<u32>,
+    pub end_column: Option<u32>,
 }
 
 /// A piece of a step's output. It is one string in memory and `lines` on the wire.
@@ -95,13 +136,45 @@ pub struct LogChunk {
 }
 
 impl JobReport {
-    pub const RUNNING: Self = Self { status: Status::Running, exit_reason: None, error: None };
-    pub const SUCCESS: Self = Self { status: Status::Success, exit_reason: Some(ExitReason::Success), error: None };
-    pub const CANCELLED: Self =
-        Self { status: Status::Cancelled, exit_reason: Some(ExitReason::Cancelled), error: None };
+    pub const RUNNING: Self = Self::new(Status::Running, None, None);
+    pub const SUCCESS: Self = Self::new(Status::Success, Some(ExitReason::Success), None);
+    pub const CANCELLED: Self = Self::new(Status::Cancelled, Some(ExitReason::Cancelled), None);
 
     pub fn failed(reason: ExitReason, error: impl Into<String>) -> Self {
-        Self { status: Status::Failed, exit_reason: Some(reason), error: Some(error.into()) }
+        Self::new(Status::Failed, Some(reason), Some(error.into()))
+    }
+
+    pub fn skipped(why: impl Into<String>) -> Self {
+        Self::new(Status::Skipped, None, Some(why.into()))
+    }
+
+    const fn new(status: Status, exit_reason: Option<ExitReason>, error: Option<String>) -> Self {
+        Self { status, exit_reason, error, rules: Vec::new(), outputs: BTreeMap::new() }
+    }
+}
+
+impl StepReport {
+    pub fn new(step_index: u32, kind: StepKind, name: String, status: Status) -> Self {
+        Self {
+            step_index,
+            name,
+            status,
+            exit_code: None,
+            signal: None,
+            duration_ms: None,
+            kind,
+            error: None,
+            attempt: None,
+            annotations: Vec::new(),
+            summary: None,
+        }
+    }
+}
+
+impl Annotation {
+    pub fn new(level: Level, message: impl Into<String>) -> Self {
+        let message = message.into();
+        Self { level, message, title: None, file: None, line: None, end_line: None, column: None, end_column: None }
     }
 }
 

@@ -16,6 +16,6 @@ mod time;
 
 pub use id::{AgentId, AttemptId, JobId, RunId, TokenId};
 pub use secret::Secret;
-pub use state::{AgentStatus, ExitReason, Role, SandboxKind, Status, Trigger, UnknownName};
-pub use text::{clip, error_chain};
+pub use state::{AgentStatus, ExitReason, Level, Role, SandboxKind, Status, StepKind, Trigger, UnknownName};
+pub use text::{clip, error_chain, one_line};
 pub use time::{Timestamp, human_duration};

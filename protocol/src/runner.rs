@@ -1,14 +1,14 @@
 //! The messages between an agent and its runner: one JSON object a line, on the runner's standard
 //! input and output. Both ends are the same binary, so this hop is private.
 
-use std::path::PathBuf;
+use std::{collections::BTreeMap, path::PathBuf};
 
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Timestamp,
-    journal::{JobReport, StepReport},
-    spec::{Env, JobSpec},
+    Secret, Timestamp,
+    journal::{AttemptRef, JobReport, RuleResult, StepReport},
+    spec::{Concurrency, Contexts, JobSpec},
 };
 
 /// The hidden subcommand that makes the binary a runner.
@@ -16,26 +16,43 @@ pub const SUBCOMMAND: &str = "sandbox-runner";
 /// The hidden subcommand that empties the folder given after it. An agent runs it in a container, as root, for
 /// files that are not its own to delete.
 pub const WIPE_SUBCOMMAND: &str = "sandbox-wipe";
-/// Holds a full chunk of control characters, which JSON writes six times as long.
-pub const MAX_LINE_BYTES: usize = 2 * 1024 * 1024;
+/// In every step's environment. It also marks the processes of an attempt whose runner has died.
+pub const ATTEMPT_VARIABLE: &str = "TOWLINE_ATTEMPT_ID";
+/// Leaves room in a frame for the envelope of an entry.
+pub const MAX_LINE_BYTES: usize = crate::session::MAX_AGENT_FRAME_BYTES - 4 * 1024;
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(tag = "type", rename_all = "camelCase")]
 pub enum Command {
     Execute(Box<Execution>),
+    /// The job has its concurrency group.
+    Proceed,
     /// Stops the job, which then ends with `outcome`.
     Abort {
         outcome: JobReport,
-        force: bool,
+        urgency: Urgency,
     },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum Urgency {
+    /// Hooks run, and so do the steps whose `if` asks for it.
+    Orderly,
+    /// Nothing more starts: the job may be running elsewhere by now.
+    Abandon,
+    /// Nor is there a grace period.
+    Force,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Execution {
+    pub attempt: AttemptRef,
+    pub agent_name: String,
     pub job: JobSpec,
-    /// Set for every step, over the workflow's own variables.
-    pub standard_env: Env,
+    pub contexts: Contexts,
+    pub secrets: BTreeMap<String, Secret>,
     /// An empty folder that the runner may write, as the sandbox sees it.
     pub root: PathBuf,
     /// A tar file that the workspace starts from.
@@ -47,6 +64,13 @@ pub struct Execution {
     pub own_cgroup: bool,
 }
 
+impl Execution {
+    /// As on GitHub, by the variable `ACTIONS_STEP_DEBUG`.
+    pub fn wants_debug(&self) -> bool {
+        self.contexts.get("vars").is_some_and(|vars| vars["ACTIONS_STEP_DEBUG"] == "true")
+    }
+}
+
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 #[serde(tag = "type", rename_all = "camelCase", rename_all_fields = "camelCase")]
 pub enum Event {
@@ -54,7 +78,17 @@ pub enum Event {
         working_directory: String,
         env_names: Vec<String>,
     },
+    /// The runner waits for `Proceed` or `Abort`.
+    Concurrency(Concurrency),
+    RulesPassed {
+        rules: Vec<RuleResult>,
+    },
     Step(StepReport),
+    /// A process is about to start, or a pause. With this the agent can tell a frozen runner from a busy one.
+    Busy {
+        limit_ms: Option<u64>,
+        outlasts_cancel: bool,
+    },
     Output {
         step_index: i32,
         text: String,

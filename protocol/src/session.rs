@@ -1,11 +1,13 @@
 //! The messages on the WebSocket between an agent and the orchestrator.
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize, de::IgnoredAny};
 
 use crate::{
     AgentId, AttemptId, Secret,
     journal::{AttemptRef, Entry},
-    spec::JobSpec,
+    spec::{Contexts, JobSpec},
 };
 
 pub const PROTOCOL_VERSION: u32 = 1;
@@ -81,6 +83,9 @@ pub enum OrchestratorMessage {
     Cancel { attempt_id: AttemptId, stop: Stop },
     #[serde(rename = "journal.ack")]
     JournalAck(Cursor),
+    /// The answer to `job.concurrency.report`. An attempt that may not proceed is superseded, which its cursor says too.
+    #[serde(rename = "job.concurrency.ack")]
+    ConcurrencyAck { attempt_id: AttemptId, proceed: bool },
     /// Why a frame was refused, or why the connection is about to close.
     #[serde(rename = "error")]
     Error { message: String },
@@ -108,7 +113,7 @@ pub struct Cursor {
 pub enum Stop {
     /// SIGTERM, then SIGKILL after the grace period.
     Cancel,
-    /// The attempt no longer speaks for its job. It stops as on a cancel, and its log is still kept.
+    /// The attempt no longer speaks for its job. It stops as on a cancel but starts no hook; its log is still kept.
     Superseded,
     /// SIGKILL at once.
     Force,
@@ -122,12 +127,19 @@ pub struct Dispatch {
     #[serde(flatten)]
     pub attempt: AttemptRef,
     pub run_number: u64,
-    pub workflow: String,
+    /// The job's `runs-on`.
+    #[serde(default)]
+    pub labels: Vec<String>,
     #[serde(rename = "ref")]
     pub git_ref: Option<String>,
-    pub sha: Option<String>,
     pub max_log_size_bytes: Option<u64>,
     pub job: JobSpec,
+    /// `github`, `inputs`, `vars`, `needs`, `strategy` and `matrix`.
+    #[serde(default)]
+    pub contexts: Contexts,
+    /// Those that the job names.
+    #[serde(default)]
+    pub secrets: BTreeMap<String, Secret>,
 }
 
 impl AgentFrame {
@@ -142,7 +154,9 @@ impl AgentFrame {
 
         let journalled = json.starts_with(Entry::CHUNK_PREFIX) || {
             let Numbered { seq, kind } = serde_json::from_str(json)?;
-            seq.is_some() || ["job.status", "job.context", "step.status", "log.chunk"].contains(&kind.as_str())
+            seq.is_some()
+                || ["job.status", "job.context", "step.status", "log.chunk", "job.concurrency.report"]
+                    .contains(&kind.as_str())
         };
         if journalled { Entry::decode(json).map(Self::Entry) } else { serde_json::from_str(json).map(Self::Message) }
     }

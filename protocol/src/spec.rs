@@ -1,29 +1,46 @@
 //! What an agent needs to know to run a job.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{ExitReason, Secret, human_duration, journal::JobReport};
+use crate::{ExitReason, Secret, StepKind, journal::JobReport, one_line};
 
+/// With its init and hook rows.
 pub const MAX_STEPS: usize = 1_000;
 pub const MAX_LABELS: usize = 64;
 /// For the names of workflows, jobs, steps, agents, tokens and labels.
 pub const MAX_NAME_BYTES: usize = 256;
+/// For a job's outputs together, as JSON.
+pub const MAX_OUTPUTS_BYTES: usize = 1024 * 1024;
 
 pub type Env = BTreeMap<String, String>;
+/// A part of a workflow in whose strings `${{ }}` is still to be evaluated. Null where it was not written.
+pub type Template = serde_json::Value;
+/// What expressions read, by the context's name.
+pub type Contexts = serde_json::Map<String, serde_json::Value>;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
+#[serde(rename_all = "camelCase", default)]
 pub struct JobSpec {
     /// The job's key under `jobs`.
     pub key: String,
-    /// The workflow's, the container's and the job's variables, merged.
-    #[serde(default)]
-    pub env: Env,
+    /// The workflow's, then the job's.
+    pub env: Vec<Template>,
+    /// `defaults.run`, likewise.
+    pub defaults: Vec<Template>,
     pub container: Option<ContainerSpec>,
+    pub container_env: Template,
     pub timeout_ms: Option<u64>,
+    /// Only where the sandbox must work the group out, and has not yet.
+    pub concurrency: Template,
+    /// `checkout: false`.
+    pub starts_empty: bool,
+    pub rules: Vec<StepSpec>,
+    pub init: Vec<StepSpec>,
     pub steps: Vec<StepSpec>,
+    pub hooks: Hooks,
+    pub outputs: Template,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -42,26 +59,95 @@ pub struct RegistryLogin {
     pub password: Secret,
 }
 
+/// A step, or a rule, an init entry or a hook. It also reads the workflow's own spelling of its keys.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
+#[serde(rename_all = "camelCase", default)]
 pub struct StepSpec {
-    pub name: String,
-    pub run: String,
-    /// A program and its arguments, in which `{0}` stands for the script's file.
-    /// `None` is `bash -e {0}` where the sandbox has bash, else `sh -e {0}`.
-    pub shell: Option<Vec<String>>,
+    pub id: Option<String>,
+    pub name: Option<String>,
+    #[serde(rename = "if")]
+    pub condition: Option<String>,
+    pub run: Option<String>,
+    /// A built-in action.
+    pub uses: Option<String>,
+    /// An init entry from the runner's table.
+    pub preset: Option<String>,
+    pub shell: Option<String>,
+    #[serde(alias = "working-directory")]
     pub working_directory: Option<String>,
+    pub env: Template,
+    #[serde(alias = "timeout-minutes")]
+    pub timeout_minutes: Template,
+    #[serde(alias = "continue-on-error")]
+    pub continue_on_error: Template,
+    #[serde(alias = "keep-going")]
+    pub keep_going: Template,
+    pub retry: Option<Retry>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct Hooks {
+    #[serde(alias = "before-step")]
+    pub before_step: Vec<StepSpec>,
+    #[serde(alias = "after-step")]
+    pub after_step: Vec<StepSpec>,
+    #[serde(alias = "on-success")]
+    pub on_success: Vec<StepSpec>,
+    #[serde(alias = "on-failure")]
+    pub on_failure: Vec<StepSpec>,
+    #[serde(alias = "on-cancel")]
+    pub on_cancel: Vec<StepSpec>,
+    pub cleanup: Vec<StepSpec>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct Retry {
+    /// In all, the first included.
+    pub attempts: u32,
+    /// Empty for every kind of failure.
+    pub on: Vec<ExitReason>,
+    #[serde(alias = "delay-seconds")]
+    pub delay_seconds: f64,
+}
+
+/// A concurrency group, and what a newcomer does to those before it.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Concurrency {
+    pub group: String,
     #[serde(default)]
-    pub env: Env,
-    pub timeout_ms: Option<u64>,
+    pub cancel_in_progress: bool,
+    /// `queue: single`.
+    #[serde(default)]
+    pub cancel_waiting: bool,
+}
+
+/// What has an index and a log of its own.
+#[derive(Clone, Copy, Debug)]
+pub struct Row<'a> {
+    pub kind: StepKind,
+    /// Among those of its kind.
+    pub number: usize,
+    pub spec: &'a StepSpec,
 }
 
 impl JobSpec {
-    const DEFAULT_STEP_TIMEOUT_MS: u64 = 30 * 60 * 1_000;
-
-    /// A step's own limit. `None` where the job's limit is the only one.
-    pub fn step_timeout_ms(&self, step: &StepSpec) -> Option<u64> {
-        step.timeout_ms.or(self.timeout_ms.is_none().then_some(Self::DEFAULT_STEP_TIMEOUT_MS))
+    /// In the order in which they run, which is that of their indexes.
+    pub fn rows(&self) -> impl Iterator<Item = Row<'_>> {
+        let Hooks { on_success, on_failure, on_cancel, cleanup, .. } = &self.hooks;
+        let kinds = [
+            (StepKind::Init, &self.init),
+            (StepKind::Step, &self.steps),
+            (StepKind::OnSuccess, on_success),
+            (StepKind::OnFailure, on_failure),
+            (StepKind::OnCancel, on_cancel),
+            (StepKind::Cleanup, cleanup),
+        ];
+        kinds
+            .into_iter()
+            .flat_map(|(kind, specs)| specs.iter().enumerate().map(move |(number, spec)| Row { kind, number, spec }))
     }
 
     /// How the job ends when the kernel kills a step, or the runner itself, for memory.
@@ -75,12 +161,36 @@ impl JobSpec {
 }
 
 impl StepSpec {
-    /// How the job ends when this step has used up `limit`.
-    pub fn timed_out(&self, limit: Duration) -> JobReport {
-        JobReport::failed(
-            ExitReason::Timeout,
-            format!("step `{}` timed out after {}", self.name, human_duration(limit)),
-        )
+    /// Its `name` as written, or else one made from what it does.
+    pub fn title(&self) -> String {
+        const MAX_EXCERPT_BYTES: usize = 60;
+        let action = [&self.run, &self.uses, &self.preset].into_iter().flatten().next();
+        let excerpt = |text: &str| one_line(text.trim_start().lines().next().unwrap_or_default(), MAX_EXCERPT_BYTES);
+        match (&self.name, action) {
+            (Some(name), _) => one_line(name, MAX_NAME_BYTES),
+            (None, Some(action)) => format!("Run {}", excerpt(action)),
+            (None, None) => excerpt(self.condition.as_deref().unwrap_or_default()),
+        }
+    }
+}
+
+impl Row<'_> {
+    /// `name` is the spec's, evaluated as far as that can be done.
+    pub fn title(&self, name: Option<&str>) -> String {
+        let own = |prefix: String| name.map_or_else(|| prefix.clone(), |name| format!("{prefix} {name}"));
+        let title = match self.kind {
+            StepKind::Step => name.map_or_else(|| self.spec.title(), str::to_owned),
+            StepKind::Init => own(format!("init:{}", self.number)),
+            hook => own(format!("hook:{hook}")),
+        };
+        one_line(&title, MAX_NAME_BYTES)
+    }
+}
+
+impl Retry {
+    /// Whether to try again after `tries` tries, of which the last failed for `reason`.
+    pub fn allows(&self, tries: u32, reason: Option<ExitReason>) -> bool {
+        tries < self.attempts && (self.on.is_empty() || reason.is_some_and(|reason| self.on.contains(&reason)))
     }
 }
 
@@ -110,14 +220,15 @@ mod tests {
     use super::*;
 
     #[test]
-    fn only_a_step_with_no_other_limit_gets_thirty_minutes() {
-        let limit = |job, step| {
-            JobSpec { timeout_ms: job, ..JobSpec::default() }
-                .step_timeout_ms(&StepSpec { timeout_ms: step, ..StepSpec::default() })
-        };
-        assert_eq!(limit(None, None), Some(1_800_000));
-        assert_eq!(limit(Some(7_200_000), None), None);
-        assert_eq!(limit(Some(7_200_000), Some(5)), Some(5));
+    fn rows_are_init_then_steps_then_hooks() {
+        let spec: JobSpec = serde_json::from_value(serde_json::json!({
+            "hooks": {"cleanup": [{"run": "x"}], "on-failure": [{"run": "x", "name": "Page\nme"}], "before-step": [{"run": "x"}]},
+            "steps": [{"run": "\n make\n make test"}],
+            "init": [{"preset": "mise"}],
+        }))
+        .unwrap();
+        let titles: Vec<_> = spec.rows().map(|row| row.title(row.spec.name.as_deref())).collect();
+        assert_eq!(titles, ["init:0", "Run make", "hook:on-failure Page me", "hook:cleanup"]);
     }
 
     #[test]

@@ -43,7 +43,7 @@ macro_rules! named {
 named! {
     /// Where a job stands. Runs and steps use a part of the same names.
     Status {
-        /// Waits for its `needs`.
+        /// Waits for its `needs`, its turn in a matrix or a concurrency group.
         Pending = "pending",
         Queued = "queued",
         /// An agent has it, and no step has been allowed to start.
@@ -104,6 +104,25 @@ named! {
     SandboxKind { BareMetal = "bare-metal", Container = "container", Firecracker = "firecracker" }
 }
 
+named! {
+    /// What a row of a job is. The last four are hooks.
+    #[derive(Default)]
+    StepKind {
+        Init = "init",
+        #[default]
+        Step = "step",
+        OnSuccess = "on-success",
+        OnFailure = "on-failure",
+        OnCancel = "on-cancel",
+        Cleanup = "cleanup",
+    }
+}
+
+named! {
+    /// How grave an annotation is.
+    Level { Notice = "notice", Warning = "warning", Error = "error" }
+}
+
 #[derive(Debug, thiserror::Error)]
 #[error("`{found}` is not one of {}", expected.join(", "))]
 pub struct UnknownName {
@@ -120,11 +139,11 @@ impl Status {
     pub fn can_become(self, next: Self) -> bool {
         use Status::*;
         match self {
-            Pending => matches!(next, Queued | Skipped | Cancelled),
+            Pending => matches!(next, Queued | Skipped | Cancelled | Failed),
             Queued => matches!(next, Claimed | Cancelled | Failed | Expired),
             Claimed => matches!(next, Running | Queued | Cancelling | Failed | Cancelled),
-            Running => matches!(next, Recovering | Cancelling | Success | Failed | Cancelled),
-            Recovering => matches!(next, Running | Cancelling | Success | Failed | Cancelled),
+            // Back to `Queued` only by its `retry`, and to `Pending` only before its first rule or step.
+            Running | Recovering => next != self && !matches!(next, Claimed | Expired),
             Cancelling => next == Cancelled,
             Success | Failed | Cancelled | Skipped | Expired => false,
         }
@@ -156,13 +175,6 @@ mod tests {
     #[test]
     fn a_cancelled_job_is_never_green() {
         assert_eq!(successors(Status::Cancelling), [Status::Cancelled]);
-    }
-
-    #[test]
-    fn a_started_job_is_never_queued_again() {
-        for started in [Status::Running, Status::Recovering, Status::Cancelling] {
-            assert!(!started.can_become(Status::Queued), "{started}");
-        }
     }
 
     #[test]

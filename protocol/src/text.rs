@@ -11,6 +11,13 @@ pub fn clip(text: &str, max_bytes: usize) -> String {
     clipped
 }
 
+/// `text` as a name: on one line, and within `max_bytes` with its mark.
+pub fn one_line(text: &str, max_bytes: usize) -> String {
+    let words = text.split(|character: char| character.is_whitespace() || character.is_control());
+    let line = words.filter(|word| !word.is_empty()).collect::<Vec<_>>().join(" ");
+    if line.len() <= max_bytes { line } else { clip(&line, max_bytes - '…'.len_utf8()) }
+}
+
 /// An error and its causes on one line. Many errors repeat their cause, which is then said once.
 pub fn error_chain(error: &(dyn Error + 'static)) -> String {
     let mut message = error.to_string();

@@ -12,16 +12,20 @@ use signal_hook::{
     consts::{SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM},
     iterator::Signals,
 };
-use towline_protocol::{ExitReason, journal::JobReport, runner::Command};
+use towline_protocol::{
+    ExitReason,
+    journal::JobReport,
+    runner::{Command, Urgency},
+};
+
+use crate::{output::Requests, supervisor::Abort};
 
 pub(crate) enum Notice {
     ChildChanged,
-    Abort {
-        outcome: JobReport,
-        force: bool,
-    },
-    /// A step's output and its end have been reported.
-    StepReported,
+    Proceed,
+    Abort(Abort),
+    /// A process's output has been passed on. This is what it asked for in it.
+    Drained(Requests),
 }
 
 pub(crate) struct Inbox {
@@ -31,7 +35,8 @@ pub(crate) struct Inbox {
 
 impl Notice {
     pub(crate) fn agent_gone() -> Self {
-        Self::Abort { outcome: JobReport::failed(ExitReason::AgentLost, "the agent went away"), force: false }
+        let outcome = JobReport::failed(ExitReason::AgentLost, "the agent went away");
+        Self::Abort(Abort { outcome, urgency: Urgency::Abandon })
     }
 }
 
@@ -49,8 +54,10 @@ impl Inbox {
         let sender = self.sender();
         thread::Builder::new().spawn(move || {
             while let Ok(Some(command)) = read_command() {
-                if let Command::Abort { outcome, force } = command {
-                    sender.send(Notice::Abort { outcome, force })?;
+                match command {
+                    Command::Abort { outcome, urgency } => sender.send(Notice::Abort(Abort { outcome, urgency }))?,
+                    Command::Proceed => sender.send(Notice::Proceed)?,
+                    Command::Execute(_) => {}
                 }
             }
             sender.send(Notice::agent_gone())
@@ -86,5 +93,5 @@ fn notice_of(signal: i32) -> Notice {
     }
     let name = Signal::try_from(signal).map_or("a signal", Signal::as_str);
     let outcome = JobReport::failed(ExitReason::Error, format!("the sandbox was stopped from outside with {name}"));
-    Notice::Abort { outcome, force: false }
+    Notice::Abort(Abort { outcome, urgency: Urgency::Orderly })
 }

@@ -1,8 +1,9 @@
-//! The process inside the sandbox: runs one job's steps and reports to its agent on standard output.
+//! The process inside the sandbox: runs one job and reports to its agent on standard output.
 //!
 //! Plain threads, no async runtime: it starts once for every job, and must stop a step on time even
 //! while its output is blocked.
 
+mod hash_files;
 mod inbox;
 mod job;
 mod memory;
@@ -17,6 +18,7 @@ use std::io;
 use nix::{sys::prctl, unistd::setsid};
 use towline_protocol::runner::Command;
 
+pub use crate::hash_files::hash_files;
 use crate::{inbox::Inbox, output::Output, supervisor::Supervisor};
 
 /// Serves one job. An error means that there was no job to serve, or no way to report on it.
@@ -30,13 +32,10 @@ pub fn run() -> io::Result<()> {
     prctl::set_dumpable(false)?;
 
     let inbox = Inbox::listen_to_signals()?;
-    let execution = match inbox::read_command()? {
-        Some(Command::Execute(execution)) => execution,
-        Some(Command::Abort { .. }) | None => return Ok(()),
-    };
+    let Some(Command::Execute(execution)) = inbox::read_command()? else { return Ok(()) };
     inbox.listen_to_agent()?;
 
-    let output = Output::start(execution.max_log_size_bytes, inbox.sender())?;
+    let output = Output::start(&execution, inbox.sender())?;
     let mut supervisor = Supervisor::new(inbox, execution.grace_ms);
     let outcome = job::run(&execution, &mut supervisor, &output);
     if !supervisor.end_all_processes() {

@@ -11,46 +11,47 @@ use std::{
 };
 
 use nix::unistd::{AccessFlags, access};
-use towline_protocol::spec::{Env, StepSpec};
+use towline_protocol::spec::Env;
 
-use crate::workspace::Workspace;
+/// A program that has been found, and its arguments, in which `{0}` stands for the script's file.
+pub(crate) struct Shell {
+    pub(crate) name: String,
+    program: PathBuf,
+    arguments: Vec<String>,
+}
 
-/// The shell's process id and its output, or why it could not start.
-pub(crate) fn start(
-    index: u32,
-    step: &StepSpec,
-    env: &Env,
-    workspace: &Workspace,
-) -> Result<(u32, PipeReader), String> {
-    let directory = match &step.working_directory {
-        Some(directory) => workspace.path.join(directory),
-        None => workspace.path.clone(),
-    };
-    if !directory.is_dir() {
-        return Err(format!("its working directory `{}` does not exist", directory.display()));
+impl Shell {
+    /// `None` is bash where there is one, and else sh.
+    pub(crate) fn find(written: Option<&str>, env: &Env, directory: &Path) -> Result<Self, String> {
+        let default = || if find("bash", env, directory).is_some() { "bash -e {0}" } else { "sh" };
+        let mut arguments = towline_workflow::shell_command(written.unwrap_or_else(default))?;
+        let name = arguments.remove(0);
+        let program =
+            find(&name, env, directory).ok_or_else(|| format!("the shell `{name}` is not in the sandbox's PATH"))?;
+        Ok(Self { name, program, arguments })
     }
 
-    let default_shell = || {
-        let name = if find("bash", env, &directory).is_some() { "bash" } else { "sh" };
-        [name, "-e", "{0}"].map(str::to_owned).to_vec()
-    };
-    let shell = step.shell.clone().unwrap_or_else(default_shell);
-    let (name, arguments) = shell.split_first().ok_or("its shell is empty")?;
-    let program =
-        find(name, env, &directory).ok_or_else(|| format!("the shell `{name}` is not in the sandbox's PATH"))?;
+    /// Writes `script` to `file`, with the shell's extension. Returns the shell's process id and its output.
+    pub(crate) fn start(
+        &self,
+        script: &str,
+        file: &Path,
+        env: &Env,
+        directory: &Path,
+    ) -> Result<(u32, PipeReader), String> {
+        let file = file.with_extension(extension(&self.name));
+        fs::write(&file, script).map_err(|error| format!("cannot write `{}`: {error}", file.display()))?;
 
-    let script = workspace.temp.join(format!("step-{index}{}", extension(name)));
-    fs::write(&script, &step.run).map_err(|error| format!("cannot write `{}`: {error}", script.display()))?;
-
-    let mut command = Command::new(program);
-    command
-        .arg0(name)
-        .args(arguments.iter().map(|argument| argument.replace("{0}", &script.to_string_lossy())))
-        .envs(env)
-        .current_dir(directory)
-        // A group of its own, so that the script's `kill 0` spares the runner.
-        .process_group(0);
-    spawn(command).map_err(|error| format!("cannot start `{name}`: {error}"))
+        let mut command = Command::new(&self.program);
+        command
+            .arg0(&self.name)
+            .args(self.arguments.iter().map(|argument| argument.replace("{0}", &file.to_string_lossy())))
+            .envs(env)
+            .current_dir(directory)
+            // A group of its own, so that the script's `kill 0` spares the runner.
+            .process_group(0);
+        spawn(command).map_err(|error| format!("cannot start `{}`: {error}", self.name))
+    }
 }
 
 /// Takes `command` by value: it holds the pipe's writing end, which must close for the output to end.
@@ -78,9 +79,9 @@ fn find(name: &str, env: &Env, directory: &Path) -> Option<PathBuf> {
 /// PowerShell refuses a script without its extension.
 fn extension(shell: &str) -> &'static str {
     match shell.rsplit('/').next() {
-        Some("bash" | "sh") => ".sh",
-        Some("python" | "python3") => ".py",
-        Some("pwsh") => ".ps1",
+        Some("bash" | "sh") => "sh",
+        Some("python" | "python3") => "py",
+        Some("pwsh") => "ps1",
         _ => "",
     }
 }

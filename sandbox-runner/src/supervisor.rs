@@ -1,4 +1,4 @@
-//! Waits for steps, and stops the process tree on a cancel, a timeout and at the job's end.
+//! Waits for processes, and stops them on a cancel, a timeout and at the job's end.
 
 use std::{
     process::ExitStatus,
@@ -6,68 +6,137 @@ use std::{
 };
 
 use nix::sys::signal::Signal;
-use towline_protocol::journal::JobReport;
+use towline_protocol::{journal::JobReport, runner::Urgency};
 
 use crate::{
     inbox::{Inbox, Notice},
-    tree,
+    output::Requests,
+    tree::{self, Tree},
 };
 
-/// For what a job that ended by itself has left running.
+/// For what a job has left running at its end.
 const LEFTOVER_GRACE: Duration = Duration::from_secs(2);
-/// SIGKILL is repeated, in case a process forked into a new group just before it.
-const KILL_INTERVAL: Duration = Duration::from_millis(50);
+/// The most that a process may take once its job has been stopped, as on GitHub.
+pub(crate) const LIMIT_AFTER_ABORT: Duration = Duration::from_secs(5 * 60);
+/// How often a tree that is being stopped is looked at. SIGKILL is repeated, in case a process forked just before it.
+const INTERVAL: Duration = Duration::from_millis(50);
 /// A process that belongs to another user, or hangs in the kernel, cannot hold the job for longer.
 const KILL_PATIENCE: Duration = Duration::from_secs(3);
 
 pub(crate) struct Supervisor {
     inbox: Inbox,
     grace: Duration,
-    /// How the job ends, once something has stopped it. The first cause stands.
-    aborted: Option<JobReport>,
-    /// Set once SIGTERM has been sent.
-    kill_at: Option<Instant>,
-    step_reported: bool,
+    abort: Option<Abort>,
+    stopping: Option<Stopping>,
+    drained: Option<Requests>,
+    may_proceed: bool,
 }
 
-/// When a step is stopped, and how its job then ends.
-pub(crate) struct Timeout {
-    pub(crate) at: Instant,
+/// The first cause stands, and the highest urgency.
+#[derive(Clone)]
+pub(crate) struct Abort {
     pub(crate) outcome: JobReport,
+    pub(crate) urgency: Urgency,
+}
+
+/// SIGTERM has been sent.
+struct Stopping {
+    tree: Tree,
+    kill_at: Instant,
+}
+
+/// What is known of a process before it starts.
+pub(crate) struct Watch {
+    tree: Tree,
+    deadline: Option<Instant>,
+    /// An orderly abort lets it run on.
+    outlasts_cancel: bool,
+}
+
+pub(crate) enum End {
+    ByItself,
+    TimedOut,
+    Aborted(JobReport),
 }
 
 impl Supervisor {
     pub(crate) fn new(inbox: Inbox, grace_ms: u64) -> Self {
-        Self { inbox, grace: Duration::from_millis(grace_ms), aborted: None, kill_at: None, step_reported: false }
+        Self {
+            inbox,
+            grace: Duration::from_millis(grace_ms),
+            abort: None,
+            stopping: None,
+            drained: None,
+            may_proceed: false,
+        }
     }
 
-    /// How the job must end, if it has been stopped by now.
-    pub(crate) fn aborted(&mut self) -> Option<JobReport> {
+    /// Whether the job has been stopped by now.
+    pub(crate) fn abort(&mut self) -> Option<Abort> {
         while self.take_notice(Some(Instant::now())) {}
-        self.aborted.clone()
+        self.abort.clone()
     }
 
-    /// Waits for a step's shell; for a step that was stopped, also for all other processes, whose
-    /// last words belong to it. `None` if the shell would not die.
-    pub(crate) fn wait_for_step(&mut self, shell: u32, mut timeout: Option<Timeout>) -> Option<ExitStatus> {
-        let mut exit = None;
+    /// A timeout stops only what is started after this, and leaves earlier steps' servers to later steps.
+    pub(crate) fn watch(limit: Option<Duration>, outlasts_cancel: bool) -> Watch {
+        let tree = if tree::reap(|_, _| {}) { Tree::from_now() } else { Tree::default() };
+        Watch { tree, deadline: limit.map(|limit| Instant::now() + limit), outlasts_cancel }
+    }
+
+    /// Waits for `shell`; where it had to be stopped, also for all else that was, whose last words belong to it.
+    /// The status is `None` if the shell would not die.
+    pub(crate) fn wait_for(&mut self, shell: u32, mut watch: Watch) -> (Option<ExitStatus>, End) {
+        let (mut exit, mut end) = (None, End::ByItself);
         loop {
             let any_left = tree::reap(|pid, status| exit = exit.or((pid == shell).then_some(status)));
-            if !any_left || (exit.is_some() && self.aborted.is_none()) || self.has_given_up() {
-                return exit;
+            let is_over = match &self.stopping {
+                Some(Stopping { tree, .. }) => exit.is_some() && tree.spares_any() && tree.is_empty(),
+                None => exit.is_some(),
+            };
+            if is_over || !any_left || self.has_given_up() {
+                self.stopping = None;
+                return (exit, end);
             }
-            if let Some(Timeout { outcome, .. }) = timeout.take_if(|timeout| timeout.at <= Instant::now()) {
-                self.abort(outcome, self.grace);
+            match self.abort.clone() {
+                Some(Abort { urgency: Urgency::Orderly, .. }) if watch.outlasts_cancel => {
+                    watch.deadline = watch.deadline.into_iter().chain([Instant::now() + LIMIT_AFTER_ABORT]).min();
+                }
+                Some(Abort { outcome, .. }) if matches!(end, End::ByItself) => {
+                    end = End::Aborted(outcome);
+                    self.stop(Tree::default(), self.grace);
+                }
+                _ => {}
             }
-            self.pause(timeout.as_ref().map(|timeout| timeout.at));
+            if self.stopping.is_none() && watch.deadline.is_some_and(|deadline| deadline <= Instant::now()) {
+                end = End::TimedOut;
+                self.stop(watch.tree.clone(), self.grace);
+            }
+            self.pause(watch.deadline.filter(|_| self.stopping.is_none()));
         }
     }
 
     /// Holds the next step back while the agent is not taking output.
-    pub(crate) fn wait_until_step_is_reported(&mut self) {
-        while !std::mem::take(&mut self.step_reported) {
-            tree::reap(|_, _| {});
-            self.pause(None);
+    pub(crate) fn wait_until_drained(&mut self) -> Requests {
+        loop {
+            if let Some(requests) = self.drained.take() {
+                return requests;
+            }
+            self.idle(None);
+        }
+    }
+
+    /// Until the agent lets the job go on, or stops it.
+    pub(crate) fn wait_for_leave(&mut self) {
+        while !self.may_proceed && self.abort.is_none() {
+            self.idle(None);
+        }
+    }
+
+    /// Less long if the job is stopped meanwhile.
+    pub(crate) fn sleep(&mut self, duration: Duration) {
+        let deadline = Instant::now() + duration;
+        while Instant::now() < deadline && self.abort.is_none() {
+            self.idle(Some(deadline));
         }
     }
 
@@ -77,54 +146,62 @@ impl Supervisor {
             if self.has_given_up() {
                 return false;
             }
-            if self.kill_at.is_none() {
-                self.terminate(self.grace.min(LEFTOVER_GRACE));
+            if self.stopping.is_none() {
+                self.stop(Tree::default(), self.grace.min(LEFTOVER_GRACE));
             }
             self.pause(None);
         }
         true
     }
 
-    fn abort(&mut self, outcome: JobReport, grace: Duration) {
-        self.aborted.get_or_insert(outcome);
-        self.terminate(grace);
+    fn stop(&mut self, tree: Tree, grace: Duration) {
+        let grace = if self.is_forced() { Duration::ZERO } else { grace };
+        if !grace.is_zero() {
+            tree.signal(Signal::SIGTERM);
+            // A stopped process would not see the SIGTERM.
+            tree.signal(Signal::SIGCONT);
+        }
+        self.stopping = Some(Stopping { tree, kill_at: Instant::now() + grace });
     }
 
-    fn terminate(&mut self, grace: Duration) {
-        if self.kill_at.is_none() && !grace.is_zero() {
-            tree::signal_all(Signal::SIGTERM);
-            // A stopped process would not see the SIGTERM.
-            tree::signal_all(Signal::SIGCONT);
-        }
-        let kill_at = Instant::now() + grace;
-        self.kill_at = Some(self.kill_at.map_or(kill_at, |earlier| earlier.min(kill_at)));
+    fn is_forced(&self) -> bool {
+        self.abort.as_ref().is_some_and(|abort| abort.urgency == Urgency::Force)
     }
 
     fn has_given_up(&self) -> bool {
-        self.kill_at.is_some_and(|kill_at| kill_at.elapsed() > KILL_PATIENCE)
+        self.stopping.as_ref().is_some_and(|stopping| stopping.kill_at.elapsed() > KILL_PATIENCE)
+    }
+
+    fn idle(&mut self, deadline: Option<Instant>) {
+        tree::reap(|_, _| {});
+        self.take_notice(deadline);
     }
 
     /// Sends SIGKILL if that is due, then sleeps until something happens, or until `deadline`.
     fn pause(&mut self, deadline: Option<Instant>) {
-        let now = Instant::now();
-        let next_kill = match self.kill_at {
-            Some(_) if self.has_given_up() => None,
-            Some(kill_at) if kill_at <= now => {
-                tree::signal_all(Signal::SIGKILL);
-                Some(now + KILL_INTERVAL)
+        let (now, is_forced) = (Instant::now(), self.is_forced());
+        let next_look = self.stopping.as_mut().map(|Stopping { tree, kill_at }| {
+            if is_forced {
+                *kill_at = now.min(*kill_at);
             }
-            later => later,
-        };
-        self.take_notice(deadline.into_iter().chain(next_kill).min());
+            if *kill_at <= now {
+                tree.signal(Signal::SIGKILL);
+            }
+            now + INTERVAL
+        });
+        self.take_notice(next_look.or(deadline));
     }
 
     fn take_notice(&mut self, deadline: Option<Instant>) -> bool {
         match self.inbox.next(deadline) {
             None => return false,
             Some(Notice::ChildChanged) => {}
-            Some(Notice::StepReported) => self.step_reported = true,
-            Some(Notice::Abort { outcome, force }) => {
-                self.abort(outcome, if force { Duration::ZERO } else { self.grace })
+            Some(Notice::Proceed) => self.may_proceed = true,
+            Some(Notice::Drained(requests)) => self.drained = Some(requests),
+            Some(Notice::Abort(abort)) => {
+                let urgency = abort.urgency;
+                let first = self.abort.get_or_insert(abort);
+                first.urgency = first.urgency.max(urgency);
             }
         }
         true

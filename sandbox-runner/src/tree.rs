@@ -15,18 +15,30 @@ use rustix::{
     process::{WaitOptions, wait},
 };
 
-/// Sends `signal` once to every descendant.
-pub(crate) fn signal_all(signal: Signal) {
-    let mut children = HashMap::<i32, Vec<(i32, i32)>>::new();
-    for stat in procfs::process::all_processes().into_iter().flatten().flatten().flat_map(|process| process.stat()) {
-        children.entry(stat.ppid).or_default().push((stat.pid, stat.pgrp));
+/// The descendants, less those that were there at some earlier time, their groups and their children.
+#[derive(Clone, Default)]
+pub(crate) struct Tree {
+    spared_groups: HashSet<i32>,
+}
+
+impl Tree {
+    /// Of what will be started from now on.
+    pub(crate) fn from_now() -> Self {
+        Self { spared_groups: Self::default().processes().into_iter().map(|(_, group)| group).collect() }
     }
 
-    let mut signalled_groups = HashSet::new();
-    let mut parents = vec![getpid().as_raw()];
-    while let Some(parent) = parents.pop() {
-        for (pid, group) in children.remove(&parent).unwrap_or_default() {
-            parents.push(pid);
+    pub(crate) fn spares_any(&self) -> bool {
+        !self.spared_groups.is_empty()
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.processes().is_empty()
+    }
+
+    /// Sends `signal` once to each.
+    pub(crate) fn signal(&self, signal: Signal) {
+        let mut signalled_groups = HashSet::new();
+        for (pid, group) in self.processes() {
             // By group, because that also reaches a child that was forked after the list was read.
             // An error means that the process is gone already.
             if group == getpgrp().as_raw() || group <= 1 {
@@ -35,6 +47,24 @@ pub(crate) fn signal_all(signal: Signal) {
                 let _ = killpg(Pid::from_raw(group), signal);
             }
         }
+    }
+
+    /// Each with its group.
+    fn processes(&self) -> Vec<(i32, i32)> {
+        let mut children = HashMap::<i32, Vec<(i32, i32)>>::new();
+        for stat in procfs::process::all_processes().into_iter().flatten().flatten().flat_map(|process| process.stat())
+        {
+            if !self.spared_groups.contains(&stat.pgrp) {
+                children.entry(stat.ppid).or_default().push((stat.pid, stat.pgrp));
+            }
+        }
+        let mut found = children.remove(&getpid().as_raw()).unwrap_or_default();
+        let mut next = 0;
+        while let Some(&(parent, _)) = found.get(next) {
+            found.extend(children.remove(&parent).unwrap_or_default());
+            next += 1;
+        }
+        found
     }
 }
 

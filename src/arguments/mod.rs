@@ -2,14 +2,16 @@
 
 mod server;
 mod settings;
-
-use std::path::PathBuf;
+mod workflows;
 
 use clap::{Args, CommandFactory, FromArgMatches, Parser, Subcommand};
 use towline_protocol::{Role, Secret, Status};
 use url::Url;
 
-pub(crate) use self::server::{AgentArgs, OrchestratorArgs, SandboxArgs, UpArgs};
+pub(crate) use self::{
+    server::{AgentArgs, OrchestratorArgs, UpArgs},
+    workflows::{CheckArgs, EvalArgs, LaunchArgs, RerunArgs, RunArgs, SubmitArgs},
+};
 use crate::failure::Failure;
 
 /// Runs CI workflows on your own machines. Whatever restarts, a job runs once and its log is whole.
@@ -20,6 +22,12 @@ pub(crate) enum Command {
     Up(Box<UpArgs>),
     /// Run a workflow now, on a copy of the working tree
     Run(Box<RunArgs>),
+    /// Find the faults in workflows, and what Towline cannot run
+    Check(CheckArgs),
+    /// Print an expression's value as JSON
+    Eval(EvalArgs),
+    /// Print the JSON Schema of workflows, for editors
+    Schema,
     /// Start the server
     Orchestrator(OrchestratorArgs),
     /// Start a worker
@@ -34,11 +42,19 @@ pub(crate) enum Command {
     Logs(LogsArgs),
     /// Cancel a run
     Cancel(CancelArgs),
+    /// Run a finished run again, as a new one
+    Rerun(RerunArgs),
     /// List agents
     Agents(ListArgs),
     /// Create, list and revoke tokens
     #[command(subcommand)]
     Token(TokenCommand),
+    /// Set, list and delete secrets
+    #[command(subcommand)]
+    Secret(SettingCommand),
+    /// Set, list and delete the variables of the `vars` context
+    #[command(subcommand)]
+    Variable(SettingCommand),
 }
 
 #[derive(Args)]
@@ -50,43 +66,6 @@ pub(crate) struct Connection {
     /// A token; other users of the machine can see a flag, so prefer the variable
     #[arg(long, env = "TOWLINE_TOKEN", hide_env_values = true, hide_default_value = true)]
     token: Option<Secret>,
-}
-
-#[derive(Args)]
-pub(crate) struct RunArgs {
-    /// By default the only file in .towline/workflows, or else in .github/workflows
-    pub(crate) file: Option<PathBuf>,
-    /// Run only this job and what it needs
-    #[arg(long, value_name = "ID")]
-    pub(crate) job: Option<String>,
-    /// Print only the finished run on standard output, and the log on standard error
-    #[arg(long)]
-    pub(crate) json: bool,
-    /// How many jobs run at once
-    #[arg(long, default_value_t = 4, value_parser = server::slots(), value_name = "N")]
-    pub(crate) slots: u32,
-    #[command(flatten)]
-    pub(crate) sandbox: SandboxArgs,
-}
-
-#[derive(Args)]
-pub(crate) struct SubmitArgs {
-    /// The workflow, or - for standard input
-    pub(crate) file: PathBuf,
-    /// Run only this job and what it needs
-    #[arg(long, value_name = "ID")]
-    pub(crate) job: Option<String>,
-    /// Recorded with the run, and given to its steps as GITHUB_REF
-    #[arg(long = "ref", value_name = "REF")]
-    pub(crate) git_ref: Option<String>,
-    /// Follow the run to its end, as `logs -f` does
-    #[arg(short, long)]
-    pub(crate) follow: bool,
-    /// Print the run as JSON
-    #[arg(long)]
-    pub(crate) json: bool,
-    #[command(flatten)]
-    pub(crate) connection: Connection,
 }
 
 #[derive(Args)]
@@ -103,6 +82,9 @@ pub(crate) struct RunsArgs {
     /// Only runs with this status
     #[arg(long)]
     pub(crate) status: Option<Status>,
+    /// Only runs of this repository
+    #[arg(long)]
+    pub(crate) repo: Option<String>,
     /// How many at most
     #[arg(long, default_value_t = 20, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
     pub(crate) limit: u32,
@@ -176,6 +158,41 @@ pub(crate) enum TokenCommand {
         #[command(flatten)]
         connection: Connection,
     },
+}
+
+#[derive(Subcommand)]
+pub(crate) enum SettingCommand {
+    /// Set one, for all repositories or for one
+    Set {
+        name: String,
+        /// By default it is read from standard input, which keeps it out of the shell's history
+        value: Option<Secret>,
+        #[command(flatten)]
+        scope: ScopeArgs,
+    },
+    /// List them; a secret's value is never shown
+    List {
+        /// Print the list as JSON
+        #[arg(long)]
+        json: bool,
+        #[command(flatten)]
+        scope: ScopeArgs,
+    },
+    /// Delete one
+    Delete {
+        name: String,
+        #[command(flatten)]
+        scope: ScopeArgs,
+    },
+}
+
+#[derive(Args)]
+pub(crate) struct ScopeArgs {
+    /// The repository, instead of all
+    #[arg(long)]
+    pub(crate) repo: Option<String>,
+    #[command(flatten)]
+    pub(crate) connection: Connection,
 }
 
 /// Exits by itself on `--help` and on a bad flag.

@@ -13,7 +13,7 @@ use towline_orchestrator::Database;
 use towline_protocol::{SandboxKind, Secret, session::MAX_SLOTS};
 use url::Url;
 
-use super::Connection;
+use super::{Connection, workflows::pair};
 use crate::failure::Failure;
 
 const DEFAULT_MAX_BACKLOG_BYTES: u64 = 1 << 30;
@@ -45,6 +45,9 @@ pub(crate) struct OrchestratorArgs {
     /// The admin token; without it, one is made and shown once
     #[arg(long, value_name = "TOKEN", hide_env_values = true, hide_default_value = true)]
     admin_token: Option<Secret>,
+    /// 64 hexadecimal digits that encrypt secrets [default: secrets.key in the data folder]
+    #[arg(long, value_name = "KEY", hide_env_values = true, hide_default_value = true)]
+    secrets_key: Option<Secret>,
 }
 
 #[derive(Args)]
@@ -94,6 +97,9 @@ pub(crate) struct SandboxArgs {
     /// The image for a job without `container`, in container mode
     #[arg(long, default_value = "debian:stable-slim", value_name = "IMAGE")]
     default_image: String,
+    /// Take jobs with this label, and run those without `container` in this image; repeat it or use commas
+    #[arg(long, value_name = "LABEL=IMAGE", value_delimiter = ',', value_parser = pair)]
+    label_image: Vec<(String, String)>,
     /// Run bare-metal jobs as this user; the agent must be root
     #[arg(long, value_name = "USER")]
     run_as: Option<String>,
@@ -131,6 +137,7 @@ impl OrchestratorArgs {
             database: given(self.database_url).map_or(Database::Sqlite, Database::Url),
             lease: Duration::from_secs(self.lease_seconds.into()),
             admin_token: given(self.admin_token),
+            secrets_key: given(self.secrets_key),
         })
     }
 }
@@ -170,6 +177,7 @@ impl SandboxArgs {
             run_as: self.run_as,
             pass_env: self.pass_env,
             default_image: self.default_image,
+            label_images: self.label_image,
             pull_timeout: Duration::from_secs(self.pull_timeout_seconds.into()),
             keep_failed_containers: self.docker_keep_failed,
             engine_data_path: self.docker_data_path,

@@ -13,9 +13,16 @@ use anyhow::{Context, anyhow};
 use tokio::signal::unix::SignalKind;
 use towline_agent::Agent;
 use towline_orchestrator::{Database, Orchestrator};
-use towline_protocol::api::NewRun;
+use towline_protocol::{
+    Secret,
+    api::{NewRun, NewSetting},
+};
 
-use super::{logs::follow_to_end, servers::local_url};
+use super::{
+    logs::follow_to_end,
+    servers::local_url,
+    settings::{SECRETS, VARIABLES},
+};
 use crate::{
     arguments::RunArgs,
     client::Client,
@@ -35,7 +42,7 @@ const KEPT: &str = "kept";
 pub(super) async fn run(arguments: RunArgs) -> Result<ExitCode, Failure> {
     let tree = WorkingTree::here().map_err(Failure::Internal)?;
     let file = arguments.file.clone().map_or_else(|| workflow_file::find_only(&tree.root), Ok)?;
-    let request = workflow_file::read(&file, arguments.job.clone())?;
+    let request = workflow_file::request(&file, arguments.launch)?;
 
     // From here on there is something to remove, so no signal may end the process by itself.
     let mut termination = Termination::listen()?;
@@ -63,7 +70,15 @@ pub(super) async fn run(arguments: RunArgs) -> Result<ExitCode, Failure> {
     remove_leftovers(&data).await;
     let agent = Agent::open(config).await.map_err(Failure::Internal)?;
     let client = Client::new(url, token.clone())?;
-    let request = NewRun { git_ref, sha, ..request };
+    // A payload has its own branch and commit.
+    let request = match request.payload {
+        Some(_) => request,
+        None => NewRun { git_ref: request.git_ref.or(git_ref), sha, ..request },
+    };
+    let secrets = arguments.secrets.into_iter().map(|secret| (SECRETS, secret));
+    for (kind, (name, value)) in secrets.chain(arguments.variables.into_iter().map(|variable| (VARIABLES, variable))) {
+        client.set(kind.route, &name, &NewSetting { value: Secret::new(value), repo: None }).await?;
+    }
     let result = work_while(&agent, submit_and_follow(&client, &request, arguments.json, termination)).await;
 
     orchestrator.shut_down().await;
@@ -95,6 +110,7 @@ async fn start_orchestrator(data: &Path) -> Result<Orchestrator, Failure> {
         database: Database::Throwaway,
         lease: LEASE,
         admin_token: None,
+        secrets_key: None,
     };
     Orchestrator::start(config).await.map_err(Failure::internal)
 }
@@ -126,7 +142,7 @@ async fn submit_and_follow(
     json: bool,
     mut termination: Termination,
 ) -> Result<ExitCode, Failure> {
-    let run = client.submit(request).await?;
-    let view = LiveView::new(&run.jobs, if json { Destination::Stderr } else { Destination::Stdout });
+    let run = client.start_run(&["runs"], request).await?;
+    let view = LiveView::new(if json { Destination::Stderr } else { Destination::Stdout });
     follow_to_end(client, run, view, async || termination.next().await).await
 }

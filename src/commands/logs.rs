@@ -16,16 +16,18 @@ use crate::{
     failure::{Failure, exit_code_of},
     follow::{cancel_on_interrupt, follow},
     signals,
-    terminal::{self, Destination, LiveView},
+    terminal::{self, Choice, Destination, LiveView},
 };
 
 pub(super) async fn logs(arguments: LogsArgs) -> Result<ExitCode, Failure> {
     let client = Client::connect(&arguments.connection)?;
     let (run, named_job) = find_run_or_job(&client, arguments.reference.as_deref()).await?;
-    let jobs = chosen_jobs(&run, named_job, &arguments)?;
-    let mut view = LiveView::new(jobs.iter().copied(), Destination::Stdout).only_step(arguments.step);
+    let choice = Choice { id: named_job, key: arguments.job, step: arguments.step };
+    check_choice(&run, &choice)?;
+    let mut view = LiveView::new(Destination::Stdout).choosing(choice);
     if !arguments.follow {
-        for job in jobs {
+        view.learn(&run);
+        for job in run.jobs.iter().filter(|job| view.shows(job.id)).collect::<Vec<_>>() {
             print_so_far(&client, job, &mut view).await?;
         }
         return Ok(ExitCode::SUCCESS);
@@ -62,9 +64,14 @@ pub(super) async fn follow_to_end(
         let client = client.clone();
         async move {
             let run = follow(&client, run, &mut view).await?;
-            let status = match run.jobs.iter().filter(|job| view.shows(job.id)).collect::<Vec<_>>()[..] {
-                [job] if run.jobs.len() > 1 => job.status,
-                _ => view.run_ended(&run).map(|()| run.status)?,
+            let shown: Vec<_> = run.jobs.iter().filter(|job| view.shows(job.id)).map(|job| job.status).collect();
+            let status = if shown.len() == run.jobs.len() {
+                view.run_ended(&run).map(|()| run.status)?
+            } else {
+                shown
+                    .into_iter()
+                    .find(|status| !matches!(status, Status::Success | Status::Skipped))
+                    .unwrap_or(Status::Success)
             };
             if view.destination() == Destination::Stderr {
                 terminal::print_json(&run)?;
@@ -95,20 +102,19 @@ async fn find_run_or_job(client: &Client, reference: Option<&str>) -> Result<(Ru
     }
 }
 
-fn chosen_jobs<'a>(run: &'a Run, named: Option<JobId>, arguments: &LogsArgs) -> Result<Vec<&'a Job>, Failure> {
-    let is_chosen =
-        |job: &&Job| named.is_none_or(|id| id == job.id) && arguments.job.as_ref().is_none_or(|key| *key == job.key);
-    let jobs: Vec<_> = run.jobs.iter().filter(is_chosen).collect();
-    if let (Some(key), []) = (&arguments.job, &jobs[..]) {
-        let keys: Vec<_> = run.jobs.iter().map(|job| job.key.as_str()).collect();
+fn check_choice(run: &Run, choice: &Choice) -> Result<(), Failure> {
+    let jobs: Vec<_> = run.jobs.iter().filter(|job| choice.takes(job)).collect();
+    if let (Some(key), []) = (&choice.key, &jobs[..]) {
+        let mut keys: Vec<_> = run.jobs.iter().map(|job| job.key.as_str()).collect();
+        keys.dedup();
         return Err(Failure::Usage(format!("run {} has no job `{key}`; it has {}", run.number, keys.join(", "))));
     }
     let exists = |index| {
         index == SETUP_STEP || jobs.iter().flat_map(|job| &job.steps).any(|step| step.index.cast_signed() == index)
     };
-    match arguments.step {
+    match choice.step {
         Some(index) if !exists(index) => Err(Failure::Usage(format!("there is no step {index}; steps count from 0"))),
-        _ => Ok(jobs),
+        _ => Ok(()),
     }
 }
 

@@ -1,20 +1,28 @@
 //! What each command does.
 
 mod fleet;
+mod language;
 mod local;
 mod logs;
 mod runs;
 mod servers;
+mod settings;
 
 use std::process::ExitCode;
 
-use crate::{arguments::Command, failure::Failure};
+use crate::{arguments::Command, failure::Failure, terminal};
 
 pub(crate) async fn execute(command: Command) -> Result<ExitCode, Failure> {
     match command {
         Command::Run(arguments) => return local::run(*arguments).await,
         Command::Submit(arguments) => return runs::submit(arguments).await,
         Command::Logs(arguments) => return logs::logs(arguments).await,
+        Command::Rerun(arguments) => return runs::rerun(arguments).await,
+        Command::Check(arguments) => return language::check(&arguments),
+        Command::Eval(arguments) => language::eval(&arguments)?,
+        Command::Schema => terminal::print_json(&towline_workflow::json_schema())?,
+        Command::Secret(command) => settings::execute(settings::SECRETS, command).await?,
+        Command::Variable(command) => settings::execute(settings::VARIABLES, command).await?,
         Command::Up(arguments) => servers::up(*arguments).await?,
         Command::Orchestrator(arguments) => servers::orchestrator(arguments).await?,
         Command::Agent(arguments) => servers::agent(*arguments).await?,

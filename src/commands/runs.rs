@@ -1,15 +1,15 @@
-//! `submit`, `runs`, `show` and `cancel`.
+//! `submit`, `rerun`, `runs`, `show` and `cancel`.
 
 use std::process::ExitCode;
 
 use towline_protocol::{
     Status,
-    api::{NewRun, Run},
+    api::{NewRun, Rerun, Run},
 };
 
 use super::logs::follow_with_ctrl_c;
 use crate::{
-    arguments::{CancelArgs, RunsArgs, ShowArgs, SubmitArgs},
+    arguments::{CancelArgs, RerunArgs, RunsArgs, ShowArgs, SubmitArgs},
     client::Client,
     failure::Failure,
     terminal::{self, Destination, LiveView},
@@ -19,14 +19,29 @@ use crate::{
 const NO_RUNS: &str = "there are no runs yet; start one with `towline submit FILE`";
 
 pub(super) async fn submit(arguments: SubmitArgs) -> Result<ExitCode, Failure> {
-    let request = NewRun { git_ref: arguments.git_ref, ..workflow_file::read(&arguments.file, arguments.job)? };
+    let request = NewRun { repo: arguments.repo, ..workflow_file::request(&arguments.file, arguments.launch)? };
     let client = Client::connect(&arguments.connection)?;
-    let run = client.submit(&request).await?;
-    if arguments.follow {
-        let view = LiveView::new(&run.jobs, if arguments.json { Destination::Stderr } else { Destination::Stdout });
-        return follow_with_ctrl_c(&client, run, view).await;
+    let run = client.start_run(&["runs"], &request).await?;
+    announce(&client, run, arguments.follow, arguments.json).await
+}
+
+pub(super) async fn rerun(arguments: RerunArgs) -> Result<ExitCode, Failure> {
+    let client = Client::connect(&arguments.connection)?;
+    let earlier = find_run(&client, arguments.run.as_deref()).await?.id.to_string();
+    let run = client.start_run(&["runs", &earlier, "rerun"], &Rerun { failed: arguments.failed }).await?;
+    announce(&client, run, arguments.follow, arguments.json).await
+}
+
+async fn announce(client: &Client, run: Run, follow: bool, json: bool) -> Result<ExitCode, Failure> {
+    if follow {
+        return follow_with_ctrl_c(
+            client,
+            run,
+            LiveView::new(if json { Destination::Stderr } else { Destination::Stdout }),
+        )
+        .await;
     }
-    if arguments.json {
+    if json {
         terminal::print_json(&run)?;
     } else if terminal::is_interactive() {
         terminal::print(format!("Run {0} is submitted; follow it with `towline logs -f {0}`", run.number))?;
@@ -38,7 +53,8 @@ pub(super) async fn submit(arguments: SubmitArgs) -> Result<ExitCode, Failure> {
 
 pub(super) async fn list(arguments: RunsArgs) -> Result<(), Failure> {
     let client = Client::connect(&arguments.list.connection)?;
-    let runs = client.list("runs", &[("status", arguments.status)], arguments.limit as usize).await?;
+    let filter = [("status", arguments.status.map(Status::as_str)), ("repo", arguments.repo.as_deref())];
+    let runs = client.list("runs", &filter, arguments.limit as usize).await?;
     match arguments.status {
         _ if arguments.list.json => return terminal::print_json(&runs),
         _ if !runs.items.is_empty() => return terminal::print(terminal::runs(&runs.items)),
@@ -67,6 +83,11 @@ pub(super) async fn cancel(arguments: CancelArgs) -> Result<(), Failure> {
 pub(super) async fn find_run(client: &Client, reference: Option<&str>) -> Result<Run, Failure> {
     match reference {
         Some(reference) => Ok(client.run(reference).await?),
-        None => client.list("runs", &(), 1).await?.items.pop().ok_or_else(|| Failure::Usage(NO_RUNS.to_owned())),
+        None => {
+            let newest: Run =
+                client.list("runs", &(), 1).await?.items.pop().ok_or_else(|| Failure::Usage(NO_RUNS.to_owned()))?;
+            // A list leaves the steps' summaries out.
+            Ok(client.run(&newest.id.to_string()).await?)
+        }
     }
 }

@@ -13,7 +13,7 @@ use towline_protocol::api::NewRun;
 use url::Url;
 
 use crate::{
-    arguments::{AgentArgs, OrchestratorArgs, UpArgs},
+    arguments::{AgentArgs, LaunchArgs, OrchestratorArgs, UpArgs},
     client::Client,
     failure::Failure,
     follow::follow,
@@ -41,7 +41,11 @@ pub(super) async fn agent(arguments: AgentArgs) -> Result<(), Failure> {
 
 pub(super) async fn up(arguments: UpArgs) -> Result<(), Failure> {
     let signals = AgentSignals::listen()?;
-    let requests = arguments.files.iter().map(|file| workflow_file::read(file, None)).collect::<Result<Vec<_>, _>>()?;
+    let requests = arguments
+        .files
+        .iter()
+        .map(|file| workflow_file::request(file, LaunchArgs::default()))
+        .collect::<Result<Vec<_>, _>>()?;
     let config = arguments.orchestrator.config()?;
     let agent_data = config.data.join("built-in-agent");
     let orchestrator = Orchestrator::start(config).await.map_err(Failure::internal)?;
@@ -89,10 +93,10 @@ fn announce(orchestrator: &Orchestrator) -> Result<(), Failure> {
 async fn submit_and_show(client: &Client, requests: &[NewRun]) -> Result<(), Failure> {
     let mut runs = Vec::new();
     for request in requests {
-        runs.push(client.submit(request).await?);
+        runs.push(client.start_run(&["runs"], request).await?);
     }
     for run in runs {
-        let mut view = LiveView::new(&run.jobs, Destination::Stdout);
+        let mut view = LiveView::new(Destination::Stdout);
         view.note(None, &format!("Run {}: {}", run.number, run.name))?;
         let run = follow(client, run, &mut view).await?;
         view.run_ended(&run)?;

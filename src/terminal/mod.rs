@@ -2,6 +2,7 @@
 
 mod diagnostics;
 mod live;
+mod screen;
 mod table;
 mod views;
 
@@ -16,8 +17,8 @@ use towline_protocol::Status;
 
 pub(crate) use self::{
     diagnostics::diagnostics,
-    live::{Destination, LiveView},
-    views::{agents, run, runs, tokens},
+    live::{Choice, Destination, LiveView},
+    views::{agents, run, runs, settings, tokens},
 };
 use crate::failure::Failure;
 

@@ -5,14 +5,18 @@ use std::time::{Duration, SystemTime};
 use console::style;
 use towline_protocol::{
     AgentStatus, Status, Timestamp,
-    api::{Agent, Job, Run, Step, Token},
+    api::{Agent, Job, Run, Setting, Step, Token},
     human_duration,
+    journal::Annotation,
+    one_line,
 };
 
 use super::{
     inert, mark,
     table::{columns, table},
 };
+
+const MAX_VALUE_BYTES: usize = 80;
 
 pub(crate) fn runs(runs: &[Run]) -> String {
     let row = |run: &Run| {
@@ -71,6 +75,21 @@ pub(crate) fn tokens(tokens: &[Token]) -> String {
     table(["ID", "NAME", "ROLE", "CREATED", "REVOKED"], tokens.iter().map(row))
 }
 
+pub(crate) fn settings(settings: &[Setting]) -> String {
+    let row = |setting: &Setting| {
+        let value = setting.value.as_deref().map_or_else(|| "***".to_owned(), |value| one_line(value, MAX_VALUE_BYTES));
+        [setting.name.clone(), inert(setting.repo.as_deref().unwrap_or("all")), ago(setting.updated_at), value]
+    };
+    table(["NAME", "REPOSITORY", "UPDATED", "VALUE"], settings.iter().map(row))
+}
+
+pub(super) fn annotation(annotation: &Annotation) -> String {
+    let line = annotation.line.map(|line| format!(":{line}")).unwrap_or_default();
+    let place = annotation.file.as_ref().map(|file| format!("{file}{line}"));
+    let parts = [Some(annotation.level.to_string()), place, annotation.title.clone(), Some(annotation.message.clone())];
+    inert(&parts.into_iter().flatten().collect::<Vec<_>>().join(": "))
+}
+
 /// How long something took, or has taken so far. Empty if it has not started.
 pub(super) fn elapsed(started: Option<Timestamp>, finished: Option<Timestamp>) -> String {
     started.map(|started| human_duration(finished.unwrap_or_else(now).since(started))).unwrap_or_default()
@@ -94,6 +113,7 @@ fn job(job: &Job) -> String {
         reason.map(|reason| reason.to_string()),
         job.started_at.map(|_| elapsed(job.started_at, job.finished_at)),
         job.agent.as_ref().map(|agent| format!("on {}", inert(agent))),
+        job.reused_from.map(|earlier| format!("taken over from job {earlier}")),
         (job.attempt > 1).then(|| format!("attempt {}", job.attempt)),
     ];
     let facts = facts.into_iter().flatten().collect::<Vec<_>>().join(" · ");
@@ -106,7 +126,26 @@ fn job(job: &Job) -> String {
         let (sign, colour) = mark(step.status);
         [format!("{} {}", colour.apply_to(sign), step.index), inert(&step.name), step_time(step), step_exit(step)]
     };
-    lines.push(columns("  ", &job.steps.iter().map(step).collect::<Vec<_>>()));
+    let rules = job.rules.iter().map(|rule| {
+        let (sign, colour) = mark(if rule.passed { Status::Success } else { Status::Skipped });
+        let time = human_duration(Duration::from_millis(rule.duration_ms));
+        [
+            format!("{} rule", colour.apply_to(sign)),
+            inert(&rule.name),
+            time,
+            inert(rule.error.as_deref().unwrap_or_default()),
+        ]
+    });
+    lines.extend(
+        Some(columns("  ", &rules.chain(job.steps.iter().map(step)).collect::<Vec<_>>()))
+            .filter(|rows| !rows.is_empty()),
+    );
+    lines.extend(job.steps.iter().flat_map(|step| &step.annotations).map(|it| format!("  {}", annotation(it))));
+    lines.extend(
+        job.outputs
+            .iter()
+            .map(|(name, value)| format!("  output {} = {}", inert(name), one_line(value, MAX_VALUE_BYTES))),
+    );
     lines.join("\n")
 }
 

@@ -131,6 +131,26 @@ async fn container_mode_runs_every_job_in_the_default_image() {
 
 #[tokio::test]
 #[ignore = "needs Docker"]
+async fn a_label_can_stand_for_an_image_in_which_the_whole_language_works() {
+    let fleet = Fleet::without_agent(&[]).await;
+    let _agent = fleet.agent("first", &["--label-image", "ubuntu-latest=towline-test/opinionated"]).await;
+    let (_, log) = fleet
+        .run_yaml(
+            "
+jobs:
+  test:
+    runs-on: ubuntu-latest
+    init: {run: 'echo A=init >>$TOWLINE_ENV; touch file'}
+    steps: [{if: hashFiles('file'), run: 'echo ::add-mask::hidden; echo $PPID $A hidden'}]
+    hooks: {cleanup: {run: id -u}}
+",
+        )
+        .await;
+    assert_eq!(log, "::add-mask::***\n1 init ***\n1234\n");
+}
+
+#[tokio::test]
+#[ignore = "needs Docker"]
 async fn a_failed_container_is_kept_on_request_until_a_start_without_it() {
     let fleet = Fleet::without_agent(&[]).await;
     let keeping = async || Fleet::connected(fleet.agent_command("first").env("TOWLINE_DOCKER_KEEP_FAILED", "1")).await;

@@ -188,7 +188,11 @@ impl Fleet {
     }
 
     pub(crate) async fn submit(&self, workflow: &Value) -> Run {
-        Self::answer(self.post("runs").json(&json!({"workflow": workflow.to_string()})), 201).await
+        self.submit_yaml(&workflow.to_string()).await
+    }
+
+    pub(crate) async fn submit_yaml(&self, workflow: &str) -> Run {
+        Self::answer(self.post("runs").json(&json!({"workflow": workflow})), 201).await
     }
 
     pub(crate) async fn cancel(&self, run: &Run, force: bool) -> Run {
@@ -207,7 +211,11 @@ impl Fleet {
 
     /// The finished run, and its first job's log.
     pub(crate) async fn run(&self, workflow: &Value) -> (Run, String) {
-        let run = self.finish(&self.submit(workflow).await).await;
+        self.run_yaml(&workflow.to_string()).await
+    }
+
+    pub(crate) async fn run_yaml(&self, workflow: &str) -> (Run, String) {
+        let run = self.finish(&self.submit_yaml(workflow).await).await;
         let log = self.log(&run).await;
         (run, log)
     }

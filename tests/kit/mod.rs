@@ -70,6 +70,11 @@ pub(crate) fn ending(run: &Run) -> (Status, Option<ExitReason>) {
     (run.jobs[0].status, run.jobs[0].exit_reason)
 }
 
+/// Of all its jobs, with spaces between.
+pub(crate) fn statuses(run: &Run) -> String {
+    run.jobs.iter().map(|job| job.status.as_str()).collect::<Vec<_>>().join(" ")
+}
+
 pub(crate) fn error_of(run: &Run) -> &str {
     run.jobs[0].error.as_deref().unwrap_or_default()
 }

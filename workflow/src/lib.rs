@@ -1,98 +1,42 @@
-//! Turns the text of a workflow into a plan. Pure: no files, network or clock.
+//! Turns the text of a workflow into a plan, and evaluates its expressions. Pure: no files, network or clock.
 
-mod container;
 mod encoding;
-mod graph;
-mod job;
-mod reader;
-mod step;
+mod expression;
+mod plan;
+mod script;
+mod syntax;
 mod yaml;
 
-use towline_protocol::{
-    api::Diagnostic,
-    spec::{Env, JobSpec},
+use towline_protocol::api::Diagnostic;
+
+pub use crate::{
+    encoding::decode,
+    expression::{Scope, Standing, Text, Value, evaluate},
+    plan::{Expansion, JobTemplate, Launch, Leg, Needed, RunPlan, Workflow, needs_context},
+    script::{OutsiderText, Script, shell_command},
+    syntax::json_schema,
 };
 
-pub use encoding::decode;
-pub use graph::{Readiness, readiness};
-
-use crate::{reader::Reader, yaml::Node};
-
 pub const MAX_WORKFLOW_BYTES: usize = 512 * 1024;
-const MAX_JOBS: usize = 256;
-/// Each job gets a copy of the workflow's `env`, so its size counts 256 times.
-const MAX_SHARED_ENV_BYTES: usize = 64 * 1024;
 
-#[derive(Debug, PartialEq)]
-pub struct Plan {
-    pub name: Option<String>,
-    /// In the order of the file.
-    pub jobs: Vec<PlannedJob>,
+/// All that is to be said of a workflow's text, each list in the order of the file.
+pub struct Verdict {
+    pub workflow: Result<Workflow, Vec<Diagnostic>>,
+    pub warnings: Vec<Diagnostic>,
 }
 
-#[derive(Debug, PartialEq)]
-pub struct PlannedJob {
-    pub name: String,
-    pub needs: Vec<String>,
-    /// An agent must have all of them.
-    pub labels: Vec<String>,
-    pub spec: JobSpec,
-}
-
-/// The plan, or every fault that was found, in the order of the file.
-pub fn parse(text: &str) -> Result<Plan, Vec<Diagnostic>> {
-    let root = yaml::parse(text).map_err(|diagnostic| vec![diagnostic])?;
-    let mut reader = Reader::default();
-    let plan = read_workflow(&mut reader, &root);
-    reader.finish().map(|()| plan)
-}
-
-impl Plan {
-    /// Drops every job but `key` and what it needs.
-    pub fn keep_only(&mut self, key: &str) -> Result<(), String> {
-        let keys: Vec<_> = self.jobs.iter().map(|job| job.spec.key.as_str()).collect();
-        if !keys.contains(&key) {
-            return Err(format!("the workflow has no job `{key}`; it has {}", keys.join(", ")));
-        }
-        let kept = graph::with_needs(&self.jobs, key);
-        self.jobs.retain(|job| kept.contains(&job.spec.key));
-        Ok(())
-    }
-}
-
-fn read_workflow(reader: &mut Reader, root: &Node) -> Plan {
-    let fields = reader.fields(
-        root,
-        "a workflow",
-        // `on` says when a forge starts the workflow. A submission starts it regardless.
-        &["name", "on", "env", "jobs"],
-        &["run-name", "permissions", "defaults", "concurrency"],
-    );
-    let name = fields.get("name").and_then(|node| reader.name(node, "`name`"));
-    let env = fields.get("env").map(|node| read_shared_env(reader, node)).unwrap_or_default();
-    let Some(jobs_node) = reader.required(&fields, "jobs") else {
-        return Plan { name, jobs: Vec::new() };
+pub fn check(text: &str) -> Verdict {
+    let root = match yaml::parse(text) {
+        Ok(root) => root,
+        Err(error) => return Verdict { workflow: Err(vec![error]), warnings: Vec::new() },
     };
-
-    let Some(entries) = reader.entries(jobs_node, "`jobs`") else {
-        return Plan { name, jobs: Vec::new() };
+    let (tree, findings) = syntax::validate(&root);
+    let workflow = if findings.errors.is_empty() {
+        Workflow::new(tree, &findings).map_err(|message| vec![root.diagnostic(0, message)])
+    } else {
+        Err(findings.errors.iter().cloned().collect())
     };
-    if entries.is_empty() || entries.len() > MAX_JOBS {
-        reader.error(jobs_node, format!("`jobs` has {} jobs; a workflow has 1 to {MAX_JOBS}", entries.len()));
-        return Plan { name, jobs: Vec::new() };
-    }
-    let (jobs, needs): (Vec<_>, Vec<_>) = entries.iter().map(|entry| job::read(reader, entry, &env)).unzip();
-    graph::check(reader, &jobs, &needs);
-    Plan { name, jobs }
-}
-
-fn read_shared_env(reader: &mut Reader, node: &Node) -> Env {
-    let env = reader.env(node);
-    if env.iter().map(|(name, value)| name.len() + value.len()).sum::<usize>() > MAX_SHARED_ENV_BYTES {
-        reader.error(node, format!("the workflow's `env` is larger than {MAX_SHARED_ENV_BYTES} bytes"));
-        return Env::new();
-    }
-    env
+    Verdict { workflow, warnings: findings.warnings.into_iter().collect() }
 }
 
 #[cfg(test)]

@@ -1,113 +1,127 @@
 use proptest::{prelude::*, test_runner::RngSeed};
-use towline_protocol::{Status, spec::ContainerSpec};
+use serde_json::{Value as Json, json};
+use towline_protocol::spec::{ContainerSpec, Contexts};
 
 use super::*;
 
 const FULL: &str = "\
 name: Build
-on: [push]
-env: {A: workflow, B: workflow, VERSION: 1.10, EMPTY: }
+on:
+  workflow_dispatch: {inputs: {level: {type: choice, options: [low, high], default: low}}}
+env: {A: workflow, KEY: '${{ secrets.shared }}'}
 jobs:
   build:
     name: Build it
-    runs-on: [Linux, gpu]
+    runs-on: [Linux, '${{ matrix.os }}']
     timeout-minutes: 0.05
-    env: {B: job}
+    strategy: {matrix: {os: [a, b]}}
     container:
       image: docker://example.test:5000/tools:1
-      env: {A: container, C: container}
+      credentials: {username: me, password: '${{ secrets[format(''key_{0}'', matrix.os)] }}'}
       options: --user 1234:1234 -m 1.5g --cpus=0.5
     steps: &steps
       - run: |
           make
-          make test
-      - {name: Script, run: print(1), shell: python, working-directory: sub, timeout-minutes: 2}
+          make ${{ inputs.level }}
+      - {name: Script, if: failure(), run: print(1), shell: python, retry: 2}
   ship:
-    needs: build
+    needs: BUILD
     runs-on: {labels: linux}
+    init: auto
     steps: *steps
 ";
 
+fn lines(diagnostics: &[Diagnostic]) -> Vec<String> {
+    diagnostics.iter().map(|it| format!("{}:{}: {}", it.line, it.column, it.message)).collect()
+}
+
 fn faults(text: &str) -> Vec<String> {
-    parse(text).unwrap_err().iter().map(|d| format!("{}:{}: {}", d.line, d.column, d.message)).collect()
+    lines(&check(text).workflow.err().unwrap_or_default())
 }
 
 fn with_job(extra: &str) -> String {
     format!("jobs:\n  a:\n    runs-on: linux\n    steps: [{{run: x}}]\n    {extra}\n")
 }
 
-#[test]
-fn a_workflow_becomes_a_plan() {
-    let plan = parse(FULL).unwrap();
-    let [build, ship] = &plan.jobs[..] else { panic!("{plan:?}") };
-    assert_eq!((plan.name.as_deref(), &*build.name, &*ship.name), (Some("Build"), "Build it", "ship"));
-    assert_eq!(build.labels, ["gpu", "linux"]);
-    assert_eq!(ship.needs, ["build"]);
-    assert_eq!(build.spec.timeout_ms, Some(3_000));
-    let env: Vec<_> = build.spec.env.iter().map(|(name, value)| format!("{name}={value}")).collect();
-    assert_eq!(env, ["A=workflow", "B=job", "C=container", "EMPTY=", "VERSION=1.10"]);
-    let container = ContainerSpec {
-        image: "example.test:5000/tools:1".into(),
-        credentials: None,
-        user: Some("1234:1234".into()),
-        memory_bytes: Some(1_610_612_736),
-        nano_cpus: Some(500_000_000),
-    };
-    assert_eq!(build.spec.container, Some(container));
-    let [make, script] = &build.spec.steps[..] else { panic!("{build:?}") };
-    assert_eq!((&*make.name, &*make.run), ("Run make", "make\nmake test\n"));
-    assert_eq!((script.working_directory.as_deref(), script.timeout_ms), (Some("sub"), Some(120_000)));
+fn legs(job: &JobTemplate) -> Vec<Leg> {
+    let Expansion::Legs(legs) = job.expand(&Scope::default()).unwrap() else { panic!("skipped") };
+    legs
+}
+
+fn contexts(json: Json) -> Contexts {
+    serde_json::from_value(json).unwrap()
 }
 
 #[test]
-fn the_default_shell_is_sh_only_in_a_container() {
-    let plan = parse(FULL).unwrap();
-    assert_eq!(plan.jobs[0].spec.steps[0].shell.as_ref().unwrap(), &["sh", "-e", "{0}"]);
-    assert_eq!(plan.jobs[1].spec.steps[0].shell, None);
+fn a_workflow_becomes_legs_and_each_leg_a_spec_with_its_own_secrets() {
+    let Workflow { name, mut jobs, .. } = check(FULL).workflow.unwrap();
+    assert_eq!((name.as_deref(), &jobs[1].needs[..]), (Some("Build"), &["build".to_owned()][..]));
+    let (build, leg) = (jobs[0].clone(), legs(&jobs[0]).remove(1));
+    assert_eq!(
+        (&*leg.name, &leg.labels[..], leg.timeout_ms),
+        ("Build it (b)", &["b", "linux"].map(String::from)[..], Some(3_000))
+    );
+
+    let mut scope = Scope::of(&leg.contexts());
+    assert_eq!(Vec::from_iter(build.secret_names(&scope).unwrap()), ["KEY_B", "SHARED"]);
+    assert_eq!(Vec::from_iter(jobs.remove(1).secret_names(&scope).unwrap()), ["SHARED"]);
+    scope.set("secrets", (&json!({"KEY_B": "hush"})).into());
+    let ContainerSpec { image, credentials, user, memory_bytes, nano_cpus } =
+        build.into_spec(&leg, false, scope).unwrap().container.unwrap();
+    assert_eq!((&*image, credentials.unwrap().password.expose()), ("example.test:5000/tools:1", "hush"));
+    assert_eq!((user.as_deref(), memory_bytes, nano_cpus), (Some("1234:1234"), Some(1_610_612_736), Some(500_000_000)));
 }
 
 #[test]
 fn every_fault_is_shown_at_once_with_its_place() {
     let text = "\
+on: psh
 jobs:
   build:
     runs_on: linux
     timeout-minutes: soon
+    if: secrets.A
     steps:
-      - uses: actions/checkout@v4
-      - run: echo ${{ github.sha }}
-      - {run: x, shell: zsh}
+      - run: |
+          echo fine
+          echo ${{ gihtub.sha }}
+      - {run: x, uses: a/b@1}
+      - {id: a, run: '${{ tojsn(1) }}'}
+      - {id: A, run: x, if: a = 1}
   test:
     needs: [biuld]
-    runs-on: linux
-    steps: []
 ";
     assert_eq!(
         faults(text),
         [
-            "3:5: the job `build` needs `runs-on`",
-            "3:5: unknown key `runs_on` in the job `build`; did you mean `runs-on`?",
-            "4:22: `timeout-minutes` is a number above 0 and up to 50400, not `soon`",
-            "6:9: Towline does not support `uses` in a step yet",
-            "7:14: Towline does not support `${{ }}` expressions yet",
-            "8:25: unknown shell `zsh`; use bash, sh, python, pwsh, or a command with {0} for the script: `zsh {0}`",
-            "10:13: the job `test` needs `biuld`, but there is no such job; did you mean `build`?",
-            "12:12: `steps` has 0 steps; a job has 1 to 1000",
+            "1:5: unknown event `psh`; did you mean `push`?",
+            "4:5: unknown key `runs_on` in a job; did you mean `runs-on`?",
+            "5:22: `timeout-minutes` must be a number, but is the text `soon`",
+            "6:9: the context `secrets` is not available here, only github, inputs, vars, needs",
+            "10:20: unknown name `gihtub`; did you mean `github`?",
+            "11:18: `uses` does not go with the keys before it, in a step",
+            "12:22: unknown function `tojsn`; did you mean `toJSON`?",
+            "13:14: another step of this job has the id `A`",
+            "13:29: unexpected `=`; to compare, write `==`",
+            "15:5: a job needs `runs-on`",
+            "15:13: the job `test` needs `biuld`, but there is no such job; did you mean `build`?",
         ]
     );
 }
 
 #[test]
 fn a_cycle_is_spelled_out() {
-    let job = |key: &str, need: &str| format!("  {key}: {{needs: {need}, runs-on: x, steps: [{{run: x}}]}}\n");
-    let text = format!("jobs:\n{}{}{}", job("a", "b"), job("b", "c"), job("c", "b"));
-    assert_eq!(faults(&text), ["4:14: these jobs need each other in a cycle: b → c → b"]);
-    assert_eq!(faults(&with_job("needs: a")), ["5:12: these jobs need each other in a cycle: a → a"]);
+    let job = |key: &str, needs: &str| format!("  {key}: {{needs: [{needs}], runs-on: x, steps: [{{run: x}}]}}\n");
+    let text = format!("jobs:\n{}{}{}", job("a", ""), job("b", "c"), job("c", "b"));
+    let cycle = "these jobs need each other in a cycle";
+    assert_eq!(faults(&text), [format!("3:15: {cycle}: b → c → b"), format!("4:15: {cycle}: c → b → c")]);
+    assert_eq!(faults(&with_job("needs: a")), [format!("2:3: no job can start: {cycle}: a → a")]);
 }
 
 #[test]
 fn bad_input_names_its_cause() {
     let laughs: String = (1..30).map(|n| format!("a{n}: &a{n} [*a{0}, *a{0}, *a{0}]\n", n - 1)).collect();
+    let axes: String = (0..30).map(|n| format!("k{n}: [1, 2, 3], ")).collect();
     for (text, expected) in [
         (String::new(), "1:1: the workflow is empty"),
         ("- a".into(), "1:1: a workflow must be a mapping, but is a list"),
@@ -118,37 +132,89 @@ fn bad_input_names_its_cause() {
         ("[".repeat(100), "nested more than 64 levels"),
         (format!("a0: &a0 x\n{laughs}"), "aliases expand the workflow"),
         ("#".repeat(MAX_WORKFLOW_BYTES + 1), "larger than 524288 bytes"),
-        (with_job("runs-on: mac"), "5:5: `runs-on` stands twice in the job `a`"),
-        (with_job("env: {A: \"\\0\"}"), "the variable `A` cannot contain a NUL"),
+        (with_job("runs-on: mac"), "5:5: `runs-on` stands twice in `a`"),
+        (with_job("env: {A: \"\\0\"}"), "`A` cannot contain a NUL"),
         (with_job("env: {A=B: c}"), "`A=B` cannot be the name of a variable"),
-        (with_job("name: \"\\e[2J\""), "`name` contains a control character"),
-        (with_job("timeout-minutes: .nan"), "not `.nan`"),
-        (with_job("timeout-minutes: NaN"), "not `NaN`"),
+        (with_job("env: {<<: {A: b}}"), "`<<` merges nothing"),
+        (with_job("if: !cancelled()"), "put a value that begins with `!` in quotes"),
+        (with_job(&format!("if: {}1{}", "(".repeat(9_000), ")".repeat(9_000))), "at most 50 levels deep"),
         (with_job("timeout-minutes: 0"), "not `0`"),
-        (with_job("container: ../containers/x"), "is not an image's name"),
-        (with_job("container: {image: x, options: --privileged}"), "does not support the option `--privileged`"),
-        (with_job("container: {image: x, options: --memory 64}"), "at least 6m"),
-        (with_job("container: {image: x, options: --cpus}"), "`--cpus` needs a value"),
+        (with_job("retry: {attempts: 0}"), "from 1 to 100, not 0"),
+        (with_job("init: mis"), "did you mean `mise`?"),
+        (with_job(&format!("strategy: {{matrix: {{{axes}}}}}")), "more than 4096 combinations"),
+        (with_job("strategy: {matrix: {a: []}}"), "`a` in the matrix must be a list with at least one value"),
+        (with_job("strategy: {matrix: {a: [1], exclude: [{b: 1}]}}"), "`exclude` names `b`"),
+        (format!("on: {{schedule: [cron: '61 * * * *']}}\n{}", with_job("")), "is no schedule"),
     ] {
         let found = faults(&text);
         assert!(found.len() == 1 && found[0].contains(expected), "expected {expected}, found {found:?}");
     }
+    assert_eq!(faults(&format!("on: {{schedule: [cron: '20/15 4,5 * JAN-MAR SUN']}}\n{}", with_job(""))), [""; 0]);
+}
+
+#[test]
+fn what_cannot_run_is_a_warning_and_refuses_only_its_job() {
+    for (extra, expected) in [
+        ("services: {db: postgres}", "Towline cannot run `services` in a job"),
+        ("environment: live", "Towline cannot run `environment` in a job"),
+        ("container: {image: x, options: --privileged}", "does not support the option `--privileged`"),
+        ("container: {image: x, options: --memory 64}", "at least 6m"),
+        ("container: ../containers/x", "is not an image's name"),
+        ("env: {ALL: '${{ toJSON(secrets) }}'}", "only the secrets that it names"),
+        ("hooks: {cleanup: {run: x, shell: zsh}}", "unknown shell `zsh`"),
+        ("init: {run: x, cache: {key: k, paths: p}}", "Towline cannot run `cache` in an init entry"),
+    ] {
+        let verdict = check(&format!("{}  b: {{runs-on: x, steps: [run: x]}}", with_job(extra)));
+        assert!(
+            matches!(&verdict.warnings[..], [only] if only.line == 5 && only.message.contains(expected)),
+            "{:?}",
+            verdict.warnings
+        );
+        let jobs = verdict.workflow.unwrap().jobs;
+        assert_eq!(jobs[0].expand(&Scope::default()), Err(format!("line 5: {}", verdict.warnings[0].message)));
+        assert_eq!(legs(&jobs[1]).len(), 1);
+    }
+}
+
+#[test]
+fn scalars_are_read_as_on_github() {
+    let verdict = check(&with_job("strategy: {matrix: {v: [3.10, '3.10', 0x10, 0755, 1_000, True, ~, !!str 1, 1e3]}}"));
+    assert_eq!(
+        lines(&verdict.warnings),
+        ["5:29: `3.10` is the number 3.1, as on GitHub; put it in quotes to keep it as it is"]
+    );
+    let values: Json =
+        legs(&verdict.workflow.unwrap().jobs[0]).iter().map(|leg| leg.matrix.as_ref().unwrap()["v"].clone()).collect();
+    assert_eq!(values, json!([3.1, "3.10", 16, 755, "1_000", true, null, "1", 1000]));
+}
+
+#[test]
+fn include_extends_the_combinations_that_it_does_not_contradict() {
+    let matrix = "{os: [a, b], v: [1, 2], exclude: [{os: b, v: 2}], include: [{x: all}, {v: 1, x: one}, {os: c}, {os: c, v: 9}]}";
+    let legs = legs(&check(&with_job(&format!("strategy: {{matrix: {matrix}}}"))).workflow.unwrap().jobs[0]);
+    assert_eq!(
+        legs.iter().map(|leg| &*leg.name).collect::<Vec<_>>(),
+        ["a (a, 1)", "a (a, 2)", "a (b, 1)", "a (c)", "a (c, 9)"]
+    );
+    assert_eq!(
+        legs.iter().map(|leg| leg.matrix.as_ref().unwrap()["x"].clone()).collect::<Json>(),
+        json!(["one", "all", "one", null, null])
+    );
 }
 
 #[test]
 fn the_way_a_file_was_saved_changes_nothing() {
     let windows = format!("\u{feff}{}", FULL.replace('\n', "\r\n"));
     let utf16 = |text: &str, unit: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(unit).collect::<Vec<_>>();
-    let saved = [
+    for bytes in [
         windows.clone().into_bytes(),
         utf16(&windows, u16::to_le_bytes),
         utf16(&windows, u16::to_be_bytes),
         utf16(FULL, u16::to_le_bytes),
-    ];
-    for bytes in saved {
-        assert_eq!(parse(&decode(&bytes).unwrap()), parse(FULL));
+    ] {
+        assert_eq!(check(&decode(&bytes).unwrap()).workflow.unwrap(), check(FULL).workflow.unwrap());
     }
-    assert_eq!(parse(&windows), parse(FULL));
+    assert_eq!(check(&windows).workflow, check(FULL).workflow);
     let latin1 = decode(b"name: x\n# caf\xe9").unwrap_err();
     assert_eq!((latin1.line, latin1.column), (2, 6));
 }
@@ -156,38 +222,112 @@ fn the_way_a_file_was_saved_changes_nothing() {
 #[test]
 fn one_job_keeps_what_it_needs() {
     let keys = |key| {
-        let mut plan = parse(FULL).unwrap();
-        plan.keep_only(key).map(|()| plan.jobs.into_iter().map(|job| job.spec.key).collect::<Vec<_>>())
+        let mut workflow = check(FULL).workflow.unwrap();
+        workflow.keep_only(key).map(|()| workflow.jobs.iter().map(JobTemplate::key).collect::<Vec<_>>().join(" "))
     };
-    assert_eq!(keys("ship").unwrap(), ["build", "ship"]);
-    assert_eq!(keys("build").unwrap(), ["build"]);
+    assert_eq!((keys("ship").unwrap(), keys("build").unwrap()), ("build ship".into(), "build".into()));
     assert_eq!(keys("x").unwrap_err(), "the workflow has no job `x`; it has build, ship");
 }
 
 #[test]
-fn a_job_is_ready_only_when_all_its_needs_succeeded() {
-    let needs = ["a".to_owned(), "b".to_owned()];
-    let given = |a, b| readiness(&needs, |key| Some(if key == "a" { a } else { b }));
-    assert_eq!(given(Status::Success, Status::Success), Readiness::Ready);
-    assert_eq!(given(Status::Success, Status::Running), Readiness::Waits(vec!["b"]));
-    assert_eq!(given(Status::Running, Status::Skipped), Readiness::Blocked("b", Status::Skipped));
+fn an_expression_cannot_make_text_without_a_bound() {
+    let bomb = (0..20).fold("'xxxxxxxx'".to_owned(), |inner, _| format!("format('{}', {inner})", "{0}".repeat(10)));
+    assert!(evaluate(&bomb, &Scope::default()).unwrap_err().contains("the result is larger than"));
+}
+
+#[test]
+fn an_outsiders_text_is_a_word_a_variable_or_a_refusal() {
+    let github = json!({"head_ref": "fix/it-1", "event": {"title": "a $(b)", "inputs": {"own": "x; y"}}});
+    let (scope, _) = Scope::guarded(&contexts(
+        json!({"github": github, "needs": {"a": {"outputs": {"t": "= a $(b)", "own": "x; y"}}}}),
+    ));
+    let render = |run: &str, shell| {
+        let run = run.replace("@T", "${{ github.event.title }}").replace("@B", "${{ github.head_ref }}");
+        Script::render(&run, shell, &scope)
+            .map(|script| script.text.replace("TOWLINE_TEXT_", "V"))
+            .unwrap_or_else(|_| "refused".into())
+    };
+    for (run, expected) in [
+        ("echo @T \"@T\" '@T'", "echo \"${V1}\" \"${V2}\" ''\"${V3}\"''"),
+        (
+            "# it's\nif x; then A=\"$(y)\"; printf %s @T >>f; fi",
+            "# it's\nif x; then A=\"$(y)\"; printf %s \"${V1}\" >>f; fi",
+        ),
+        ("export A=@T", "export A=\"${V1}\""),
+        ("git switch -c @B && cp . ./@B", "git switch -c fix/it-1 && cp . ./fix/it-1"),
+        ("${{ github.event.inputs.own }} ${{ needs.a.outputs.own }}", "x; y x; y"),
+        ("${{ contains(github.event.title, 'a') && 'x; y' }}", "x; y"),
+    ] {
+        assert_eq!(render(run, "bash"), expected);
+    }
+    for run in [
+        "@B",
+        "A=1 sudo -E @B",
+        "sh -c '@B'",
+        "eval \"echo @T\"",
+        "sh -c 'echo @T'",
+        "echo @T | sh",
+        "echo $(( @T ))",
+        "echo \"${a[@T]}\"",
+        "x $(echo @T)",
+        "echo x >& @T",
+        "printf @T",
+        "sh <<END\necho @T\nEND",
+        "ssh host \"\necho @T\"",
+        "make ${{ toJSON(github) }}",
+        "make ${{ format('{0}', join(github.event.*)) }}",
+        "make ${{ needs.a.outputs.t }}",
+    ] {
+        assert_eq!(render(run, "bash"), "refused", "{run}");
+    }
+    assert_eq!(
+        (render("print('@T')", "python"), render("print('@B')", "python")),
+        ("refused".into(), "print('fix/it-1')".into())
+    );
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
+    #![proptest_config(ProptestConfig { cases: 1_000, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
 
     #[test]
-    fn a_damaged_workflow_gives_a_runnable_plan_or_a_fault_inside_the_file(
-        edits in prop::collection::vec((0..FULL.len(), "[-:&*\\[\\]{}#|>'\"\n\t é]{0,3}"), 1..6),
+    fn a_damaged_workflow_gives_runnable_legs_or_a_fault_inside_the_file(
+        edits in prop::collection::vec((0..FULL.len(), "[-:&*!$\\[\\]{}#|>'\"\n\t é0]{0,3}"), 1..4),
     ) {
         let mut text = FULL.to_owned();
         for (offset, replacement) in edits {
             let start = text.floor_char_boundary(offset);
             text.replace_range(start..text.ceil_char_boundary(start + 1), &replacement);
         }
-        match parse(&text) {
-            Ok(plan) => prop_assert!(plan.jobs.iter().all(|job| !job.labels.is_empty() && !job.spec.steps.is_empty())),
+        match check(&text).workflow {
+            Ok(workflow) => for job in workflow.jobs {
+                if let Ok(Expansion::Legs(legs)) = job.expand(&Scope::default()) {
+                    prop_assert!(!legs.is_empty() && legs.iter().all(|leg| !leg.labels.is_empty() && !leg.name.is_empty()));
+                }
+            },
             Err(faults) => prop_assert!(faults.iter().all(|fault| (1..=text.lines().count() + 1).contains(&fault.line))),
         }
+    }
+
+    #[test]
+    fn parentheses_around_any_expression_change_nothing(
+        words in prop::collection::vec(
+            prop::sample::select(vec![
+                "a", "a.b", "a.*", "[", "]", "(", ")", "!", "&&", "||", "==", "<", "'é'", "''", "1", "-.5", "null", "join(",
+                "format('{0}',", "toJSON(", "fromJSON(", ",", ".", "*", "'",
+            ]),
+            1..7,
+        ),
+    ) {
+        let (scope, source) = (Scope::of(&contexts(json!({"a": {"b": [1, "x"]}}))), words.join(" "));
+        if let Ok(value) = evaluate(&source, &scope) {
+            prop_assert_eq!(evaluate(&format!("({source})"), &scope).unwrap().to_json(), value.to_json());
+        }
+    }
+
+    #[test]
+    fn any_text_comes_out_of_a_template_as_it_went_in(text in "([a-z'\"\\\\ \n]|\\$\\{\\{|\\}\\}){0,12}") {
+        let scope = Scope::of(&contexts(json!({"a": text})));
+        let template = format!("${{{{ a }}}}|${{{{ '{}' }}}}|${{{{ fromJSON(toJSON(a)) }}}}", text.replace('\'', "''"));
+        prop_assert_eq!(&*scope.render_text(&template).unwrap(), format!("{text}|{text}|{text}"));
     }
 }

@@ -2,10 +2,11 @@
 
 use std::{collections::HashMap, rc::Rc};
 
-use saphyr_parser::{Event, Marker, Parser, ScalarStyle, Span};
+use saphyr_parser::{Event, Marker, Parser, ScalarStyle, Span, Tag};
+use serde_json::Value as Json;
 use towline_protocol::api::Diagnostic;
 
-use crate::{MAX_WORKFLOW_BYTES, encoding::fault_after};
+use crate::{MAX_WORKFLOW_BYTES, encoding::fault_after, expression::Value};
 
 const MAX_DEPTH: usize = 64;
 /// Bounds what aliases expand to. A node counts one, and a scalar also its bytes.
@@ -14,23 +15,70 @@ const MAX_WEIGHT: usize = 2 * 1024 * 1024;
 #[derive(Clone, Debug)]
 pub(crate) struct Node {
     /// Shared, so that an alias costs no copy.
-    pub(crate) value: Rc<Value>,
+    pub(crate) content: Rc<Content>,
     line: usize,
     column: usize,
+    /// The line and column at which its text begins, where that stands in the file as it is.
+    text_start: Option<(usize, usize)>,
 }
 
 #[derive(Debug)]
-pub(crate) enum Value {
-    Null,
-    /// As it was written, so `1.10` stays `1.10`.
-    Scalar(String),
+pub(crate) enum Content {
+    /// `value` is what YAML 1.2's core schema makes of it.
+    Scalar {
+        value: Json,
+        written: String,
+    },
     Sequence(Vec<Node>),
     Mapping(Vec<(Node, Node)>),
 }
 
 impl Node {
-    pub(crate) fn diagnostic(&self, message: String) -> Diagnostic {
-        Diagnostic { line: self.line, column: self.column, message }
+    /// A fault at byte `offset` of its text, or as near to that as is known.
+    pub(crate) fn diagnostic(&self, offset: usize, message: String) -> Diagnostic {
+        let before = self.text().and_then(|text| text.get(..offset)).filter(|_| offset > 0);
+        let Some((before, (line, column))) = before.zip(self.text_start) else {
+            return Diagnostic { line: self.line, column: self.column, message };
+        };
+        let inside = fault_after(before, message);
+        Diagnostic { line: line + inside.line - 1, column: column + inside.column - 1, ..inside }
+    }
+
+    /// `None` for anything but a string.
+    pub(crate) fn text(&self) -> Option<&str> {
+        if let Content::Scalar { value, .. } = &*self.content { value.as_str() } else { None }
+    }
+
+    /// Empty for anything but a scalar.
+    pub(crate) fn written(&self) -> &str {
+        if let Content::Scalar { written, .. } = &*self.content { written } else { "" }
+    }
+
+    pub(crate) fn is_mapping(&self) -> bool {
+        matches!(*self.content, Content::Mapping(_))
+    }
+
+    pub(crate) fn entries(&self) -> &[(Self, Self)] {
+        if let Content::Mapping(entries) = &*self.content { entries } else { &[] }
+    }
+
+    pub(crate) fn get(&self, key: &str) -> Option<&Self> {
+        self.entries().iter().find(|(name, _)| name.written() == key).map(|(_, value)| value)
+    }
+
+    /// The items of a key that takes one value or a list of them.
+    pub(crate) fn one_or_many(&self) -> &[Self] {
+        if let Content::Sequence(items) = &*self.content { items } else { std::slice::from_ref(self) }
+    }
+
+    pub(crate) fn describe(&self) -> String {
+        match &*self.content {
+            Content::Scalar { value: Json::Null, .. } => "empty".to_owned(),
+            Content::Scalar { value: Json::String(text), .. } => format!("the text `{text}`"),
+            Content::Scalar { written, .. } => format!("`{written}`"),
+            Content::Sequence(_) => "a list".to_owned(),
+            Content::Mapping(_) => "a mapping".to_owned(),
+        }
     }
 }
 
@@ -44,7 +92,7 @@ pub(crate) fn parse(text: &str) -> Result<Node, Diagnostic> {
         return Err(fault_after(&text[..offset], "a workflow cannot contain a NUL character".to_owned()));
     }
 
-    let mut builder = Builder::default();
+    let mut builder = Builder { lines: text.lines().collect(), ..Builder::default() };
     for event in Parser::new_from_str(text) {
         let (event, span) = event.map_err(|error| at(*error.marker(), format!("invalid YAML: {}", error.info())))?;
         builder.push(event, span)?;
@@ -53,7 +101,8 @@ pub(crate) fn parse(text: &str) -> Result<Node, Diagnostic> {
 }
 
 #[derive(Default)]
-struct Builder {
+struct Builder<'a> {
+    lines: Vec<&'a str>,
     open: Vec<OpenCollection>,
     /// Each anchor's node, and its weight.
     anchors: HashMap<usize, (Node, usize)>,
@@ -68,7 +117,7 @@ struct OpenCollection {
     children: Vec<Node>,
 }
 
-impl Builder {
+impl Builder<'_> {
     fn push(&mut self, event: Event<'_>, span: Span) -> Result<(), Diagnostic> {
         let weight_before = self.weight;
         match event {
@@ -77,10 +126,15 @@ impl Builder {
             }
             Event::Scalar(text, style, anchor, tag) => {
                 self.weight += text.len();
-                let plain = style == ScalarStyle::Plain && tag.is_none();
-                let is_null = plain && matches!(&*text, "" | "~" | "null" | "Null" | "NULL");
-                let value = if is_null { Value::Null } else { Value::Scalar(text.into_owned()) };
-                self.close(value, span.start, anchor, weight_before);
+                let value = resolve(&text, style, tag.as_deref()).map_err(|message| at(span.start, message))?;
+                let text_start = self.text_start(&text, style, span);
+                self.close(
+                    Content::Scalar { value, written: text.into_owned() },
+                    span.start,
+                    text_start,
+                    anchor,
+                    weight_before,
+                );
             }
             Event::SequenceStart(anchor, _) | Event::MappingStart(anchor, _) => {
                 if self.open.len() == MAX_DEPTH {
@@ -91,10 +145,10 @@ impl Builder {
             Event::SequenceEnd | Event::MappingEnd => {
                 if let Some(OpenCollection { start, anchor, weight_before, children }) = self.open.pop() {
                     let value = match event {
-                        Event::SequenceEnd => Value::Sequence(children),
-                        _ => Value::Mapping(children.as_chunks().0.iter().cloned().map(|[k, v]| (k, v)).collect()),
+                        Event::SequenceEnd => Content::Sequence(children),
+                        _ => Content::Mapping(children.as_chunks().0.iter().cloned().map(|[k, v]| (k, v)).collect()),
                     };
-                    self.close(value, start, anchor, weight_before);
+                    self.close(value, start, None, anchor, weight_before);
                 }
             }
             Event::Alias(anchor) => {
@@ -112,9 +166,31 @@ impl Builder {
         Ok(())
     }
 
-    fn close(&mut self, value: Value, start: Marker, anchor: usize, weight_before: usize) {
+    fn text_start(&self, text: &str, style: ScalarStyle, span: Span) -> Option<(usize, usize)> {
+        match style {
+            ScalarStyle::Plain if span.start.line() == span.end.line() => {
+                Some((span.start.line(), span.start.col() + 1))
+            }
+            // The span begins at the `|`, and the text on the next line, less its indentation.
+            ScalarStyle::Literal => {
+                let below = self.lines.get(span.start.line()..)?;
+                let (own, in_file) = text.lines().zip(below).find(|(own, _)| !own.trim().is_empty())?;
+                Some((span.start.line() + 1, in_file.len().checked_sub(own.len())? + 1))
+            }
+            _ => None,
+        }
+    }
+
+    fn close(
+        &mut self,
+        content: Content,
+        start: Marker,
+        text_start: Option<(usize, usize)>,
+        anchor: usize,
+        weight_before: usize,
+    ) {
         self.weight += 1;
-        let node = Node { value: Rc::new(value), line: start.line(), column: start.col() + 1 };
+        let node = Node { content: Rc::new(content), line: start.line(), column: start.col() + 1, text_start };
         if anchor != 0 {
             self.anchors.insert(anchor, (node.clone(), self.weight - weight_before));
         }
@@ -131,4 +207,29 @@ impl Builder {
 
 fn at(marker: Marker, message: String) -> Diagnostic {
     Diagnostic { line: marker.line(), column: marker.col() + 1, message }
+}
+
+fn resolve(text: &str, style: ScalarStyle, tag: Option<&Tag>) -> Result<Json, String> {
+    let implicit = || match text {
+        "" | "~" | "null" | "Null" | "NULL" => Json::Null,
+        "true" | "True" | "TRUE" => true.into(),
+        "false" | "False" | "FALSE" => false.into(),
+        // JSON has no infinity and no NaN, so those stay text.
+        _ => Some(Value::from(text).to_number())
+            .filter(|number| number.is_finite())
+            .map_or_else(|| text.into(), |number| Value::Number(number).to_json()),
+    };
+    let Some(tag) = tag else { return Ok(if style == ScalarStyle::Plain { implicit() } else { text.into() }) };
+    let tag = format!("{}{}", tag.handle, tag.suffix);
+    match (tag.strip_prefix("tag:yaml.org,2002:"), implicit()) {
+        (Some("str"), _) => Ok(text.into()),
+        (Some("null"), value @ Json::Null)
+        | (Some("bool"), value @ Json::Bool(_))
+        | (Some("int" | "float"), value @ Json::Number(_)) => Ok(value),
+        (Some("float"), _) if text.to_lowercase().ends_with(".inf") || text.eq_ignore_ascii_case(".nan") => {
+            Ok(text.into())
+        }
+        (Some(kind), _) => Err(format!("`{text}` is no `!!{kind}`")),
+        (None, _) => Err(format!("YAML takes `{tag}` for a tag; put a value that begins with `!` in quotes")),
+    }
 }

@@ -1,6 +1,7 @@
 //! The life of one attempt on the agent, from its dispatch to the acknowledgement of its final status.
 
 mod conversation;
+mod watchdog;
 
 use std::{sync::Arc, time::Duration};
 
@@ -10,14 +11,9 @@ use towline_protocol::{
     journal::{JobReport, Report},
     runner::Execution,
     session::{Dispatch, Stop},
-    spec::Env,
 };
 
-use crate::{
-    Shared,
-    journal::Journal,
-    sandbox::{ATTEMPT_VARIABLE, Sandbox},
-};
+use crate::{Shared, journal::Journal, sandbox::Sandbox};
 
 /// For a job without a limit of its own: what a step would get.
 const DEFAULT_SETUP_TIMEOUT: Duration = Duration::from_secs(30 * 60);
@@ -92,13 +88,16 @@ impl Job<'_> {
         // This is why a job runs once: until the orchestrator has committed `running` it may give the job to
         // another agent, so until then no step starts. The wait is not taken from the job's time.
         let asked = Instant::now();
-        let answer =
-            self.journal.attempt().wait_until(|progress| progress.stop.is_some() || progress.cursor >= Some(running));
-        if let Some(stop) = answer.await.stop {
+        if let Some(stop) = self.answer_to(running).await {
             return Err(self.stopped(stop));
         }
         self.began += asked.elapsed();
         Ok(conversation::hold(&self, sandbox, link).await)
+    }
+
+    /// Until entry `seq` is committed. `None` is leave to go on.
+    async fn answer_to(&self, seq: u64) -> Option<Stop> {
+        self.journal.attempt().wait_until(|progress| progress.stop.is_some() || progress.cursor >= Some(seq)).await.stop
     }
 
     fn time_limit(&self) -> Option<Duration> {
@@ -133,36 +132,15 @@ impl Job<'_> {
         let layout = sandbox.layout();
         Execution {
             job: self.dispatch.job.clone(),
-            standard_env: self.standard_env(),
+            attempt: self.dispatch.attempt,
+            agent_name: self.shared.name.clone(),
+            contexts: self.dispatch.contexts.clone(),
+            secrets: self.dispatch.secrets.clone(),
             root: layout.root,
             seed: layout.seed,
             max_log_size_bytes: self.dispatch.max_log_size_bytes.unwrap_or(self.shared.config.max_log_size_bytes),
             grace_ms: u64::try_from(layout.grace.as_millis()).unwrap_or(u64::MAX),
             own_cgroup: layout.image.is_some(),
         }
-    }
-
-    fn standard_env(&self) -> Env {
-        let Dispatch { attempt, run_number, workflow, git_ref, sha, job, .. } = self.dispatch;
-        let mut env = Env::from([
-            ("TOWLINE".to_owned(), "true".to_owned()),
-            ("TOWLINE_JOB_ID".to_owned(), attempt.job_id.to_string()),
-            (ATTEMPT_VARIABLE.to_owned(), attempt.attempt_id.to_string()),
-            ("RUNNER_NAME".to_owned(), self.shared.name.clone()),
-        ]);
-        let with_both_names = [
-            ("RUN_ID", Some(attempt.run_id.to_string())),
-            ("RUN_NUMBER", Some(run_number.to_string())),
-            ("WORKFLOW", Some(workflow.clone())),
-            ("JOB", Some(job.key.clone())),
-            ("REF", git_ref.clone()),
-            ("SHA", sha.clone()),
-        ];
-        for (name, value) in with_both_names {
-            for prefix in ["GITHUB", "TOWLINE"] {
-                env.extend(value.clone().map(|value| (format!("{prefix}_{name}"), value)));
-            }
-        }
-        env
     }
 }

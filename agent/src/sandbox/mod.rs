@@ -26,8 +26,6 @@ use self::{
 };
 use crate::{data::Data, journal::Journal};
 
-/// In every step's environment. It also marks the processes of an attempt whose runner has died.
-pub(crate) const ATTEMPT_VARIABLE: &str = "TOWLINE_ATTEMPT_ID";
 const PROCESS_GRACE: Duration = Duration::from_secs(30);
 const CONTAINER_GRACE: Duration = Duration::from_secs(10);
 /// How much of a runner's standard error is kept, to say why it died.
@@ -50,6 +48,8 @@ pub struct SandboxConfig {
     pub pass_env: Vec<String>,
     /// For a job without a `container`, in container mode.
     pub default_image: String,
+    /// A job without a `container` that has one of these labels runs in its image.
+    pub label_images: Vec<(String, String)>,
     /// How long a pull may go without progress.
     pub pull_timeout: Duration,
     pub keep_failed_containers: bool,
@@ -101,6 +101,7 @@ pub(crate) struct Remains {
 pub(crate) struct Sandboxes {
     default_kind: SandboxKind,
     default_image: String,
+    label_images: Vec<(String, String)>,
     grace: Option<Duration>,
     folders: WorkFolders,
     host: Arc<Host>,
@@ -117,6 +118,7 @@ impl Sandboxes {
             engine: Arc::new(Engine::new(&config, data)),
             host: Arc::new(host),
             default_image: config.default_image,
+            label_images: config.label_images,
             grace: config.grace,
         })
     }
@@ -128,8 +130,14 @@ impl Sandboxes {
     pub(crate) fn for_job(&self, dispatch: &Dispatch) -> Box<dyn Sandbox> {
         let folder = self.folders.of(dispatch.attempt.attempt_id);
         let default_container = || {
-            let container = ContainerSpec { image: self.default_image.clone(), ..ContainerSpec::default() };
-            (self.default_kind == SandboxKind::Container).then_some(container)
+            let of_label = self
+                .label_images
+                .iter()
+                .find(|(label, _)| dispatch.labels.iter().any(|own| own.eq_ignore_ascii_case(label)));
+            let image = of_label
+                .map(|(_, image)| image)
+                .or((self.default_kind == SandboxKind::Container).then_some(&self.default_image));
+            image.map(|image| ContainerSpec { image: image.clone(), ..ContainerSpec::default() })
         };
         match dispatch.job.container.clone().or_else(default_container) {
             Some(spec) => {

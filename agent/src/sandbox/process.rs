@@ -13,7 +13,7 @@ use tokio::{
 use towline_protocol::{SandboxKind, runner};
 
 use super::{
-    ATTEMPT_VARIABLE, Layout, Link, MAX_LAST_WORDS_BYTES, Remains, Sandbox, cause_of_death, strays,
+    Layout, Link, MAX_LAST_WORDS_BYTES, Remains, Sandbox, cause_of_death, strays,
     work_folder::{Access, WorkFolder},
 };
 use crate::journal::Journal;
@@ -94,7 +94,7 @@ impl Sandbox for ProcessSandbox {
             .arg(runner::SUBCOMMAND)
             .env_clear()
             .envs(&self.host.env)
-            .env(ATTEMPT_VARIABLE, self.folder.attempt.to_string())
+            .env(runner::ATTEMPT_VARIABLE, self.folder.attempt.to_string())
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
             .stderr(Stdio::piped());

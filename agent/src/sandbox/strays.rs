@@ -6,9 +6,7 @@ use nix::{
     sys::signal::{Signal, kill as send},
     unistd::Pid,
 };
-use towline_protocol::AttemptId;
-
-use super::ATTEMPT_VARIABLE;
+use towline_protocol::{AttemptId, runner::ATTEMPT_VARIABLE};
 
 /// Again and again, since a process may fork between the search and the kill.
 const ROUNDS: usize = 100;

@@ -118,7 +118,12 @@ async fn read(
                 shared.roster.get(cursor.attempt_id).inspect(|attempt| attempt.acknowledge(cursor));
             }
             Ok(OrchestratorMessage::Error { message }) => tracing::warn!("the orchestrator says: {message}"),
-            Ok(OrchestratorMessage::RegisterAck { .. } | OrchestratorMessage::Unknown) => {}
+            // The cursor says what a concurrency acknowledgement does, and says it again after a break.
+            Ok(
+                OrchestratorMessage::ConcurrencyAck { .. }
+                | OrchestratorMessage::RegisterAck { .. }
+                | OrchestratorMessage::Unknown,
+            ) => {}
             Err(error) => tracing::warn!("passed over a malformed frame: {error}"),
         }
     }

@@ -18,6 +18,8 @@ use crate::{
 
 #[derive(Clone)]
 pub(crate) struct Caller {
+    /// The token's.
+    pub(crate) name: String,
     pub(crate) token_hash: String,
     revocation: Watch,
 }
@@ -37,16 +39,13 @@ pub(super) async fn require(
     let unauthorized = |detail| Problem::new(StatusCode::UNAUTHORIZED, detail);
     let token = bearer_token(request.headers()).ok_or_else(|| unauthorized("send `Authorization: Bearer TOKEN`"))?;
     let token_hash = credentials::hash(token);
-    let mut caller = Caller { revocation: shared.store.watch(Topic::Revoked(token_hash.clone())), token_hash };
-    let role = if caller.token_hash == shared.own_token_hash {
-        Role::Admin
+    let revocation = shared.store.watch(Topic::Revoked(token_hash.clone()));
+    let (role, name) = if token_hash == shared.own_token_hash {
+        (Role::Admin, "local".to_owned())
     } else {
-        shared
-            .store
-            .role_of(&caller.token_hash)
-            .await?
-            .ok_or_else(|| unauthorized("the token is unknown or revoked"))?
+        shared.store.token(&token_hash).await?.ok_or_else(|| unauthorized("the token is unknown or revoked"))?
     };
+    let mut caller = Caller { name, token_hash, revocation };
     if !role.includes(needed) {
         let detail = format!("this needs a token with the role {needed}, and this token's role is {role}");
         return Err(Problem::new(StatusCode::FORBIDDEN, detail));

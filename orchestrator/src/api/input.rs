@@ -6,7 +6,7 @@ use axum::{
     http::{StatusCode, request::Parts},
 };
 use serde::{Deserialize, de::DeserializeOwned};
-use towline_protocol::api::Page;
+use towline_protocol::{api::Page, spec::check_name};
 
 use super::problem::{Problem, Result};
 
@@ -26,6 +26,11 @@ pub(super) struct Reference(pub(super) String);
 pub(super) struct Paging<C> {
     pub(super) cursor: Option<C>,
     limit: Option<usize>,
+}
+
+/// For a field that is stored and shown in tables.
+pub(super) fn check_text(field: &str, value: Option<&str>) -> Result<()> {
+    value.map_or(Ok(()), check_name).map_err(|fault| Problem::invalid(format!("`{field}` {fault}")))
 }
 
 impl<C: ToString> Paging<C> {

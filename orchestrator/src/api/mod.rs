@@ -7,6 +7,7 @@ mod jobs;
 mod problem;
 mod reference;
 mod runs;
+mod settings;
 mod tokens;
 mod wait;
 
@@ -40,11 +41,15 @@ pub(crate) fn router(shared: Arc<Shared>) -> Router {
         .route("/api/v1/jobs/{id}/log", get(jobs::log))
         .route("/api/v1/jobs/{id}/log/records", get(jobs::log_records))
         .route("/api/v1/agents", get(agents::list));
-    let operator =
-        Router::new().route("/api/v1/runs", post(runs::submit)).route("/api/v1/runs/{id}/cancel", post(runs::cancel));
+    let operator = Router::new()
+        .route("/api/v1/runs", post(runs::submit))
+        .route("/api/v1/runs/{id}/cancel", post(runs::cancel))
+        .route("/api/v1/runs/{id}/rerun", post(runs::rerun))
+        .merge(settings::reading());
     let admin = Router::new()
         .route("/api/v1/tokens", get(tokens::list).post(tokens::create))
-        .route("/api/v1/tokens/{id}", delete(tokens::revoke));
+        .route("/api/v1/tokens/{id}", delete(tokens::revoke))
+        .merge(settings::writing());
     let agent = Router::new().route(&format!("/{}", session::PATH), get(agents::connect));
 
     Router::new()

@@ -1,20 +1,21 @@
 //! The routes of runs.
 
 use axum::{
-    Json,
+    Extension, Json,
     extract::State,
     http::{HeaderMap, StatusCode},
 };
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use towline_protocol::{
-    RunId, Status, Trigger,
-    api::{CancelRun, NewRun, Page, Run},
+    RunId, Status,
+    api::{CancelRun, NewRun, Page, Rerun, Run},
     spec::check_name,
 };
+use towline_workflow::Launch;
 
 use super::{
-    App,
-    input::{Body, Paging, Query, Reference},
+    App, Caller,
+    input::{Body, Paging, Query, Reference, check_text},
     problem::{Problem, Result},
     reference,
     wait::Wait,
@@ -22,7 +23,7 @@ use super::{
 use crate::{
     Shared, credentials, now,
     scheduler::explain_waits,
-    store::{Idempotency, Submission, Submitted, Topic},
+    store::{Idempotency, RunFilter, Submission, Submitted, Topic},
 };
 
 #[derive(Deserialize)]
@@ -40,17 +41,34 @@ pub(super) struct Until {
 
 pub(super) async fn submit(
     State(shared): App,
+    Extension(caller): Extension<Caller>,
     headers: HeaderMap,
     Body(request): Body<NewRun>,
 ) -> Result<(StatusCode, Json<Run>)> {
     let idempotency = idempotency(&headers, &request)?;
-    let submission = tokio::task::spawn_blocking(|| plan(request, idempotency))
+    let submission = tokio::task::spawn_blocking(|| plan(request, caller.name))
         .await
         .map_err(|_| Problem::new(StatusCode::INTERNAL_SERVER_ERROR, "reading the workflow failed"))??;
-    match shared.store.submit(&submission, now()).await? {
-        Submitted::Run(id) => Ok((StatusCode::CREATED, Json(view(&shared, id).await?))),
-        Submitted::KeyReused => Err(Problem::invalid("this Idempotency-Key was used for another request")),
+    created(&shared, shared.store.submit(&Submission { idempotency, ..submission }, now()).await?).await
+}
+
+pub(super) async fn rerun(
+    State(shared): App,
+    Extension(caller): Extension<Caller>,
+    Reference(run): Reference,
+    headers: HeaderMap,
+    Body(request): Body<Rerun>,
+) -> Result<(StatusCode, Json<Run>)> {
+    let earlier = view(&shared, reference::run(&shared.store, &run).await?).await?;
+    if !earlier.status.is_final() {
+        return Err(Problem::new(StatusCode::CONFLICT, format!("run {} has not ended yet", earlier.number)));
     }
+    if request.failed && earlier.jobs.iter().all(|job| matches!(job.status, Status::Success | Status::Skipped)) {
+        return Err(Problem::new(StatusCode::CONFLICT, format!("run {} has no failed job", earlier.number)));
+    }
+    let idempotency = idempotency(&headers, &(earlier.id, &request))?;
+    let submission = shared.store.resubmission(&earlier, request.failed, &caller.name).await?;
+    created(&shared, shared.store.submit(&Submission { idempotency, ..submission }, now()).await?).await
 }
 
 pub(super) async fn list(
@@ -60,11 +78,9 @@ pub(super) async fn list(
 ) -> Result<Json<Page<Run>>> {
     let status = filter.status.map(|status| status.parse::<Status>()).transpose();
     let status = status.map_err(|error| Problem::new(StatusCode::BAD_REQUEST, format!("the status {error}")))?;
-    let mut runs = match filter.repo {
-        // No run belongs to a repository.
-        Some(_) => Vec::new(),
-        None => shared.store.runs(status, paging.cursor.unwrap_or(u64::MAX), paging.rows_to_read()).await?,
-    };
+    check_text("repo", filter.repo.as_deref())?;
+    let filter = RunFilter { status, repo: filter.repo };
+    let mut runs = shared.store.runs(&filter, paging.cursor.unwrap_or(u64::MAX), paging.rows_to_read()).await?;
     explain_waits(&shared.store, &mut runs).await?;
     Ok(Json(paging.page(runs, |run| run.number)))
 }
@@ -100,24 +116,35 @@ pub(super) async fn view(shared: &Shared, id: RunId) -> Result<Run> {
     Ok(run)
 }
 
-fn plan(request: NewRun, idempotency: Option<Idempotency>) -> Result<Submission> {
-    let NewRun { workflow, path, repo, git_ref, sha, job, max_log_size_bytes } = request;
-    if repo.is_some() {
-        return Err(Problem::invalid("Towline does not support `repo` yet; send the workflow's text as `workflow`"));
+async fn created(shared: &Shared, submitted: Submitted) -> Result<(StatusCode, Json<Run>)> {
+    match submitted {
+        Submitted::Run(id) => Ok((StatusCode::CREATED, Json(view(shared, id).await?))),
+        Submitted::KeyReused => Err(Problem::invalid("this Idempotency-Key was used for another request")),
+        Submitted::Invalid(fault) => Err(Problem::invalid(fault)),
     }
-    for (field, value) in [("path", &path), ("ref", &git_ref), ("sha", &sha)] {
-        value.as_deref().map_or(Ok(()), check_name).map_err(|fault| Problem::invalid(format!("`{field}` {fault}")))?;
-    }
-    let file = path.unwrap_or_else(|| "workflow".to_owned());
-    let mut plan = towline_workflow::parse(&workflow).map_err(|errors| Problem::invalid_workflow(&file, errors))?;
-    if let Some(job) = job {
-        plan.keep_only(&job).map_err(Problem::invalid)?;
-    }
-    let (name, jobs) = (plan.name.unwrap_or(file), plan.jobs);
-    Ok(Submission { name, jobs, trigger: Trigger::Manual, git_ref, sha, max_log_size_bytes, idempotency })
 }
 
-fn idempotency(headers: &HeaderMap, request: &NewRun) -> Result<Option<Idempotency>> {
+fn plan(request: NewRun, actor: String) -> Result<Submission> {
+    let NewRun { workflow, path, repo, git_ref, sha, event, payload, inputs, job, max_log_size_bytes } = request;
+    for (field, value) in [("path", &path), ("repo", &repo), ("ref", &git_ref), ("sha", &sha), ("event", &event)] {
+        check_text(field, value.as_deref())?;
+    }
+    let file = path.unwrap_or_else(|| "workflow".to_owned());
+    let mut workflow =
+        towline_workflow::check(&workflow).workflow.map_err(|errors| Problem::invalid_workflow(&file, errors))?;
+    if let Some(job) = job {
+        workflow.keep_only(&job).map_err(Problem::invalid)?;
+    }
+    let (name, payload, inputs) =
+        (workflow.name.clone().unwrap_or(file), payload.unwrap_or_default(), inputs.unwrap_or_default());
+    let launch =
+        Launch { workflow_name: name.clone(), event, payload, inputs, repo: repo.clone(), git_ref, sha, actor };
+    let contexts = workflow.contexts(launch).map_err(Problem::invalid)?;
+    let (plan, jobs, repo) = (workflow.run, workflow.jobs, repo.unwrap_or_default());
+    Ok(Submission { name, plan, jobs, contexts, repo, max_log_size_bytes, rerun: None, idempotency: None })
+}
+
+fn idempotency(headers: &HeaderMap, request: &impl Serialize) -> Result<Option<Idempotency>> {
     let Some(key) = headers.get("idempotency-key") else { return Ok(None) };
     let key = String::from_utf8_lossy(key.as_bytes()).into_owned();
     check_name(&key).map_err(|fault| Problem::new(StatusCode::BAD_REQUEST, format!("the Idempotency-Key {fault}")))?;

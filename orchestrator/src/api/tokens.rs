@@ -4,13 +4,12 @@ use axum::{Json, extract::State, http::StatusCode};
 use towline_protocol::{
     TokenId,
     api::{CreatedToken, NewToken, Page, Token},
-    spec::check_name,
 };
 use uuid::Uuid;
 
 use super::{
     App,
-    input::{Body, Paging, Query, Reference},
+    input::{Body, Paging, Query, Reference, check_text},
     problem::{Problem, Result},
 };
 use crate::now;
@@ -19,7 +18,7 @@ pub(super) async fn create(
     State(shared): App,
     Body(request): Body<NewToken>,
 ) -> Result<(StatusCode, Json<CreatedToken>)> {
-    check_name(&request.name).map_err(|fault| Problem::invalid(format!("`name` {fault}")))?;
+    check_text("name", Some(&request.name))?;
     Ok((StatusCode::CREATED, Json(shared.store.create_token(&request.name, request.role, now()).await?)))
 }
 

@@ -39,7 +39,7 @@ pub(crate) fn encode(entries: &[Entry]) -> Result<Vec<Batch>> {
                 open.push(OUTPUT, entry, chunk.step_index, chunk.text.as_bytes())?;
             }
             Report::Step(report) => {
-                let json = serde_json::to_vec(&Step::from(report.clone())).map_err(damaged)?;
+                let json = serde_json::to_vec(&Step { summary: None, ..report.clone().into() }).map_err(damaged)?;
                 open.push(STEP, entry, report.step_index.cast_signed(), &json)?;
             }
             _ => {}

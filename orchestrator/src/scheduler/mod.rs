@@ -2,12 +2,14 @@
 
 mod dispatcher;
 mod fleet;
+mod gatekeeper;
 mod reaper;
 mod waiting;
 
 pub(crate) use self::{
     dispatcher::dispatch,
     fleet::{Fleet, Seat},
+    gatekeeper::keep_gates,
     reaper::reap,
     waiting::explain_waits,
 };

@@ -1,9 +1,8 @@
 //! Says why a job is not running.
 
-use std::collections::HashMap;
+use std::collections::HashSet;
 
 use towline_protocol::{Status, api::Run};
-use towline_workflow::{Readiness, readiness};
 
 use crate::store::{Offer, Result, Store};
 
@@ -12,13 +11,15 @@ pub(crate) async fn explain_waits(store: &Store, runs: &mut [Run]) -> Result<()>
     let any_queued = runs.iter().flat_map(|run| &run.jobs).any(|job| job.status == Status::Queued);
     let offers = if any_queued { store.offers().await? } else { Vec::new() };
     for run in runs {
-        let statuses: HashMap<_, _> = run.jobs.iter().map(|job| (job.key.clone(), job.status)).collect();
+        let unfinished: HashSet<_> =
+            run.jobs.iter().filter(|job| !job.status.is_final()).map(|job| job.key.clone()).collect();
         for job in &mut run.jobs {
             job.waiting_reason = match job.status {
-                Status::Pending => match readiness(&job.needs, |key| statuses.get(key).copied()) {
-                    Readiness::Waits(needs) => Some(format!("it needs {}", needs.join(", "))),
-                    Readiness::Ready | Readiness::Blocked(..) => None,
-                },
+                Status::Pending => job.waiting_reason.take().or_else(|| {
+                    let needs: Vec<_> =
+                        job.needs.iter().filter(|need| unfinished.contains(*need)).map(String::as_str).collect();
+                    Some(format!("it needs {}", needs.join(", ")))
+                }),
                 Status::Queued => Some(why_queued(&job.labels, &offers)),
                 Status::Recovering => job.agent.as_ref().map(|agent| format!("its agent {agent} is away")),
                 _ => None,

@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, sync::Arc};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use towline_protocol::{
     AttemptId,
-    journal::Entry,
+    journal::{Entry, Report},
     session::{MAX_AGENT_FRAME_BYTES, OrchestratorMessage},
 };
 
@@ -73,6 +73,9 @@ async fn commit(session: Session<'_>, work: Vec<Work>) -> Result<(), End> {
     }
     for (attempt, entries) in reports {
         let Receipt { cursor, refused } = store.report(connected.agent, attempt, &entries, *lease, now()).await?;
+        if entries.iter().any(|entry| matches!(entry.report, Report::Concurrency(_)) && entry.seq <= cursor.seq) {
+            session.send(OrchestratorMessage::ConcurrencyAck { attempt_id: attempt, proceed: cursor.stop.is_none() });
+        }
         session.send(OrchestratorMessage::JournalAck(cursor));
         if cursor.complete {
             fleet.free_slot(connected, attempt);

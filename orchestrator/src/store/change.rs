@@ -1,14 +1,13 @@
 //! One transaction on one run: the only way in which a job changes state.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 
 use sqlx::{Any, AnyConnection, Transaction};
 use towline_protocol::{JobId, RunId, Status, Timestamp, clip, journal::JobReport};
-use towline_workflow::{Readiness, readiness};
 
 use super::{
     Dialect, Error, Result, Store, Topic,
-    column::{Fields, sql},
+    column::{Fields, json, sql},
 };
 
 const MAX_ERROR_BYTES: usize = 10_000;
@@ -22,6 +21,8 @@ pub(super) struct Change<'a> {
     pub(super) run_status: Status,
     pub(super) cancel_forced: bool,
     pub(super) now: Timestamp,
+    /// A job has started in this change.
+    has_started: bool,
     /// The run's status must be worked out again.
     unsettled: bool,
     notices: HashSet<Topic>,
@@ -60,7 +61,17 @@ impl<'a> Change<'a> {
         now: Timestamp,
     ) -> Self {
         let (run_status, notices) = (Status::Queued, HashSet::new());
-        Self { store, transaction, run, run_status, cancel_forced: false, now, unsettled: true, notices }
+        Self {
+            store,
+            transaction,
+            run,
+            run_status,
+            cancel_forced: false,
+            now,
+            has_started: false,
+            unsettled: true,
+            notices,
+        }
     }
 
     pub(super) fn db(&mut self) -> &mut AnyConnection {
@@ -75,7 +86,8 @@ impl<'a> Change<'a> {
     pub(super) async fn move_job(&mut self, job: &mut JobState, next: Status, detail: Option<&str>) -> Result<()> {
         let started_at = (next == Status::Running).then_some(self.now);
         let update = sql!(
-            "UPDATE jobs SET status = $3, started_at = COALESCE(started_at, $4) WHERE id = $1 AND status = $2",
+            "UPDATE jobs SET status = $3, started_at = CASE WHEN $3 <> 'pending' THEN COALESCE(started_at, $4) END
+             WHERE id = $1 AND status = $2",
             job.id,
             job.status,
             next,
@@ -88,21 +100,24 @@ impl<'a> Change<'a> {
     pub(super) async fn finish_job(&mut self, job: &mut JobState, outcome: &JobReport) -> Result<()> {
         let error = outcome.error.as_deref().map(|error| clip(error, MAX_ERROR_BYTES));
         let update = sql!(
-            "UPDATE jobs SET status = $3, exit_reason = $4, error = $5, finished_at = $6 WHERE id = $1 AND status = $2",
+            "UPDATE jobs SET status = $3, exit_reason = $4, error = COALESCE(error, $5), finished_at = $6, outputs = $7
+             WHERE id = $1 AND status = $2",
             job.id,
             job.status,
             outcome.status,
             outcome.exit_reason,
             error,
-            self.now
+            self.now,
+            json(&outcome.outputs)?
         );
         let updated = update.execute(self.db()).await?.rows_affected();
-        self.record(job, outcome.status, error.as_deref(), updated).await
+        self.record(job, outcome.status, error.as_deref(), updated).await?;
+        self.leave_group(job.id).await
     }
 
-    pub(super) fn request_cancel(&mut self, force: bool) {
-        self.run_status = Status::Cancelling;
-        self.cancel_forced |= force;
+    /// To a state that is not final.
+    pub(super) fn move_run(&mut self, next: Status) {
+        self.run_status = next;
         self.unsettled = true;
     }
 
@@ -126,6 +141,7 @@ impl<'a> Change<'a> {
             .execute(self.db())
             .await?;
         job.status = next;
+        self.has_started |= next == Status::Running;
         if next == Status::Running && self.run_status == Status::Queued {
             self.run_status = Status::Running;
         }
@@ -137,40 +153,14 @@ impl<'a> Change<'a> {
         Ok(())
     }
 
-    /// Queues or skips the jobs whose needs have ended, and sets the run's status.
+    /// Moves on the jobs that can, and sets the run's status.
     async fn settle(&mut self) -> Result<()> {
-        let rows = sql!("SELECT id, job_key, needs, status FROM jobs WHERE run_id = $1 ORDER BY position", self.run)
-            .fetch_all(self.db())
-            .await?;
-        let mut statuses = HashMap::<String, Status>::new();
-        let mut pending = Vec::new();
-        for row in rows {
-            let (key, job): (String, _) =
-                (row.field("job_key")?, JobState { id: row.field("id")?, status: row.field("status")? });
-            statuses.insert(key.clone(), job.status);
-            if job.status == Status::Pending {
-                pending.push((key, row.json::<Vec<String>>("needs")?, job));
-            }
+        let status = self.advance_jobs().await?.map_or(self.run_status, |ended| {
+            if self.run_status == Status::Cancelling { Status::Cancelled } else { ended }
+        });
+        if status.is_final() {
+            self.leave_all_groups().await?;
         }
-
-        // A skip spreads to the jobs that need the skipped one, wherever in the file they stand.
-        let mut skipped_any = true;
-        while std::mem::take(&mut skipped_any) {
-            for (key, needs, job) in pending.iter_mut().filter(|(_, _, job)| job.status == Status::Pending) {
-                match readiness(needs, |need| statuses.get(need).copied()) {
-                    Readiness::Waits(_) => continue,
-                    Readiness::Ready => self.move_job(job, Status::Queued, None).await?,
-                    Readiness::Blocked(need, status) => {
-                        let error = Some(format!("it needs `{need}`, which ended as {status}"));
-                        self.finish_job(job, &JobReport { status: Status::Skipped, exit_reason: None, error }).await?;
-                        skipped_any = true;
-                    }
-                }
-                statuses.insert(key.clone(), job.status);
-            }
-        }
-
-        let status = run_status(self.run_status, &statuses.into_values().collect::<Vec<_>>());
         sql!(
             "UPDATE runs SET status = $2, cancel_forced = $3, revision = revision + 1,
                  started_at = COALESCE(started_at, $4), finished_at = $5
@@ -178,23 +168,12 @@ impl<'a> Change<'a> {
             self.run,
             status,
             self.cancel_forced,
-            (self.run_status == Status::Running).then_some(self.now),
+            self.has_started.then_some(self.now),
             status.is_final().then_some(self.now),
         )
         .execute(self.db())
         .await?;
         self.notify(Topic::Run(self.run));
         Ok(())
-    }
-}
-
-fn run_status(current: Status, jobs: &[Status]) -> Status {
-    if !jobs.iter().all(|job| job.is_final()) {
-        current
-    } else if current == Status::Cancelling {
-        Status::Cancelled
-    } else {
-        let worst = [Status::Failed, Status::Expired, Status::Cancelled].into_iter().find(|bad| jobs.contains(bad));
-        worst.unwrap_or(Status::Success)
     }
 }

@@ -2,15 +2,17 @@
 
 use std::time::Duration;
 
+use sqlx::any::AnyRow;
 use towline_protocol::{
-    AgentId, ExitReason, JobId, RunId, Status, Timestamp,
-    journal::{AttemptRef, JobReport},
-    session::Dispatch,
+    AgentId, JobId, RunId, Status, Timestamp,
+    journal::AttemptRef,
+    session::{Dispatch, MAX_DISPATCH_BYTES},
 };
+use towline_workflow::{Leg, Scope, Value};
 
 use super::{
-    Result, Store,
-    change::JobState,
+    Error, Result, Store,
+    change::{Change, JobState},
     column::{Fields, sql},
     new_id,
 };
@@ -51,23 +53,28 @@ impl Store {
             return Ok(None);
         };
         let claimed = sql!(
-            "SELECT j.attempt, s.spec, r.number, r.name, r.git_ref, r.sha, r.max_log_size_bytes
-             FROM jobs j JOIN runs r ON r.id = j.run_id LEFT JOIN job_specs s ON s.job_id = j.id
-             WHERE j.id = $1 AND j.status = 'queued'",
+            "SELECT j.attempt, j.position, j.leg, j.needs, r.number, r.repo, r.git_ref, r.max_log_size_bytes,
+                    (SELECT holds FROM group_members WHERE job_id = j.id) AS holds_group
+             FROM jobs j JOIN runs r ON r.id = j.run_id WHERE j.id = $1 AND j.status = 'queued'",
             head.job
         );
         let Some(row) = claimed.fetch_optional(change.db()).await? else { return Ok(None) };
         let mut job = JobState { id: head.job, status: Status::Queued };
-        let spec = match row.json("spec") {
-            Ok(spec) => spec,
+        let attempt = AttemptRef { run_id: head.run, job_id: job.id, attempt_id: new_id() };
+        let dispatch = match self.dispatch_of(&mut change, attempt, &row).await {
+            Err(error @ Error::Damaged { .. }) => Err(error.to_string()),
+            other => other?,
+        };
+        let dispatch = match dispatch {
+            Ok(dispatch) => dispatch,
             // Left in the queue, it would block every job behind it.
-            Err(error) => {
-                change.finish_job(&mut job, &JobReport::failed(ExitReason::SetupFailed, error.to_string())).await?;
+            Err(fault) => {
+                change.fail_job(&mut job, fault).await?;
                 return change.commit().await.map(|()| None);
             }
         };
 
-        let (attempt_id, number) = (new_id(), row.field::<u32>("attempt")? + 1);
+        let (attempt_id, number) = (attempt.attempt_id, row.field::<u32>("attempt")? + 1);
         change.move_job(&mut job, Status::Claimed, None).await?;
         sql!("UPDATE jobs SET attempt = $2 WHERE id = $1", job.id, number).execute(change.db()).await?;
         sql!(
@@ -89,17 +96,55 @@ impl Store {
         )
         .execute(change.db())
         .await?;
-        let dispatch = Dispatch {
-            attempt: AttemptRef { run_id: head.run, job_id: job.id, attempt_id },
-            run_number: row.field("number")?,
-            workflow: row.field("name")?,
-            git_ref: row.field("git_ref")?,
-            sha: row.field("sha")?,
-            max_log_size_bytes: row.field("max_log_size_bytes")?,
-            job: spec,
-        };
         change.commit().await?;
         Ok(Some(dispatch))
+    }
+
+    /// The inner error is the job's own fault. Secrets are put in only here, so they are stored nowhere else.
+    async fn dispatch_of(
+        &self,
+        change: &mut Change<'_>,
+        attempt: AttemptRef,
+        row: &AnyRow,
+    ) -> Result<std::result::Result<Dispatch, String>> {
+        let (template, leg) = (change.template(row.field("position")?).await?, row.json::<Leg>("leg")?);
+        let mut contexts = change.contexts().await?;
+        contexts.insert("needs".to_owned(), change.needs_context(&row.json::<Vec<String>>("needs")?).await?);
+        contexts.extend(leg.contexts());
+        let mut scope = Scope::of(&contexts);
+        let names = match template.secret_names(&scope) {
+            Ok(names) => names,
+            Err(fault) => return Ok(Err(fault)),
+        };
+        let secrets = self.secrets(change.db(), &row.field::<String>("repo")?, &names).await?;
+        scope.set("secrets", Value::object(secrets.iter().map(|(name, value)| (name.as_str(), value.expose().into()))));
+
+        let (run_number, git_ref, max_log_size_bytes) =
+            (row.field("number")?, row.field("git_ref")?, row.field("max_log_size_bytes")?);
+        let job = template.into_spec(&leg, row.field::<Option<bool>>("holds_group")? == Some(true), scope);
+        // An error may quote a value that was made from a secret.
+        let hide = |fault: String| {
+            secrets
+                .values()
+                .filter(|it| !it.expose().is_empty())
+                .fold(fault, |fault, it| fault.replace(it.expose(), "***"))
+        };
+        Ok(job.map_err(hide).and_then(|job| {
+            let dispatch = Dispatch {
+                attempt,
+                run_number,
+                labels: leg.labels,
+                git_ref,
+                max_log_size_bytes,
+                job,
+                contexts,
+                secrets,
+            };
+            match serde_json::to_vec(&dispatch).map_or(usize::MAX, |json| json.len()) {
+                size if size < MAX_DISPATCH_BYTES - 1_024 => Ok(dispatch),
+                _ => Err(format!("the job, its contexts and its secrets are larger than {MAX_DISPATCH_BYTES} bytes")),
+            }
+        }))
     }
 
     /// Foreign keys rule this out, but the `sqlite3` shell has them off.

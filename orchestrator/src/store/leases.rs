@@ -7,6 +7,7 @@ use towline_protocol::{
     journal::JobReport,
     session::{REJECT_BUSY, REJECT_DRAINING},
 };
+use towline_workflow::Leg;
 
 use super::{
     Result, Store,
@@ -123,7 +124,8 @@ impl Change<'_> {
     /// Ends an attempt that will bring no result. `cause` completes "the agent …".
     ///
     /// An agent starts no step before `running` is committed, so a job that is still `claimed` has had no
-    /// effect and may be given to another. Any other job may have had some, and is not run again.
+    /// effect and may be given to another. Any other job may have had some, and runs again only
+    /// where its `retry` says so.
     pub(super) async fn lose(&mut self, attempt: &mut Attempt, cause: &str) -> Result<()> {
         self.end_lease(attempt).await?;
         let cause = format!("the agent `{}` {cause}", attempt.agent_name);
@@ -143,6 +145,21 @@ impl Change<'_> {
             Status::Cancelling => JobReport { error: Some(cut_short), ..JobReport::CANCELLED },
             _ => JobReport::failed(ExitReason::AgentLost, cut_short),
         };
-        self.finish_job(&mut attempt.job, &outcome).await
+        self.retry_or_finish(&mut attempt.job, &outcome).await
+    }
+
+    pub(super) async fn retry_or_finish(&mut self, job: &mut JobState, outcome: &JobReport) -> Result<()> {
+        if outcome.status == Status::Failed {
+            let row = sql!("SELECT leg, retries FROM jobs WHERE id = $1", job.id).fetch_one(self.db()).await?;
+            let tries = row.field::<u32>("retries")? + 1;
+            if row.json::<Leg>("leg")?.retry.is_some_and(|retry| retry.allows(tries, outcome.exit_reason)) {
+                sql!("UPDATE jobs SET retries = $2, rules = NULL WHERE id = $1", job.id, tries)
+                    .execute(self.db())
+                    .await?;
+                let cause = outcome.error.as_deref().map(|error| clip(error, MAX_REASON_BYTES));
+                return self.move_job(job, Status::Queued, cause.as_deref()).await;
+            }
+        }
+        self.finish_job(job, outcome).await
     }
 }

@@ -2,13 +2,17 @@
 //! from its caller.
 
 mod agents;
+mod board;
 mod change;
 mod claims;
 mod column;
+mod groups;
 mod leases;
 mod logs;
 mod reports;
+mod reruns;
 mod runs;
+mod settings;
 mod tokens;
 mod views;
 mod watchers;
@@ -16,7 +20,7 @@ mod watchers;
 #[cfg(test)]
 mod tests;
 
-use std::{path::Path, time::Duration};
+use std::{path::Path, sync::Arc, time::Duration};
 
 use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
 use sqlx::{
@@ -32,9 +36,11 @@ pub(crate) use self::{
     logs::{Piece, Segment},
     reports::Receipt,
     runs::{Idempotency, Submission, Submitted},
+    settings::Kind,
+    views::RunFilter,
     watchers::{Topic, Watch},
 };
-use crate::Database;
+use crate::{Database, vault::Vault};
 
 /// Append only: a released migration is never edited.
 const MIGRATIONS: &[(&str, &str)] =
@@ -50,6 +56,7 @@ pub(crate) struct Store {
     writer: AnyPool,
     dialect: Dialect,
     watchers: Watchers,
+    vault: Arc<Vault>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -78,7 +85,7 @@ enum Dialect {
 
 impl Store {
     /// Connects, and brings the schema up to date.
-    pub(crate) async fn open(database: &Database, data: &Path) -> Result<Self> {
+    pub(crate) async fn open(database: &Database, data: &Path, vault: Vault) -> Result<Self> {
         sqlx::any::install_default_drivers();
         let options = match database {
             Database::Url(url) => url.expose().parse().map_err(|_| Error::UnknownDatabase)?,
@@ -111,7 +118,7 @@ impl Store {
             _ => return Err(Error::UnknownDatabase),
         };
         dialect.migrator().run(&writer).await?;
-        Ok(Self { reader, writer, dialect, watchers: Watchers::default() })
+        Ok(Self { reader, writer, dialect, watchers: Watchers::default(), vault: Arc::new(vault) })
     }
 
     pub(crate) async fn close(&self) {

@@ -108,17 +108,26 @@ impl Change<'_> {
             return if report.is_final() { self.archive_if_large(attempt).await } else { Ok(()) };
         }
         match report {
-            Report::Job(job) if job.status.is_final() => self.apply_outcome(attempt, job).await?,
-            Report::Job(job) if job.status == Status::Running && attempt.job.status == Status::Claimed => {
-                self.move_job(&mut attempt.job, Status::Running, None).await?;
+            Report::Job(job) => {
+                if !job.rules.is_empty() {
+                    sql!("UPDATE jobs SET rules = $2 WHERE id = $1", attempt.job.id, json(&job.rules)?)
+                        .execute(self.db())
+                        .await?;
+                }
+                if job.status.is_final() {
+                    self.apply_outcome(attempt, job).await?;
+                } else if job.status == Status::Running && attempt.job.status == Status::Claimed {
+                    self.move_job(&mut attempt.job, Status::Running, None).await?;
+                }
             }
+            Report::Concurrency(concurrency) => self.join_group_from_sandbox(attempt, concurrency).await?,
             Report::Context(context) => {
                 sql!("UPDATE attempts SET context = $2 WHERE id = $1", attempt.id, json(context)?)
                     .execute(self.db())
                     .await?;
             }
             Report::Step(step) => self.apply_step(attempt, step).await?,
-            Report::Job(_) | Report::Log(_) | Report::Unknown => {}
+            Report::Log(_) | Report::Unknown => {}
         }
         Ok(())
     }
@@ -128,13 +137,15 @@ impl Change<'_> {
             return Ok(());
         }
         let signal = report.signal.as_deref().map(|signal| clip(signal, MAX_NAME_BYTES));
-        let step = Step { name: clip(&report.name, MAX_NAME_BYTES), signal, ..report.clone().into() };
+        let mut step = Step { name: clip(&report.name, MAX_NAME_BYTES), signal, ..report.clone().into() };
+        let summary = step.summary.take().map(|summary| clip(&summary, usize::MAX));
         sql!(
-            "INSERT INTO steps (attempt_id, step_index, step) VALUES ($1, $2, $3)
-             ON CONFLICT (attempt_id, step_index) DO UPDATE SET step = excluded.step",
+            "INSERT INTO steps (attempt_id, step_index, step, summary) VALUES ($1, $2, $3, $4)
+             ON CONFLICT (attempt_id, step_index) DO UPDATE SET step = excluded.step, summary = excluded.summary",
             attempt.id,
             step.index,
-            json(&step)?
+            json(&step)?,
+            summary
         )
         .execute(self.db())
         .await?;
@@ -146,20 +157,16 @@ impl Change<'_> {
         let outcome = match (attempt.job.status, reported.status) {
             (Status::Claimed, _) if agent_gave_up => return self.lose(attempt, "stopped before the job began").await,
             // Whatever the steps made of the SIGTERM, a cancelled job is not green.
-            (Status::Cancelling, _) | (_, Status::Cancelled) => {
-                JobReport { error: reported.error.clone(), ..JobReport::CANCELLED }
-            }
+            (Status::Cancelling, _) | (_, Status::Cancelled) => JobReport::CANCELLED,
             (_, Status::Success) => JobReport::SUCCESS,
-            _ => JobReport {
-                status: Status::Failed,
-                exit_reason: reported.exit_reason.or(Some(ExitReason::Error)),
-                error: reported.error.clone(),
-            },
+            (_, Status::Skipped) => JobReport::skipped(""),
+            _ => JobReport::failed(reported.exit_reason.unwrap_or(ExitReason::Error), ""),
         };
+        let outcome = JobReport { error: reported.error.clone(), outputs: reported.outputs.clone(), ..outcome };
         if !attempt.job.status.can_become(outcome.status) {
             self.move_job(&mut attempt.job, Status::Running, None).await?;
         }
         self.end_lease(attempt).await?;
-        self.finish_job(&mut attempt.job, &outcome).await
+        self.retry_or_finish(&mut attempt.job, &outcome).await
     }
 }

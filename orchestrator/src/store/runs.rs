@@ -1,25 +1,33 @@
 //! Starts and cancels runs.
 
+use serde_json::Value as Json;
 use towline_protocol::{
-    AgentId, AttemptId, JobId, RunId, Status, Timestamp, Trigger, journal::JobReport, session::Stop,
+    AgentId, AttemptId, JobId, RunId, Status, Timestamp, Trigger, clip,
+    journal::JobReport,
+    session::Stop,
+    spec::{Contexts, MAX_NAME_BYTES},
 };
-use towline_workflow::PlannedJob;
+use towline_workflow::{JobTemplate, RunPlan, Scope};
 
 use super::{
     Result, Store, Topic,
     change::{Change, JobState},
     column::{Fields, json, sql},
     new_id,
+    reruns::Rerun,
+    settings,
 };
-use crate::credentials;
 
 pub(crate) struct Submission {
     pub(crate) name: String,
-    pub(crate) jobs: Vec<PlannedJob>,
-    pub(crate) trigger: Trigger,
-    pub(crate) git_ref: Option<String>,
-    pub(crate) sha: Option<String>,
+    pub(crate) plan: RunPlan,
+    pub(crate) jobs: Vec<JobTemplate>,
+    /// `github` and `inputs`.
+    pub(crate) contexts: Contexts,
+    /// Empty for none.
+    pub(crate) repo: String,
     pub(crate) max_log_size_bytes: Option<u64>,
+    pub(crate) rerun: Option<Rerun>,
     pub(crate) idempotency: Option<Idempotency>,
 }
 
@@ -34,6 +42,8 @@ pub(crate) enum Submitted {
     Run(RunId),
     /// The idempotency key belongs to another request.
     KeyReused,
+    /// An expression about the whole run has failed.
+    Invalid(String),
 }
 
 impl Store {
@@ -55,27 +65,33 @@ impl Store {
             return Ok(if is_same { Submitted::Run(earlier.field("id")?) } else { Submitted::KeyReused });
         }
 
-        let run = new_id();
+        let run: RunId = new_id();
+        let mut contexts = submission.contexts.clone();
+        contexts.insert("vars".to_owned(), settings::variables(&mut transaction, &submission.repo).await?);
+        let github = number_run(contexts.entry("github").or_insert(Json::Null), run, number);
+        let [git_ref, sha] = ["ref", "sha"]
+            .map(|key| github[key].as_str().filter(|text| !text.is_empty()).map(|text| clip(text, MAX_NAME_BYTES)));
+        let scope = Scope::of(&contexts);
+        let (name, concurrency) = match (submission.plan.name(&scope), submission.plan.concurrency(&scope)) {
+            (Ok(name), Ok(concurrency)) => (name.unwrap_or_else(|| submission.name.clone()), concurrency),
+            (Err(fault), _) | (_, Err(fault)) => return Ok(Submitted::Invalid(fault)),
+        };
+
         sql!(
-            "INSERT INTO runs (id, number, name, status, trigger_kind, git_ref, sha, max_log_size_bytes,
+            "INSERT INTO runs (id, number, name, status, trigger_kind, repo, rerun_of, git_ref, sha, max_log_size_bytes,
                                idempotency_key, request_hash, created_at)
-             VALUES ($1, $2, $3, 'queued', $4, $5, $6, $7, $8, $9, $10)",
-            run,
-            number,
-            submission.name,
-            submission.trigger,
-            submission.git_ref,
-            submission.sha,
-            submission.max_log_size_bytes,
-            key,
-            request_hash,
-            now
+             VALUES ($1, $2, $3, 'queued', $4, $5, $6, $7, $8, $9, $10, $11, $12)",
+            run, number, name, Trigger::Manual, submission.repo, submission.rerun.as_ref().map(|rerun| rerun.of), git_ref, sha,
+            submission.max_log_size_bytes, key, request_hash, now
         )
         .execute(&mut *transaction)
         .await?;
         let mut change = Change::of_new_run(self, transaction, run, now);
-        for (position, job) in submission.jobs.iter().enumerate() {
-            insert_job(&mut change, position, job).await?;
+        change.insert_plan(submission, &contexts).await?;
+        if let Some(concurrency) = concurrency
+            && change.join_group(None, &concurrency).await?.is_ok()
+        {
+            change.move_run(Status::Pending);
         }
         change.commit().await?;
         Ok(Submitted::Run(run))
@@ -86,10 +102,8 @@ impl Store {
         let Some(mut change) = self.change(run, now).await?.filter(|change| !change.run_status.is_final()) else {
             return Ok(());
         };
-        change.request_cancel(force);
-        for row in sql!("SELECT id, status FROM jobs WHERE run_id = $1", run).fetch_all(change.db()).await? {
-            change.cancel_job(&mut JobState { id: row.field("id")?, status: row.field("status")? }).await?;
-        }
+        change.cancel_forced |= force;
+        change.cancel_run(None).await?;
         change.commit().await
     }
 
@@ -107,17 +121,25 @@ impl Store {
 }
 
 impl Change<'_> {
+    pub(super) async fn job_state(&mut self, id: JobId) -> Result<JobState> {
+        Ok(JobState {
+            id,
+            status: sql!("SELECT status FROM jobs WHERE id = $1", id).fetch_one(self.db()).await?.field("status")?,
+        })
+    }
+
     /// What the job's current attempt must be told.
     pub(super) fn stop_for(&self, job: JobState) -> Option<Stop> {
         (job.status == Status::Cancelling).then_some(stop(self.cancel_forced))
     }
 
-    /// Ends a job that no agent has, and has any other stopped.
-    async fn cancel_job(&mut self, job: &mut JobState) -> Result<()> {
+    /// Ends a job that no agent has, and has any other stopped. `why` is for a cancel that no person asked for.
+    pub(super) async fn cancel_job(&mut self, job: &mut JobState, why: Option<&str>) -> Result<()> {
         if matches!(job.status, Status::Pending | Status::Queued) {
-            self.finish_job(job, &JobReport::CANCELLED).await?;
+            self.finish_job(job, &JobReport { error: why.map(str::to_owned), ..JobReport::CANCELLED }).await?;
         } else if job.status.can_become(Status::Cancelling) {
-            self.move_job(job, Status::Cancelling, None).await?;
+            self.move_job(job, Status::Cancelling, why).await?;
+            sql!("UPDATE jobs SET error = $2 WHERE id = $1", job.id, why).execute(self.db()).await?;
         }
         if job.status == Status::Cancelling {
             let holder = sql!("SELECT agent_id FROM attempts WHERE job_id = $1 ORDER BY number DESC LIMIT 1", job.id);
@@ -126,31 +148,43 @@ impl Change<'_> {
         }
         Ok(())
     }
+
+    async fn insert_plan(&mut self, submission: &Submission, contexts: &Contexts) -> Result<()> {
+        sql!(
+            "INSERT INTO run_plans (run_id, plan, contexts) VALUES ($1, $2, $3)",
+            self.run,
+            json(&submission.plan)?,
+            json(contexts)?
+        )
+        .execute(self.db())
+        .await?;
+        for (position, template) in submission.jobs.iter().enumerate() {
+            sql!(
+                "INSERT INTO job_templates (run_id, position, template) VALUES ($1, $2, $3)",
+                self.run,
+                position,
+                json(template)?
+            )
+            .execute(self.db())
+            .await?;
+            match submission.rerun.as_ref().filter(|rerun| rerun.kept.contains(template.key())) {
+                Some(rerun) => self.copy_legs(rerun.of, position, template).await?,
+                None => drop(self.insert_job(position, 0, template).await?),
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Adds what only the store knows to the `github` context. They are text, as on GitHub.
+fn number_run(github: &mut Json, run: RunId, number: u64) -> &Json {
+    let earlier_attempts = github["run_attempt"].as_str().and_then(|attempt| attempt.parse().ok()).unwrap_or(0_u64);
+    github["run_id"] = run.to_string().into();
+    github["run_number"] = number.to_string().into();
+    github["run_attempt"] = (earlier_attempts + 1).to_string().into();
+    github
 }
 
 fn stop(forced: bool) -> Stop {
     if forced { Stop::Force } else { Stop::Cancel }
-}
-
-async fn insert_job(change: &mut Change<'_>, position: usize, job: &PlannedJob) -> Result<()> {
-    let id: JobId = new_id();
-    let labels = json(&job.labels)?;
-    let step_names = json(&job.spec.steps.iter().map(|step| &step.name).collect::<Vec<_>>())?;
-    sql!(
-        "INSERT INTO jobs (id, run_id, position, job_key, name, needs, labels, queue, step_names, status)
-         VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, 'pending')",
-        id,
-        change.run,
-        position,
-        job.spec.key,
-        job.name,
-        json(&job.needs)?,
-        labels,
-        credentials::hash(&labels),
-        step_names
-    )
-    .execute(change.db())
-    .await?;
-    sql!("INSERT INTO job_specs (job_id, spec) VALUES ($1, $2)", id, json(&job.spec)?).execute(change.db()).await?;
-    Ok(())
 }

@@ -51,7 +51,7 @@ impl Store {
             .execute(&mut *transaction)
             .await?;
             transaction.commit().await?;
-            if self.role_of(&hash).await? != Some(Role::Admin) {
+            if !matches!(self.token(&hash).await?, Some((Role::Admin, _))) {
                 tracing::warn!("TOWLINE_ADMIN_TOKEN is revoked, or is a token of another role; give it a new value");
             }
         }
@@ -62,10 +62,10 @@ impl Store {
         Ok(Some(self.create_token("admin", Role::Admin, now).await?.token))
     }
 
-    /// `None` for a token that is unknown or revoked.
-    pub(crate) async fn role_of(&self, hash: &str) -> Result<Option<Role>> {
-        let token = sql!("SELECT role FROM tokens WHERE hash = $1 AND revoked_at IS NULL", hash);
-        token.fetch_optional(&self.reader).await?.map(|row| row.field("role")).transpose()
+    /// Its role and its name. `None` for a token that is unknown or revoked.
+    pub(crate) async fn token(&self, hash: &str) -> Result<Option<(Role, String)>> {
+        let token = sql!("SELECT role, name FROM tokens WHERE hash = $1 AND revoked_at IS NULL", hash);
+        token.fetch_optional(&self.reader).await?.map(|row| Ok((row.field("role")?, row.field("name")?))).transpose()
     }
 
     /// Tells whether there is such a token.

@@ -6,9 +6,11 @@ use std::{collections::BTreeMap, ops::RangeInclusive};
 
 use sqlx::any::AnyRow;
 use towline_protocol::{
-    AttemptId, JobId, RunId, Status,
+    AttemptId, JobId, RunId, Status, StepKind,
     api::{Job, Run, Step},
+    journal::StepReport,
 };
+use towline_workflow::Leg;
 
 use super::{
     Result, Store,
@@ -18,7 +20,8 @@ use super::{
 macro_rules! runs_where {
     ($condition:literal) => {
         concat!(
-            "SELECT id, number, name, status, trigger_kind, git_ref, sha, revision, created_at, started_at, finished_at
+            "SELECT id, number, name, status, trigger_kind, repo, rerun_of, git_ref, sha, revision,
+                    created_at, started_at, finished_at
              FROM runs WHERE ",
             $condition
         )
@@ -28,18 +31,36 @@ macro_rules! runs_where {
 macro_rules! jobs_where {
     ($condition:literal) => {
         concat!(
-            "SELECT j.id, j.run_id, j.job_key, j.name, j.status, j.exit_reason, j.error, j.needs, j.labels, j.step_names,
-                    j.attempt, j.started_at, j.finished_at, a.id AS attempt_id, a.agent_name, a.context
-             FROM jobs j LEFT JOIN attempts a ON a.job_id = j.id AND a.number = j.attempt WHERE ",
+            "SELECT j.id, j.run_id, j.job_key, j.name, j.status, j.exit_reason, j.error, j.needs, j.labels, j.step_rows,
+                    j.leg, j.outputs, j.rules, j.reused_from, j.attempt, j.started_at, j.finished_at,
+                    a.id AS attempt_id, a.agent_name, a.context,
+                    (SELECT MIN(g.name) FROM group_members g
+                     WHERE g.run_id = j.run_id AND g.holds = 0 AND COALESCE(g.job_id, j.id) = j.id) AS awaited_group
+             FROM jobs j
+             LEFT JOIN attempts a ON a.job_id = j.id AND a.number = j.attempt
+             WHERE ",
             $condition
         )
     };
 }
 
+/// Whether steps come with their summaries, which can be large.
+#[derive(Clone, Copy, PartialEq)]
+enum Detail {
+    Brief,
+    Full,
+}
+
+#[derive(Default)]
+pub(crate) struct RunFilter {
+    pub(crate) status: Option<Status>,
+    pub(crate) repo: Option<String>,
+}
+
 impl Store {
     pub(crate) async fn run(&self, id: RunId) -> Result<Option<Run>> {
         match sql!(runs_where!("id = $1"), id).fetch_optional(&self.reader).await? {
-            Some(row) => self.run_of(&row).await.map(Some),
+            Some(row) => self.run_of(&row, Detail::Full).await.map(Some),
             None => Ok(None),
         }
     }
@@ -51,23 +72,33 @@ impl Store {
     }
 
     /// Newest first, from behind the number `before`.
-    pub(crate) async fn runs(&self, status: Option<Status>, before: u64, limit: usize) -> Result<Vec<Run>> {
-        let query = match status {
-            Some(status) => {
+    pub(crate) async fn runs(&self, filter: &RunFilter, before: u64, limit: usize) -> Result<Vec<Run>> {
+        // Apart, so that each can use its index.
+        let query = match (&filter.repo, filter.status) {
+            (Some(repo), status) => sql!(
+                runs_where!(
+                    "number < $1 AND repo = $3 AND status = COALESCE($4, status) ORDER BY number DESC LIMIT $2"
+                ),
+                before,
+                limit,
+                repo,
+                status
+            ),
+            (None, Some(status)) => {
                 sql!(runs_where!("number < $1 AND status = $3 ORDER BY number DESC LIMIT $2"), before, limit, status)
             }
-            None => sql!(runs_where!("number < $1 ORDER BY number DESC LIMIT $2"), before, limit),
+            (None, None) => sql!(runs_where!("number < $1 ORDER BY number DESC LIMIT $2"), before, limit),
         };
         let mut runs = Vec::new();
         for row in query.fetch_all(&self.reader).await? {
-            runs.push(self.run_of(&row).await?);
+            runs.push(self.run_of(&row, Detail::Brief).await?);
         }
         Ok(runs)
     }
 
     pub(crate) async fn job(&self, id: JobId) -> Result<Option<Job>> {
         match sql!(jobs_where!("j.id = $1"), id).fetch_optional(&self.reader).await? {
-            Some(row) => self.job_of(&row).await.map(Some),
+            Some(row) => self.job_of(&row, Detail::Full).await.map(Some),
             None => Ok(None),
         }
     }
@@ -88,11 +119,13 @@ impl Store {
         ids(jobs.fetch_all(&self.reader).await?)
     }
 
-    async fn run_of(&self, row: &AnyRow) -> Result<Run> {
+    async fn run_of(&self, row: &AnyRow, detail: Detail) -> Result<Run> {
         let id = row.field("id")?;
         let mut jobs = Vec::new();
-        for job in sql!(jobs_where!("j.run_id = $1 ORDER BY j.position"), id).fetch_all(&self.reader).await? {
-            jobs.push(self.job_of(&job).await?);
+        for job in
+            sql!(jobs_where!("j.run_id = $1 ORDER BY j.position, j.leg_index"), id).fetch_all(&self.reader).await?
+        {
+            jobs.push(self.job_of(&job, detail).await?);
         }
         Ok(Run {
             id,
@@ -100,6 +133,8 @@ impl Store {
             name: row.field("name")?,
             status: row.field("status")?,
             trigger: row.field("trigger_kind")?,
+            repo: Some(row.field::<String>("repo")?).filter(|repo| !repo.is_empty()),
+            rerun_of: row.field("rerun_of")?,
             git_ref: row.field("git_ref")?,
             sha: row.field("sha")?,
             revision: row.field("revision")?,
@@ -110,10 +145,18 @@ impl Store {
         })
     }
 
-    async fn job_of(&self, row: &AnyRow) -> Result<Job> {
+    async fn job_of(&self, row: &AnyRow, detail: Detail) -> Result<Job> {
         let status = row.field("status")?;
         // Back in the queue, it has no agent, whichever had it last.
-        let has_agent = status != Status::Queued;
+        let has_agent = !matches!(status, Status::Pending | Status::Queued);
+        let leg: Option<Leg> = row.json("leg")?;
+        let waiting_reason = match (row.field::<Option<String>>("awaited_group")?, &leg) {
+            _ if status != Status::Pending => None,
+            (Some(group), _) => Some(format!("it is in line for the concurrency group {group}")),
+            (None, Some(leg)) => Some(format!("`max-parallel` is {}", leg.max_parallel)),
+            (None, None) => None,
+        };
+        let attempt = row.field::<Option<_>>("attempt_id")?.filter(|_| has_agent);
         Ok(Job {
             id: row.field("id")?,
             run_id: row.field("run_id")?,
@@ -122,7 +165,9 @@ impl Store {
             status,
             exit_reason: row.field("exit_reason")?,
             error: row.field("error")?,
-            waiting_reason: None,
+            waiting_reason,
+            matrix: leg.and_then(|leg| leg.matrix),
+            reused_from: row.field("reused_from")?,
             needs: row.json("needs")?,
             labels: row.json("labels")?,
             attempt: row.field("attempt")?,
@@ -130,20 +175,30 @@ impl Store {
             started_at: row.field("started_at")?,
             finished_at: row.field("finished_at")?,
             context: row.json("context")?,
-            outputs: BTreeMap::new(),
-            steps: self.steps(row.json("step_names")?, row.field("attempt_id")?, status).await?,
+            outputs: row.json::<Option<_>>("outputs")?.unwrap_or_default(),
+            rules: row.json::<Option<_>>("rules")?.unwrap_or_default(),
+            steps: self.steps(row.json("step_rows")?, attempt, status, detail).await?,
         })
     }
 
     /// The planned steps, with what the attempt has reported of them.
-    async fn steps(&self, names: Vec<String>, attempt: Option<AttemptId>, job: Status) -> Result<Vec<Step>> {
-        let planned = |(index, name)| {
-            (index, Step { index, name, status: Status::Pending, exit_code: None, signal: None, duration_ms: None })
-        };
-        let mut steps: BTreeMap<u32, Step> = (0..).zip(names).map(planned).collect();
+    async fn steps(
+        &self,
+        rows: Vec<(StepKind, String)>,
+        attempt: Option<AttemptId>,
+        job: Status,
+        detail: Detail,
+    ) -> Result<Vec<Step>> {
+        let planned = |(index, (kind, name))| (index, StepReport::new(index, kind, name, Status::Pending).into());
+        let mut steps: BTreeMap<u32, Step> = (0..).zip(rows).map(planned).collect();
         if let Some(attempt) = attempt {
-            for row in sql!("SELECT step FROM steps WHERE attempt_id = $1", attempt).fetch_all(&self.reader).await? {
-                let step: Step = row.json("step")?;
+            let reported = sql!(
+                "SELECT step, CASE WHEN $2 = 1 THEN summary END AS summary FROM steps WHERE attempt_id = $1",
+                attempt,
+                detail == Detail::Full
+            );
+            for row in reported.fetch_all(&self.reader).await? {
+                let step = Step { summary: row.field("summary")?, ..row.json("step")? };
                 steps.insert(step.index, step);
             }
         }

@@ -12,6 +12,8 @@ use towline_protocol::{AgentId, JobId, RunId};
 pub(crate) enum Topic {
     /// A job was queued.
     Queue,
+    /// A concurrency group has gained or lost a member.
+    Groups,
     /// A finished log is ready to move to the blob store.
     Archive,
     Run(RunId),

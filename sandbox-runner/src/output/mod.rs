@@ -4,57 +4,85 @@
 
 mod batch;
 mod cap;
+mod commands;
+mod forms;
+mod mask;
 mod pump;
 mod utf8;
 
 use std::{
     io::{self, PipeReader, PipeWriter, Write},
-    sync::mpsc::{SyncSender, sync_channel},
+    sync::mpsc::{Sender, SyncSender, channel},
     thread::{self, JoinHandle},
 };
 
 use towline_protocol::{
-    journal::{JobReport, StepReport},
-    runner::Event,
+    clip,
+    journal::JobReport,
+    runner::{Event, Execution},
 };
 
-use self::pump::{Order, Pump};
+pub(crate) use self::commands::{Request, Requests};
+use self::{
+    mask::SharedMasks,
+    pump::{Order, Pump},
+};
 use crate::inbox::Notice;
 
+const MAX_ERROR_BYTES: usize = 10_000;
+
 pub(crate) struct Output {
-    orders: SyncSender<Order>,
+    /// Bounded by the job's rows, since each process waits for its orders to be carried out.
+    orders: Sender<Order>,
     /// The pump sleeps in `poll`, which a channel cannot wake.
     doorbell: PipeWriter,
     pump: JoinHandle<io::Result<()>>,
+    masks: SharedMasks,
 }
 
 impl Output {
-    pub(crate) fn start(max_log_size_bytes: u64, notices: SyncSender<Notice>) -> io::Result<Self> {
-        // Never full: a step gives three orders and then waits for them.
-        let (orders, order_receiver) = sync_channel(8);
-        let (bell, doorbell) = io::pipe()?;
-        let pump = Pump::new(max_log_size_bytes, notices)?;
+    pub(crate) fn start(execution: &Execution, notices: SyncSender<Notice>) -> io::Result<Self> {
+        let masks = SharedMasks::default();
+        if !execution.secrets.values().all(|secret| masks.lock().add(secret.expose())) {
+            return Err(io::Error::other("the job's secrets are too large to mask"));
+        }
+        let ((orders, order_receiver), (bell, doorbell)) = (channel(), io::pipe()?);
+        let pump = Pump::new(execution, masks.clone(), notices)?;
         let pump = thread::Builder::new().spawn(move || pump.run(&order_receiver, bell))?;
-        Ok(Self { orders, doorbell, pump })
+        Ok(Self { orders, doorbell, pump, masks })
     }
 
-    pub(crate) fn report(&self, event: Event) {
+    /// Mask text before cutting it, or half a secret is left.
+    pub(crate) fn mask(&self, text: &str) -> String {
+        self.masks.lock().apply(text)
+    }
+
+    pub(crate) fn report(&self, mut event: Event) {
+        match &mut event {
+            Event::Step(step) => step.error = self.fit(step.error.take()),
+            Event::Concurrency(concurrency) => concurrency.group = self.mask(&concurrency.group),
+            _ => {}
+        }
         self.order(Order::Report(event));
     }
 
     /// Reads `pipe` until its end, which for a background process is after its step's.
-    pub(crate) fn capture(&self, step_index: u32, pipe: PipeReader) {
+    pub(crate) fn capture(&self, step_index: i32, pipe: PipeReader) {
         self.order(Order::Capture(step_index, pipe));
     }
 
-    /// Reports what the step wrote and then its end, and answers with [`Notice::StepReported`].
-    pub(crate) fn end_step(&self, report: StepReport) {
-        self.order(Order::EndStep(report));
+    /// Passes on what the last process wrote, and answers with [`Notice::Drained`].
+    pub(crate) fn drain(&self) {
+        self.order(Order::Drain);
     }
 
     pub(crate) fn finish(self, outcome: JobReport) -> io::Result<()> {
-        self.order(Order::Finish(outcome));
+        self.order(Order::Finish(JobReport { error: self.fit(outcome.error), ..outcome }));
         self.pump.join().unwrap_or_else(|_| Err(io::Error::other("the output thread panicked")))
+    }
+
+    fn fit(&self, error: Option<String>) -> Option<String> {
+        error.map(|error| clip(&self.mask(&error), MAX_ERROR_BYTES))
     }
 
     fn order(&self, order: Order) {

@@ -1,6 +1,7 @@
-//! Moves the steps' bytes from their pipes, through decoding, the cap and batching, to the agent.
+//! Moves the steps' bytes from their pipes, through decoding, commands, masking, the cap and batching, to the agent.
 
 use std::{
+    collections::HashMap,
     fs::File,
     io::{self, PipeReader, Read, Write},
     os::fd::{AsFd, BorrowedFd},
@@ -13,11 +14,17 @@ use nix::{
     poll::{PollFd, PollFlags, PollTimeout, poll},
 };
 use towline_protocol::{
-    journal::{JobReport, MAX_CHUNK_BYTES, StepReport},
-    runner::Event,
+    journal::{JobReport, MAX_CHUNK_BYTES},
+    runner::{Event, Execution},
 };
 
-use super::{batch::Batch, cap::Cap, utf8::Utf8Stream};
+use super::{
+    batch::Batch,
+    cap::Cap,
+    commands::Scanner,
+    mask::{MaskedStream, SharedMasks},
+    utf8::Utf8Stream,
+};
 use crate::inbox::Notice;
 
 /// How long a step waits for helpers such as `tee` after its shell has exited. What they write later is
@@ -28,24 +35,37 @@ const LAST_READS: usize = 16;
 
 pub(super) enum Order {
     Report(Event),
-    Capture(u32, PipeReader),
-    EndStep(StepReport),
+    Capture(i32, PipeReader),
+    Drain,
     Finish(JobReport),
 }
 
 pub(super) struct Pump {
-    max_log_size_bytes: u64,
+    /// The last is that of the process that was started last.
     captures: Vec<Capture>,
     buffer: Vec<u8>,
-    agent: AgentLink,
+    logs: Logs,
+    shows_debug: bool,
 }
 
+/// One process's pipe.
 struct Capture {
-    step_index: u32,
-    pipe: PipeReader,
+    step_index: i32,
+    /// `None` once it has ended.
+    pipe: Option<PipeReader>,
+    /// The runner is still waiting for its process.
+    is_current: bool,
     utf8: Utf8Stream,
-    cap: Cap,
-    batch: Batch,
+    scanner: Scanner,
+    masked: MaskedStream,
+}
+
+/// Each row's log, which all of its processes share.
+struct Logs {
+    rows: HashMap<i32, (Cap, Batch)>,
+    max_bytes: u64,
+    masks: SharedMasks,
+    agent: AgentLink,
 }
 
 struct AgentLink {
@@ -57,9 +77,10 @@ struct AgentLink {
 }
 
 impl Pump {
-    pub(super) fn new(max_log_size_bytes: u64, notices: SyncSender<Notice>) -> io::Result<Self> {
+    pub(super) fn new(execution: &Execution, masks: SharedMasks, notices: SyncSender<Notice>) -> io::Result<Self> {
         let agent = AgentLink { stdout: io::stdout().as_fd().try_clone_to_owned()?.into(), notices, health: Ok(()) };
-        Ok(Self { max_log_size_bytes, captures: Vec::new(), buffer: vec![0; MAX_CHUNK_BYTES], agent })
+        let logs = Logs { rows: HashMap::new(), max_bytes: execution.max_log_size_bytes, masks, agent };
+        Ok(Self { captures: Vec::new(), buffer: vec![0; MAX_CHUNK_BYTES], logs, shows_debug: execution.wants_debug() })
     }
 
     pub(super) fn run(mut self, orders: &Receiver<Order>, mut bell: PipeReader) -> io::Result<()> {
@@ -69,96 +90,118 @@ impl Pump {
             }
             bell.read_exact(&mut [0])?;
             match orders.recv().map_err(io::Error::other)? {
-                Order::Report(event) => self.agent.send(&event),
+                Order::Report(event) => self.logs.agent.send(&event),
                 Order::Capture(step_index, pipe) => self.capture(step_index, pipe),
-                Order::EndStep(report) => self.end_step(report),
+                Order::Drain => self.drain(),
                 Order::Finish(outcome) => return self.finish(outcome),
             }
         }
     }
 
-    fn capture(&mut self, step_index: u32, pipe: PipeReader) {
+    fn capture(&mut self, step_index: i32, pipe: PipeReader) {
         // One read can then fill a chunk. Where the kernel refuses, the chunks are only smaller.
         let _ = fcntl(&pipe, FcntlArg::F_SETPIPE_SZ(MAX_CHUNK_BYTES as i32));
-        let cap = Cap::new(self.max_log_size_bytes);
-        self.captures.push(Capture { step_index, pipe, utf8: Utf8Stream::default(), cap, batch: Batch::default() });
+        let (utf8, scanner, masked) = (Utf8Stream::default(), Scanner::new(self.shows_debug), MaskedStream::default());
+        self.captures.push(Capture { step_index, pipe: Some(pipe), is_current: true, utf8, scanner, masked });
     }
 
-    fn end_step(&mut self, report: StepReport) {
+    fn drain(&mut self) {
         let deadline = Instant::now() + DRAIN;
-        while let Some(open) = self.captures.iter_mut().find(|capture| capture.step_index == report.step_index) {
-            if Instant::now() >= deadline {
-                open.flush(&mut self.agent);
+        // At least once, so that what the process itself wrote is in before it is reported as ended.
+        while self.captures.last().is_some_and(|capture| capture.pipe.is_some()) {
+            let is_last_read = Instant::now() >= deadline;
+            self.read_ready(None, Some(deadline));
+            if is_last_read {
                 break;
             }
-            self.read_ready(None, Some(deadline));
         }
-        self.agent.send(&Event::Step(report));
-        let _ = self.agent.notices.send(Notice::StepReported);
+        let requests = self.captures.last_mut().map(|capture| {
+            capture.is_current = false;
+            capture.pass_on("", true, &mut self.logs);
+            self.logs.flush(capture.step_index);
+            capture.scanner.take_requests()
+        });
+        let _ = self.logs.agent.notices.send(Notice::Drained(requests.unwrap_or_default()));
     }
 
     fn finish(mut self, outcome: JobReport) -> io::Result<()> {
         for _ in 0..LAST_READS {
-            if !self.captures.is_empty() {
+            if self.captures.iter().any(|capture| capture.pipe.is_some()) {
                 self.read_ready(None, Some(Instant::now()));
             }
         }
         for capture in &mut self.captures {
-            capture.close(&mut self.agent);
+            capture.close(&mut self.logs);
         }
-        self.agent.send(&Event::Finished(outcome));
-        self.agent.health
+        self.logs.agent.send(&Event::Finished(outcome));
+        self.logs.agent.health
     }
 
     /// Waits for output, `bell`, a batch's time or `deadline`; reads each pipe once; tells whether `bell` rang.
     fn read_ready(&mut self, bell: Option<BorrowedFd<'_>>, deadline: Option<Instant>) -> bool {
-        let deadline = self.captures.iter().filter_map(|capture| capture.batch.due_at()).chain(deadline).min();
-        let descriptors = self.captures.iter().map(|capture| capture.pipe.as_fd()).chain(bell);
-        let mut ready = wait_for_input(descriptors, deadline).into_iter();
-        self.captures.retain_mut(|capture| {
-            if ready.next() == Some(true) && !capture.read(&mut self.buffer) {
-                capture.close(&mut self.agent);
-                return false;
+        self.captures.retain(|capture| capture.is_current || capture.pipe.is_some());
+        let deadline = self.logs.rows.values().filter_map(|(_, batch)| batch.due_at()).chain(deadline).min();
+        let pipes = self.captures.iter().filter_map(|capture| capture.pipe.as_ref()).map(AsFd::as_fd);
+        let mut ready = wait_for_input(pipes.chain(bell), deadline).into_iter();
+        for capture in self.captures.iter_mut().filter(|capture| capture.pipe.is_some()) {
+            if ready.next() == Some(true) {
+                capture.read(&mut self.buffer, &mut self.logs);
             }
-            while let Some(text) = capture.batch.take_due(Instant::now()) {
-                self.agent.send_output(capture.step_index, text);
+        }
+        for (&step_index, (_, batch)) in &mut self.logs.rows {
+            while let Some(text) = batch.take_due(Instant::now()) {
+                self.logs.agent.send_output(step_index, text);
             }
-            true
-        });
+        }
         ready.next() == Some(true)
     }
 }
 
 impl Capture {
-    /// Tells whether the pipe is still open.
-    fn read(&mut self, buffer: &mut [u8]) -> bool {
-        match self.pipe.read(buffer) {
-            Ok(0) => false,
-            Ok(length) => {
-                let now = Instant::now();
-                self.cap.push(&self.utf8.decode(&buffer[..length]), |text| self.batch.push(text, now));
-                true
+    fn read(&mut self, buffer: &mut [u8], logs: &mut Logs) {
+        match self.pipe.as_mut().map_or(Ok(0), |pipe| pipe.read(buffer)) {
+            Ok(length @ 1..) => {
+                let text = self.utf8.decode(&buffer[..length]);
+                self.pass_on(&text, false, logs);
             }
-            Err(error) => error.kind() == io::ErrorKind::Interrupted,
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+            _ => self.close(logs),
         }
     }
 
-    fn close(&mut self, agent: &mut AgentLink) {
-        self.cap.push(self.utf8.finish(), |text| self.batch.push(text, Instant::now()));
-        self.flush(agent);
+    /// `ends_line` says that no more of the last line is to be waited for.
+    fn pass_on(&mut self, text: &str, ends_line: bool, logs: &mut Logs) {
+        let mut masks = logs.masks.lock();
+        let text = self.scanner.scan(text, ends_line, &mut masks);
+        let text = self.masked.push(&text, self.pipe.is_none(), &mut masks);
+        drop(masks);
+        let (cap, batch) =
+            logs.rows.entry(self.step_index).or_insert_with(|| (Cap::new(logs.max_bytes), Batch::default()));
+        let now = Instant::now();
+        cap.push(&text, |text| batch.push(text, now));
     }
 
-    fn flush(&mut self, agent: &mut AgentLink) {
-        self.batch.push(&self.cap.take_tail(), Instant::now());
-        while let Some(text) = self.batch.take() {
-            agent.send_output(self.step_index, text);
+    fn close(&mut self, logs: &mut Logs) {
+        self.pipe = None;
+        let rest = self.utf8.finish();
+        self.pass_on(rest, true, logs);
+        logs.flush(self.step_index);
+    }
+}
+
+impl Logs {
+    fn flush(&mut self, step_index: i32) {
+        let Some((cap, batch)) = self.rows.get_mut(&step_index) else { return };
+        batch.push(&cap.take_tail(), Instant::now());
+        while let Some(text) = batch.take() {
+            self.agent.send_output(step_index, text);
         }
     }
 }
 
 impl AgentLink {
-    fn send_output(&mut self, step_index: u32, text: String) {
-        self.send(&Event::Output { step_index: step_index.cast_signed(), text, timestamp: SystemTime::now().into() });
+    fn send_output(&mut self, step_index: i32, text: String) {
+        self.send(&Event::Output { step_index, text, timestamp: SystemTime::now().into() });
     }
 
     fn send(&mut self, event: &Event) {

@@ -19,7 +19,7 @@ on_both_databases! {
 
     async fn a_job_whose_spec_is_gone_fails_and_blocks_nobody(bench) {
         let broken = bench.submit(ONE_JOB).await;
-        bench.execute("DELETE FROM job_specs").await;
+        bench.execute("DELETE FROM job_templates").await;
         let whole = bench.submit(ONE_JOB).await;
         let heads = bench.store.queue_heads().await.unwrap();
         assert_eq!(bench.store.claim(&heads[0], bench.agent, at(0)).await.unwrap(), None);

@@ -11,7 +11,7 @@ jobs:
 ";
 
 fn step(step_index: u32, status: Status) -> Report {
-    Report::Step(StepReport { step_index, name: "x".into(), status, exit_code: None, signal: None, duration_ms: None })
+    Report::Step(StepReport::new(step_index, StepKind::Step, "x".into(), status))
 }
 
 on_both_databases! {
@@ -29,7 +29,8 @@ on_both_databases! {
         for _ in 0..10 {
             let run = bench.submit(DIAMOND).await;
             let (left, right) = (bench.claim(at(0)).await, bench.claim(at(0)).await);
-            join_all([left, right].map(|attempt| bench.report(attempt, 1, &[RUNNING, SUCCESS]))).await;
+            let reports = [RUNNING, SUCCESS];
+            join_all([left, right].map(|attempt| bench.report(attempt, 1, &reports))).await;
             assert_eq!(bench.statuses(run).await, (Running, vec![Pending, Queued, Success, Success]));
             bench.store.cancel(run, false, at(0)).await.unwrap();
         }
@@ -39,9 +40,9 @@ on_both_databases! {
         let run = bench.submit(DIAMOND).await;
         let left = bench.claim(at(0)).await;
         bench.report(left, 1, &[RUNNING, Report::Job(JobReport::failed(ExitReason::Error, "no\0"))]).await;
-        assert_eq!(bench.statuses(run).await, (Running, vec![Skipped, Skipped, Failed, Queued]));
+        assert_eq!(bench.statuses(run).await, (Running, vec![Pending, Pending, Failed, Queued]));
         bench.report(bench.claim(at(0)).await, 1, &[RUNNING, SUCCESS]).await;
-        assert_eq!(bench.statuses(run).await.0, Failed);
+        assert_eq!(bench.statuses(run).await, (Failed, vec![Skipped, Skipped, Failed, Success]));
     }
 
     async fn a_cancel_is_stored_and_its_job_is_never_green(bench) {
@@ -91,7 +92,7 @@ on_both_databases! {
         assert_eq!(bench.store.submit(&keyed("other"), at(0)).await.unwrap(), Submitted::KeyReused);
 
         bench.submit(ONE_JOB).await;
-        let runs = bench.store.runs(Some(Queued), u64::MAX, 10).await.unwrap();
+        let runs = bench.store.runs(&RunFilter { status: Some(Queued), repo: None }, u64::MAX, 10).await.unwrap();
         assert_eq!(runs.iter().map(|run| run.number).collect::<Vec<_>>(), [2, 1]);
     }
 }

@@ -6,16 +6,18 @@ use futures_util::future::join_all;
 use sqlx::{AnyConnection, Connection};
 use tempfile::TempDir;
 use towline_protocol::{
-    AgentId, AgentStatus, AttemptId, ExitReason, Role, RunId, Secret, Status, Timestamp, Trigger,
+    AgentId, AgentStatus, AttemptId, ExitReason, Role, RunId, Secret, Status, StepKind, Timestamp,
     api::{Job, LogCursor, LogRecord},
     journal::{AttemptRef, Entry, JobReport, LogChunk, Report, StepReport},
-    session::{Cursor, PROTOCOL_VERSION, REJECT_BUSY, Registration, Stop},
+    session::{Cursor, Dispatch, PROTOCOL_VERSION, REJECT_BUSY, Registration, Stop},
 };
 
 use super::{column::sql, *};
 use crate::{credentials::hash, log::Logs};
 
 mod claims;
+mod groups;
+mod jobs;
 mod lifecycle;
 mod logs;
 mod tokens;
@@ -70,18 +72,24 @@ fn at(seconds: u64) -> Timestamp {
     Timestamp::from_millis(1_800_000_000_000) + Duration::from_secs(seconds)
 }
 
+fn failure() -> JobReport {
+    JobReport::failed(ExitReason::Error, "no")
+}
+
 fn output(text: &str) -> Report {
     Report::Log(LogChunk { step_index: 0, text: text.to_owned() })
 }
 
 fn submission(workflow: &str) -> Submission {
+    let workflow = towline_workflow::check(workflow).workflow.unwrap();
     Submission {
         name: "test".to_owned(),
-        jobs: towline_workflow::parse(workflow).unwrap().jobs,
-        trigger: Trigger::Manual,
-        git_ref: None,
-        sha: None,
+        contexts: workflow.contexts(Default::default()).unwrap(),
+        plan: workflow.run,
+        jobs: workflow.jobs,
+        repo: String::new(),
         max_log_size_bytes: None,
+        rerun: None,
         idempotency: None,
     }
 }
@@ -104,7 +112,7 @@ impl Bench {
     async fn on(database: Database) -> Self {
         // A name that breaks a database address unless it is escaped.
         let folder = tempfile::Builder::new().prefix("a b?c#d%20").tempdir().unwrap();
-        let store = Store::open(&database, folder.path()).await.unwrap();
+        let store = Store::open(&database, folder.path(), Vault::from_hex(&"1".repeat(64)).unwrap()).await.unwrap();
         let logs = Logs::open(store.clone(), &folder.path().join("blobs")).unwrap();
         let connected = register(&store, "first").await;
         Self { store, logs, connected, agent: connected.agent, folder }
@@ -143,6 +151,14 @@ impl Bench {
         let entry = |(seq, report): (u64, &Report)| Entry { report: report.clone(), attempt_id, seq, timestamp: at(0) };
         let entries: Vec<_> = (first_seq..).zip(reports).map(entry).collect();
         self.store.report(agent, attempt_id, &entries, LEASE, at(0)).await
+    }
+
+    /// Runs the oldest queued job to this end, and returns its dispatch.
+    async fn finish_next(&self, outcome: JobReport) -> Dispatch {
+        let heads = self.store.queue_heads().await.unwrap();
+        let dispatch = self.store.claim(&heads[0], self.agent, at(0)).await.unwrap().unwrap();
+        self.report(dispatch.attempt, 1, &[RUNNING, Report::Job(outcome)]).await;
+        dispatch
     }
 
     async fn reap(&self, seconds: u64) -> usize {

@@ -2,53 +2,47 @@
 
 use towline_protocol::{
     Secret,
-    spec::{ContainerSpec, Env, RegistryLogin},
+    spec::{ContainerSpec, MAX_NAME_BYTES, RegistryLogin},
 };
 
-use crate::{
-    reader::Reader,
-    yaml::{Node, Value},
-};
+use crate::expression::Value;
 
 /// Docker refuses less.
 const MIN_MEMORY_BYTES: f64 = 6.0 * 1024.0 * 1024.0;
 const MIN_CPUS: f64 = 0.01;
 
-/// The container, and its `env`.
-pub(crate) fn read(reader: &mut Reader, node: &Node) -> Option<(ContainerSpec, Env)> {
-    if !matches!(*node.value, Value::Mapping(_)) {
-        return Some((ContainerSpec { image: read_image(reader, node)?, ..ContainerSpec::default() }, Env::new()));
-    }
-    let fields = reader.fields(node, "`container`", &["image", "credentials", "env", "options"], &["ports", "volumes"]);
-    let mut spec = ContainerSpec {
-        image: reader.required(&fields, "image").and_then(|node| read_image(reader, node)).unwrap_or_default(),
-        credentials: fields.get("credentials").and_then(|node| read_credentials(reader, node)),
-        ..ContainerSpec::default()
-    };
-    if let Some(node) = fields.get("options")
-        && let Some(options) = reader.text(node, "`options`")
+/// `None` for an empty image, as on GitHub.
+pub(crate) fn read(container: &Value) -> Result<Option<ContainerSpec>, String> {
+    let part = |value: &Value, key| value.get(key).cloned().unwrap_or_default().to_text();
+    let written = if container.is_primitive() { container.to_text() } else { part(container, "image") };
+    let Some(image) = image(&written)? else { return Ok(None) };
+    if let Some((key, _)) =
+        container.entries().iter().find(|(key, _)| !["image", "credentials", "options", "env"].contains(&&**key))
     {
-        reader.check(node, apply_options(&mut spec, options));
+        return Err(format!("Towline cannot run `{}` in `container`", &**key));
     }
-    Some((spec, fields.get("env").map(|node| reader.env(node)).unwrap_or_default()))
+    let login = container.get("credentials").map(|login| RegistryLogin {
+        username: part(login, "username").to_string(),
+        password: Secret::new(&*part(login, "password")),
+    });
+    let credentials = login.filter(|login| !login.password.expose().is_empty());
+    let mut spec = ContainerSpec { image, credentials, ..ContainerSpec::default() };
+    apply_options(&mut spec, &part(container, "options"))?;
+    Ok(Some(spec))
 }
 
-fn read_image(reader: &mut Reader, node: &Node) -> Option<String> {
-    let written = reader.name(node, "the image")?;
-    let image = written.strip_prefix("docker://").unwrap_or(&written);
+pub(crate) fn image(written: &str) -> Result<Option<String>, String> {
+    let image = written.trim().strip_prefix("docker://").unwrap_or(written.trim());
     // The name becomes part of a path in the engine's API, where `..` or `?` would mean something else.
     let is_valid = image.split('/').all(|part| {
         part.starts_with(|first: char| first.is_ascii_alphanumeric())
             && part.chars().all(|character| character.is_ascii_alphanumeric() || "._-:@".contains(character))
     });
-    reader.check(node, is_valid.then(|| image.to_owned()).ok_or_else(|| format!("`{written}` is not an image's name")))
-}
-
-fn read_credentials(reader: &mut Reader, node: &Node) -> Option<RegistryLogin> {
-    let fields = reader.fields(node, "`credentials`", &["username", "password"], &[]);
-    let mut field = |key| reader.required(&fields, key).and_then(|node| reader.text(node, &format!("`{key}`")));
-    let (username, password) = (field("username"), field("password"));
-    Some(RegistryLogin { username: username?.to_owned(), password: Secret::new(password?) })
+    match image {
+        "" => Ok(None),
+        _ if is_valid && image.len() <= 2 * MAX_NAME_BYTES => Ok(Some(image.to_owned())),
+        _ => Err(format!("`{written}` is not an image's name")),
+    }
 }
 
 /// Only options that narrow what a job can do: others, such as `--privileged`, would hand it the machine.

@@ -1,0 +1,98 @@
+//! A re-run is a new run with the plan of an earlier one, since what is final never changes.
+
+use std::collections::HashSet;
+
+use towline_protocol::{
+    RunId, Status,
+    api::{Job, Run},
+    spec::Contexts,
+};
+use towline_workflow::{JobTemplate, Leg};
+
+use super::{
+    Result, Store, Submission,
+    change::Change,
+    column::{Fields, sql},
+};
+
+pub(crate) struct Rerun {
+    pub(super) of: RunId,
+    /// The jobs that keep their legs, and the results of those that did not fail.
+    pub(super) kept: HashSet<String>,
+}
+
+impl Store {
+    /// `earlier` is final.
+    pub(crate) async fn resubmission(&self, earlier: &Run, only_failed: bool, actor: &str) -> Result<Submission> {
+        let run = sql!(
+            "SELECT p.plan, p.contexts, r.max_log_size_bytes FROM run_plans p JOIN runs r ON r.id = p.run_id WHERE r.id = $1",
+            earlier.id
+        );
+        let run = run.fetch_one(&self.reader).await?;
+        let templates = sql!("SELECT template FROM job_templates WHERE run_id = $1 ORDER BY position", earlier.id);
+        let jobs =
+            templates.fetch_all(&self.reader).await?.iter().map(|row| row.json("template")).collect::<Result<_>>()?;
+        let mut contexts: Contexts = run.json("contexts")?;
+        if let Some(github) = contexts.get_mut("github").and_then(|github| github.as_object_mut()) {
+            github.insert("triggering_actor".to_owned(), actor.into());
+        }
+        Ok(Submission {
+            name: earlier.name.clone(),
+            plan: run.json("plan")?,
+            jobs,
+            contexts,
+            repo: earlier.repo.clone().unwrap_or_default(),
+            max_log_size_bytes: run.field("max_log_size_bytes")?,
+            rerun: Some(Rerun {
+                of: earlier.id,
+                kept: if only_failed { unaffected(&earlier.jobs) } else { HashSet::new() },
+            }),
+            idempotency: None,
+        })
+    }
+}
+
+impl Change<'_> {
+    pub(super) async fn copy_legs(&mut self, earlier: RunId, position: usize, template: &JobTemplate) -> Result<()> {
+        let legs = sql!(
+            "SELECT id, leg, status FROM jobs WHERE run_id = $1 AND position = $2 ORDER BY leg_index",
+            earlier,
+            position
+        );
+        for (leg_index, row) in legs.fetch_all(self.db()).await?.into_iter().enumerate() {
+            let id = self.insert_job(position, leg_index, template).await?;
+            if let Some(leg) = row.json::<Option<Leg>>("leg")? {
+                self.set_leg(id, &leg).await?;
+            }
+            if !has_failed(row.field("status")?) {
+                sql!(
+                    "UPDATE jobs SET (status, exit_reason, error, outputs, rules, started_at, finished_at, reused_from, step_rows) =
+                         (SELECT status, exit_reason, error, outputs, rules, started_at, finished_at, COALESCE(reused_from, id), '[]'
+                          FROM jobs WHERE id = $2)
+                     WHERE id = $1",
+                    id, row.field::<String>("id")?
+                )
+                .execute(self.db())
+                .await?;
+            }
+        }
+        Ok(())
+    }
+}
+
+fn has_failed(status: Status) -> bool {
+    !matches!(status, Status::Success | Status::Skipped)
+}
+
+/// The jobs that need no failed one, directly or not.
+fn unaffected(jobs: &[Job]) -> HashSet<String> {
+    let mut redone: HashSet<_> = jobs.iter().filter(|job| has_failed(job.status)).map(|job| &job.key).collect();
+    let mut kept: HashSet<_> = jobs.iter().map(|job| job.key.clone()).collect();
+    while let Some(job) =
+        jobs.iter().find(|job| kept.contains(&job.key) && job.needs.iter().any(|need| redone.contains(need)))
+    {
+        kept.remove(&job.key);
+        redone.insert(&job.key);
+    }
+    kept
+}

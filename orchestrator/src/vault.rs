@@ -1,0 +1,74 @@
+//! Encrypts secrets under a key that is not in the database.
+
+use std::{
+    fs::{self, File, OpenOptions},
+    io::{self, Write},
+    os::unix::fs::OpenOptionsExt,
+    path::Path,
+};
+
+use ring::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
+use towline_protocol::Secret;
+
+use crate::{Config, Database, store};
+
+const KEY_FILE: &str = "secrets.key";
+const KEY_BYTES: usize = 32;
+/// The first byte of a sealed value. The nonce follows, and then the ChaCha20-Poly1305 text with its tag.
+const FORMAT: u8 = 1;
+
+pub(crate) struct Vault(LessSafeKey);
+
+impl Vault {
+    pub(crate) fn open(config: &Config) -> io::Result<Self> {
+        let path = config.data.join(KEY_FILE);
+        let key = match (&config.secrets_key, &config.database) {
+            (Some(key), _) => key.expose().to_owned(),
+            (None, Database::Throwaway) => new_key()?,
+            (None, _) if path.try_exists()? => fs::read_to_string(&path)?,
+            (None, _) => write_new_key(&path)?,
+        };
+        Self::from_hex(&key)
+    }
+
+    pub(crate) fn from_hex(key: &str) -> io::Result<Self> {
+        let key = hex::decode(key.trim()).ok().and_then(|bytes| UnboundKey::new(&CHACHA20_POLY1305, &bytes).ok());
+        let invalid = || io::Error::other("it must be 64 hexadecimal digits, as from `openssl rand -hex 32`");
+        Ok(Self(LessSafeKey::new(key.ok_or_else(invalid)?)))
+    }
+
+    /// `place` is bound to the value, so that a row cannot be copied to another name or repository.
+    pub(crate) fn seal(&self, place: &str, value: &Secret) -> store::Result<Vec<u8>> {
+        let mut nonce = [0; NONCE_LEN];
+        getrandom::fill(&mut nonce).map_err(store::Error::Random)?;
+        let mut text = value.expose().as_bytes().to_vec();
+        let sealed = self.0.seal_in_place_append_tag(Nonce::assume_unique_for_key(nonce), Aad::from(place), &mut text);
+        sealed.map_err(|_| store::Error::Damaged { what: "secret", cause: "it cannot be encrypted".to_owned() })?;
+        Ok([&[FORMAT][..], &nonce, &text].concat())
+    }
+
+    /// `None` under another key, or for another place.
+    pub(crate) fn unseal(&self, place: &str, sealed: &[u8]) -> Option<Secret> {
+        let (nonce, text) = sealed.strip_prefix(&[FORMAT])?.split_first_chunk()?;
+        let mut text = text.to_vec();
+        let value = self.0.open_in_place(Nonce::assume_unique_for_key(*nonce), Aad::from(place), &mut text).ok()?;
+        std::str::from_utf8(value).ok().map(Secret::new)
+    }
+}
+
+fn new_key() -> io::Result<String> {
+    let mut bytes = [0; KEY_BYTES];
+    getrandom::fill(&mut bytes).map_err(|error| io::Error::other(error.to_string()))?;
+    Ok(hex::encode(bytes))
+}
+
+/// Whole or not at all, and on the disk before anything is encrypted with it.
+fn write_new_key(path: &Path) -> io::Result<String> {
+    let (key, draft) = (new_key()?, path.with_extension("new"));
+    let mut file = OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
+    writeln!(file, "{key}")?;
+    file.sync_all()?;
+    fs::rename(draft, path)?;
+    File::open(path.with_file_name("."))?.sync_all()?;
+    Ok(key)
+}

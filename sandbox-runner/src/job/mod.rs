@@ -1,0 +1,182 @@
+//! The life of a job: its concurrency group, its rules, its init, its steps, its hooks and its outputs.
+
+mod files;
+mod presets;
+mod process;
+mod row;
+mod state;
+
+use std::{collections::BTreeMap, time::Instant};
+
+use towline_protocol::{
+    ExitReason, Status, StepKind, clip, error_chain,
+    journal::{JobReport, RuleResult, SETUP_STEP},
+    runner::{Event, Execution, Urgency},
+    spec::{MAX_OUTPUTS_BYTES, StepSpec},
+};
+use towline_workflow::Standing;
+
+use self::{process::Role, state::State};
+use crate::{output::Output, supervisor::Supervisor, workspace::Workspace};
+
+const MAX_RULE_ERROR_BYTES: usize = 1_000;
+
+struct Job<'a> {
+    execution: &'a Execution,
+    supervisor: &'a mut Supervisor,
+    output: &'a Output,
+    state: State<'a>,
+    /// The first that counts against the job.
+    failure: Option<JobReport>,
+    /// Later steps run only if their `if` asks for it.
+    is_halted: bool,
+}
+
+/// Returns how the job ends.
+pub(crate) fn run(execution: &Execution, supervisor: &mut Supervisor, output: &Output) -> JobReport {
+    let state = match prepare(execution) {
+        Ok(state) => state,
+        Err(error) => return JobReport::failed(ExitReason::SetupFailed, error),
+    };
+    output.report(Event::Ready {
+        working_directory: state.workspace.path.display().to_string(),
+        env_names: state.env_names(),
+    });
+    let mut job = Job { execution, supervisor, output, state, failure: None, is_halted: false };
+    job.join_group().and_then(|()| job.apply_rules()).map_or_else(|outcome| outcome, |()| job.run_rows())
+}
+
+fn prepare(execution: &Execution) -> Result<State<'_>, String> {
+    if execution.seed.is_none() && execution.job.steps.iter().any(|step| step.uses.is_some()) {
+        return Err("Towline cannot run `actions/checkout` in a submitted run, which has no repository".to_owned());
+    }
+    let workspace = Workspace::create(execution).map_err(|error| {
+        format!("cannot make the workspace in `{}`: {}", execution.root.display(), error_chain(&error))
+    })?;
+    State::new(execution, workspace)
+}
+
+impl Job<'_> {
+    /// Before anything that has an effect, since an attempt that must wait gives its agent back.
+    fn join_group(&mut self) -> Result<(), JobReport> {
+        let concurrency = self.state.scope(Standing::default()).concurrency(&self.execution.job.concurrency);
+        let Some(concurrency) = concurrency.map_err(|error| JobReport::failed(ExitReason::SetupFailed, error))? else {
+            return Ok(());
+        };
+        self.output.report(Event::Concurrency(concurrency));
+        self.supervisor.wait_for_leave();
+        self.supervisor.abort().map_or(Ok(()), |abort| Err(abort.outcome))
+    }
+
+    fn apply_rules(&mut self) -> Result<(), JobReport> {
+        let mut rules = Vec::new();
+        for spec in &self.execution.job.rules {
+            if let Some(abort) = self.supervisor.abort() {
+                return Err(JobReport { rules, ..abort.outcome });
+            }
+            let rule = self.apply_rule(spec);
+            let why = match &rule.error {
+                _ if rule.passed => None,
+                Some(error) => Some(format!("the rule `{}` failed: it {error}", rule.name)),
+                None => Some(format!("the rule `{}` is false", rule.name)),
+            };
+            rules.push(rule);
+            if let Some(why) = why {
+                let outcome = self.supervisor.abort().map_or_else(|| JobReport::skipped(why), |abort| abort.outcome);
+                return Err(JobReport { rules, ..outcome });
+            }
+        }
+        if !rules.is_empty() {
+            self.output.report(Event::RulesPassed { rules });
+        }
+        Ok(())
+    }
+
+    fn apply_rule(&mut self, spec: &StepSpec) -> RuleResult {
+        let (began, scope) = (Instant::now(), self.state.scope(Standing::default()));
+        let name = spec.name.as_ref().and_then(|name| scope.render_text(name).ok()).map(|name| self.output.mask(&name));
+        let name = StepSpec { name, ..spec.clone() }.title();
+        let verdict = if spec.run.is_some() {
+            let outcome = self.run_process(spec, Role::Rule, SETUP_STEP, &mut Default::default()).outcome;
+            if outcome.status == Status::Success {
+                Ok(true)
+            } else {
+                Err(outcome.error.unwrap_or_else(|| "was cancelled".to_owned()))
+            }
+        } else {
+            scope.holds(spec.condition.as_deref(), true).map_err(|error| format!("has a fault {error}"))
+        };
+        let error = verdict.as_ref().err().map(|error| clip(&self.output.mask(error), MAX_RULE_ERROR_BYTES));
+        RuleResult { name, passed: verdict == Ok(true), duration_ms: milliseconds_since(began), error }
+    }
+
+    fn run_rows(&mut self) -> JobReport {
+        let (mut init_failed, mut ending) = (false, None);
+        for (index, row) in (0..).zip(self.execution.job.rows()) {
+            if self.supervisor.abort().is_some_and(|abort| abort.urgency > Urgency::Orderly) {
+                break;
+            }
+            let is_due = match row.kind {
+                StepKind::Init | StepKind::Step => !init_failed,
+                StepKind::Cleanup => true,
+                // Settled once, so that a hook's own failure starts no other kind of hook.
+                hook => {
+                    let ending = *ending.get_or_insert_with(|| self.outcome().status);
+                    matches!(
+                        (hook, ending),
+                        (StepKind::OnSuccess, Status::Success)
+                            | (StepKind::OnFailure, Status::Failed)
+                            | (StepKind::OnCancel, Status::Cancelled)
+                    )
+                }
+            };
+            if is_due {
+                self.run_row(index, row);
+                init_failed |= row.kind == StepKind::Init && self.is_halted;
+            }
+        }
+        match self.outputs() {
+            Ok(outputs) => JobReport { outputs, ..self.outcome() },
+            Err(error) => {
+                self.failure.get_or_insert(JobReport::failed(ExitReason::Error, format!("the job's outputs: {error}")));
+                self.outcome()
+            }
+        }
+    }
+
+    fn outputs(&mut self) -> Result<BTreeMap<String, String>, String> {
+        let standing = self.standing();
+        let outputs = self.state.scope(standing).render(&self.execution.job.outputs)?;
+        let masked: BTreeMap<_, _> = outputs
+            .entries()
+            .iter()
+            .map(|(name, value)| (name.to_string(), self.output.mask(&value.to_text())))
+            .collect();
+        match serde_json::to_vec(&masked).map_or(usize::MAX, |json| json.len()) {
+            ..=MAX_OUTPUTS_BYTES => Ok(masked),
+            _ => Err(format!("they are larger than {MAX_OUTPUTS_BYTES} bytes")),
+        }
+    }
+
+    /// How the job would end now.
+    fn outcome(&mut self) -> JobReport {
+        self.supervisor
+            .abort()
+            .map(|abort| abort.outcome)
+            .or_else(|| self.failure.clone())
+            .unwrap_or(JobReport::SUCCESS)
+    }
+
+    fn standing(&mut self) -> Standing {
+        let abort = self.supervisor.abort().map(|abort| abort.outcome.status);
+        Standing {
+            success: abort.is_none() && !self.is_halted,
+            failure: self.failure.is_some() || abort == Some(Status::Failed),
+            cancelled: abort == Some(Status::Cancelled),
+        }
+    }
+}
+
+fn milliseconds_since(began: Instant) -> u64 {
+    u64::try_from(began.elapsed().as_millis()).unwrap_or(u64::MAX)
+}

@@ -1,0 +1,237 @@
+//! Runs one script, and takes in what it leaves in its output and its files.
+
+use std::{io::PipeReader, os::unix::process::ExitStatusExt, process::ExitStatus, time::Duration};
+
+use nix::sys::signal::Signal;
+use towline_protocol::{
+    ExitReason, Level, clip, human_duration,
+    journal::{Annotation, JobReport},
+    runner::Event,
+    spec::StepSpec,
+};
+use towline_workflow::Script;
+
+use super::{Job, files::Files, presets};
+use crate::{
+    memory,
+    output::{Request, Requests},
+    shell::Shell,
+    supervisor::{End, LIMIT_AFTER_ABORT, Supervisor, Watch},
+};
+
+const MINUTE: Duration = Duration::from_secs(60);
+const MAX_ERROR_BYTES: usize = 4_000;
+const MAX_SUMMARY_BYTES: usize = 256 * 1024;
+/// For a whole job.
+const MAX_SUMMARIES_BYTES: usize = 4 * MAX_SUMMARY_BYTES;
+const MAX_ANNOTATIONS: usize = 50;
+const ALLOW_UNSECURE: &str = "ACTIONS_ALLOW_UNSECURE_COMMANDS";
+
+#[derive(Clone, Copy)]
+pub(super) enum Role {
+    Rule,
+    Init,
+    Step {
+        outlasts_cancel: bool,
+    },
+    /// It is stopped along with its step.
+    HookBeforeStep,
+    Hook,
+}
+
+/// How a script ended. The outcome's error completes "it …", unless it is an abort's.
+pub(super) struct Run {
+    pub(super) outcome: JobReport,
+    pub(super) exit: Option<ExitStatus>,
+    pub(super) was_aborted: bool,
+}
+
+/// What a row's processes have left for its report.
+#[derive(Default)]
+pub(super) struct Notes {
+    pub(super) outputs: Vec<(String, String)>,
+    pub(super) annotations: Vec<Annotation>,
+    pub(super) summary: String,
+}
+
+struct Started {
+    shell: u32,
+    pipe: PipeReader,
+    watch: Watch,
+    limit: Option<Duration>,
+    files: Files,
+    allows_unsecure: bool,
+}
+
+impl Role {
+    pub(super) fn outlasts_cancel(self) -> bool {
+        matches!(self, Self::Hook | Self::Step { outlasts_cancel: true })
+    }
+
+    /// For one without `timeout-minutes`. A job's own limit takes the place of its steps'.
+    fn default_limit(self, job_has_limit: bool) -> Option<Duration> {
+        match self {
+            Self::Rule | Self::Init => Some(10 * MINUTE),
+            Self::Step { .. } => (!job_has_limit).then_some(30 * MINUTE),
+            Self::HookBeforeStep | Self::Hook => Some(5 * MINUTE),
+        }
+    }
+}
+
+impl Run {
+    pub(super) const SUCCESS: Self = Self { outcome: JobReport::SUCCESS, exit: None, was_aborted: false };
+
+    pub(super) fn faulty(cause: &str) -> Self {
+        Self { outcome: JobReport::failed(ExitReason::Error, format!("could not start: {cause}")), ..Self::SUCCESS }
+    }
+}
+
+impl Job<'_> {
+    /// Its output goes to the log of row `index`.
+    pub(super) fn run_process(&mut self, spec: &StepSpec, role: Role, index: i32, notes: &mut Notes) -> Run {
+        let memory_kills = || self.execution.own_cgroup.then(memory::kill_count).flatten();
+        let memory_kills_before = memory_kills();
+        let Started { shell, pipe, watch, limit, files, allows_unsecure } = match self.start(spec, role) {
+            Ok(Some(started)) => started,
+            Ok(None) => return Run::SUCCESS,
+            Err(cause) => return Run::faulty(&clip(&self.output.mask(&cause), MAX_ERROR_BYTES)),
+        };
+        self.output.capture(index, pipe);
+        let (exit, end) = self.supervisor.wait_for(shell, watch);
+        self.output.drain();
+        let requests = self.supervisor.wait_until_drained();
+        let (requests, files) = (self.grant(requests, allows_unsecure, notes), self.take_files(&files, notes));
+
+        let failed = |what: String| JobReport::failed(ExitReason::Error, what);
+        let was_aborted = matches!(end, End::Aborted(_));
+        let outcome = match (end, exit.and_then(|exit| exit.code()), exit.and_then(|exit| exit.signal())) {
+            (End::Aborted(outcome), ..) => outcome,
+            (End::TimedOut, ..) => JobReport::failed(
+                ExitReason::Timeout,
+                format!("timed out after {}", human_duration(limit.unwrap_or(LIMIT_AFTER_ABORT))),
+            ),
+            (_, Some(0), _) => requests
+                .and(files)
+                .map_or_else(|fault| failed(clip(&self.output.mask(&fault), MAX_ERROR_BYTES)), |()| JobReport::SUCCESS),
+            _ if memory_kills() > memory_kills_before => self.execution.job.out_of_memory(),
+            (_, Some(code), _) => failed(format!("exited with code {code}")),
+            (_, _, Some(signal)) => failed(format!("was ended by {}", signal_name(signal))),
+            (_, None, None) => failed("ended without an exit status".to_owned()),
+        };
+        Run { outcome, exit, was_aborted }
+    }
+
+    /// `None` where there is nothing to run.
+    fn start(&mut self, spec: &StepSpec, role: Role) -> Result<Option<Started>, String> {
+        let preset =
+            spec.preset.as_deref().map(|name| presets::find(name, &self.state.workspace.path)).transpose()?.flatten();
+        // The one built-in action is a checkout, and the workspace is that already.
+        let Some(spec) = preset.as_ref().or(Some(spec).filter(|spec| spec.run.is_some())) else { return Ok(None) };
+
+        let files =
+            Files::create(&self.state.next_file()).map_err(|error| format!("cannot make its files: {error}"))?;
+        let standing = self.standing();
+        let mut scope = self.state.scope_of(spec, standing)?;
+        scope.set("github", scope.context("github").with(files.context()));
+        let mut env = self.state.process_env(&scope);
+        let (shell, directory) = self.state.shell_and_directory(spec, matches!(role, Role::Step { .. }), &scope)?;
+        let shell = Shell::find(shell.as_deref(), &env, &directory)?;
+        let script = Script::render(spec.run.as_deref().unwrap_or_default(), &shell.name, &scope)?;
+        env.extend(script.variables);
+
+        let own_limit = scope.timeout_ms(&spec.timeout_minutes)?.map(Duration::from_millis);
+        let limit = own_limit.or(role.default_limit(self.execution.job.timeout_ms.is_some()));
+        // What starts after an abort was asked for in the knowledge of it.
+        let outlasts_cancel = role.outlasts_cancel() || (standing.failure && self.supervisor.abort().is_some());
+        self.output.report(Event::Busy {
+            limit_ms: limit.and_then(|limit| limit.as_millis().try_into().ok()),
+            outlasts_cancel,
+        });
+        let watch = Supervisor::watch(limit, outlasts_cancel);
+        let (shell, pipe) = shell.start(&script.text, files.base(), &env, &directory)?;
+        let allows_unsecure = env.get(ALLOW_UNSECURE).is_some_and(|value| value.eq_ignore_ascii_case("true"));
+        Ok(Some(Started { shell, pipe, watch, limit, files, allows_unsecure }))
+    }
+
+    /// Carries out its `::commands`. An error fails it.
+    fn grant(
+        &mut self,
+        Requests { list, annotations, fault }: Requests,
+        allows_unsecure: bool,
+        notes: &mut Notes,
+    ) -> Result<(), String> {
+        annotations.into_iter().for_each(|annotation| self.annotate(annotation, notes));
+        let mut result = fault.map_or(Ok(()), Err);
+        for request in list {
+            match request {
+                Request::SetOutput(name, value) => notes.outputs.push((name, value)),
+                Request::SetEnv(name, value) if allows_unsecure => {
+                    result = result.and(self.set_variable(&name, &value, notes))
+                }
+                Request::AddPath(folder) if allows_unsecure => self.state.add_path(folder),
+                Request::SetEnv(..) | Request::AddPath(_) => {
+                    result = result.and(Err(format!(
+                        "used `::set-env` or `::add-path`, which are disabled: write to $GITHUB_ENV or $GITHUB_PATH, or set {ALLOW_UNSECURE}"
+                    )));
+                }
+            }
+        }
+        result
+    }
+
+    fn take_files(&mut self, files: &Files, notes: &mut Notes) -> Result<(), String> {
+        let room =
+            (MAX_SUMMARIES_BYTES - self.state.summary_bytes).min(MAX_SUMMARY_BYTES.saturating_sub(notes.summary.len()));
+        let summary = self.output.mask(&files.summary()?);
+        if summary.len() > room {
+            self.annotate(
+                Annotation::new(Level::Warning, format!("The step's summary was cut at {room} bytes")),
+                notes,
+            );
+        }
+        let kept = &summary[..summary.floor_char_boundary(room)];
+        self.state.summary_bytes += kept.len();
+        notes.summary.push_str(kept);
+
+        notes.outputs.extend(files.outputs()?);
+        files.path()?.into_iter().for_each(|folder| self.state.add_path(folder));
+        files.env()?.iter().try_for_each(|(name, value)| self.set_variable(name, value, notes))
+    }
+
+    fn set_variable(&mut self, name: &str, value: &str, notes: &mut Notes) -> Result<(), String> {
+        if name == "NODE_OPTIONS" {
+            self.annotate(
+                Annotation::new(Level::Error, "NODE_OPTIONS cannot be set for later steps, as on GitHub"),
+                notes,
+            );
+            return Ok(());
+        }
+        self.state.set_variable(name, value)
+    }
+
+    fn annotate(&mut self, annotation: Annotation, notes: &mut Notes) {
+        if self.state.annotations < MAX_ANNOTATIONS {
+            self.state.annotations += 1;
+            let fit = |text: &str| clip(&self.output.mask(text), MAX_ERROR_BYTES / 4);
+            let (title, file) = (annotation.title.as_deref().map(fit), annotation.file.as_deref().map(fit));
+            notes.annotations.push(Annotation { message: fit(&annotation.message), title, file, ..annotation });
+        }
+    }
+}
+
+pub(super) fn signal_name(signal: i32) -> String {
+    Signal::try_from(signal).map_or_else(|_| format!("signal {signal}"), |signal| signal.as_str().to_owned())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_step_gets_thirty_minutes_only_where_its_job_has_no_limit() {
+        let minutes = |role: Role, job_has_limit| role.default_limit(job_has_limit).map(|limit| limit.as_secs() / 60);
+        let step = Role::Step { outlasts_cancel: false };
+        assert_eq!((minutes(step, false), minutes(step, true)), (Some(30), None));
+        assert_eq!((minutes(Role::Init, true), minutes(Role::Hook, true)), (Some(10), Some(5)));
+    }
+}

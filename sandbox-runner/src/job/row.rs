@@ -1,0 +1,192 @@
+//! One row of a job: its condition, its tries, the hooks around it, and its report.
+
+use std::{
+    os::unix::process::ExitStatusExt,
+    time::{Duration, Instant},
+};
+
+use towline_protocol::{
+    ExitReason, Status, StepKind,
+    journal::{JobReport, StepReport},
+    runner::{Event, Urgency},
+    spec::{Row, StepSpec},
+};
+use towline_workflow::{Scope, Standing};
+
+use super::{
+    Job, milliseconds_since,
+    process::{Notes, Role, Run, signal_name},
+};
+
+/// What a row's failure does to its job.
+#[derive(Clone, Copy, PartialEq)]
+enum OnFailure {
+    Halt,
+    KeepGoing,
+    Tolerate,
+}
+
+impl Job<'_> {
+    pub(super) fn run_row(&mut self, index: u32, row: Row<'_>) {
+        let (began, standing) = (Instant::now(), self.standing());
+        let scope = self.state.scope_of(row.spec, standing).unwrap_or_else(|_| self.state.scope(standing));
+        let name = row
+            .spec
+            .name
+            .as_ref()
+            .map(|name| scope.render_text(name).map_or_else(|_| name.clone(), |name| self.output.mask(&name)));
+        let mut report = StepReport::new(
+            index,
+            row.kind,
+            row.title(name.as_deref().filter(|name| !name.trim().is_empty())),
+            Status::Running,
+        );
+
+        let mut notes = Notes::default();
+        let (run, on_failure) = match role_of(row.kind, row.spec, &scope) {
+            Ok(None) => {
+                self.state.record(row.spec, Status::Skipped, Status::Skipped, Vec::new());
+                return self.output.report(Event::Step(StepReport { status: Status::Skipped, ..report }));
+            }
+            Ok(Some((role, on_failure))) => (self.run_with_hooks(row.spec, role, &mut report, &mut notes), on_failure),
+            Err(error) => (Run::faulty(&error), OnFailure::Halt),
+        };
+
+        let status = run.outcome.status;
+        let is_tolerated = status == Status::Failed && on_failure == OnFailure::Tolerate && !run.was_aborted;
+        self.state.record(row.spec, status, if is_tolerated { Status::Success } else { status }, notes.outputs);
+        if status == Status::Failed && !is_tolerated {
+            self.is_halted |= on_failure == OnFailure::Halt;
+            let subject = if row.kind == StepKind::Step {
+                format!("step `{}`", report.name)
+            } else {
+                format!("`{}`", report.name)
+            };
+            let error = run.outcome.error.as_ref().map(|error| match run.outcome.exit_reason {
+                Some(ExitReason::OutOfMemory) => error.clone(),
+                _ => format!("{subject} {error}"),
+            });
+            self.failure.get_or_insert(JobReport { error, ..run.outcome.clone() });
+        }
+        self.output.report(Event::Step(StepReport {
+            status,
+            exit_code: run.exit.and_then(|exit| exit.code()),
+            signal: run.exit.and_then(|exit| exit.signal()).map(signal_name),
+            duration_ms: Some(milliseconds_since(began)),
+            error: run.outcome.error,
+            annotations: notes.annotations,
+            summary: Some(notes.summary).filter(|summary| !summary.is_empty()),
+            ..report
+        }));
+    }
+
+    /// `before-step` and `after-step` go once around all tries of a step, and write to its log.
+    fn run_with_hooks(&mut self, spec: &StepSpec, role: Role, report: &mut StepReport, notes: &mut Notes) -> Run {
+        report.attempt = spec.retry.as_ref().map(|_| 1);
+        self.output.report(Event::Step(report.clone()));
+        let (index, hooks) = (report.step_index.cast_signed(), &self.execution.job.hooks);
+        let is_step = report.kind == StepKind::Step;
+        let around = |hooks| if is_step { hooks } else { &[][..] };
+
+        let mut run = match self.run_hooks("before-step", around(&hooks.before_step), role, index, notes) {
+            Some(failed) => failed,
+            None => self.run_tries(spec, role, index, notes, Some(report)),
+        };
+        if let Some(failed) = self.run_hooks("after-step", around(&hooks.after_step), Role::Hook, index, notes)
+            && run.outcome.status == Status::Success
+        {
+            run = Run { exit: run.exit, ..failed };
+        }
+        run
+    }
+
+    /// Returns the first that fails. `like` is the role whose way with a cancel they share.
+    fn run_hooks(&mut self, name: &str, hooks: &[StepSpec], like: Role, index: i32, notes: &mut Notes) -> Option<Run> {
+        for hook in hooks {
+            if self.supervisor.abort().is_some_and(|abort| abort.urgency > Urgency::Orderly) {
+                return None;
+            }
+            let standing = self.standing();
+            let scope = self.state.scope_of(hook, standing).unwrap_or_else(|_| self.state.scope(standing));
+            let step_outputs = std::mem::take(&mut notes.outputs);
+            let (mut run, on_failure) = match role_of(StepKind::Cleanup, hook, &scope) {
+                Ok(None) => (Run::SUCCESS, OnFailure::Tolerate),
+                Ok(Some((_, on_failure))) => {
+                    let role = if like.outlasts_cancel() { Role::Hook } else { Role::HookBeforeStep };
+                    (self.run_tries(hook, role, index, notes, None), on_failure)
+                }
+                Err(error) => (Run::faulty(&error), OnFailure::Halt),
+            };
+            let status = run.outcome.status;
+            self.state.record(hook, status, status, std::mem::replace(&mut notes.outputs, step_outputs));
+            if run.was_aborted || (status != Status::Success && on_failure != OnFailure::Tolerate) {
+                run.outcome.error = run
+                    .outcome
+                    .error
+                    .map(|error| if run.was_aborted { error } else { format!("has a {name} hook that {error}") });
+                return Some(run);
+            }
+        }
+        None
+    }
+
+    fn run_tries(
+        &mut self,
+        spec: &StepSpec,
+        role: Role,
+        index: i32,
+        notes: &mut Notes,
+        mut report: Option<&mut StepReport>,
+    ) -> Run {
+        let mut tries = 1;
+        loop {
+            let run = self.run_process(spec, role, index, notes);
+            let is_worth_another = run.outcome.status == Status::Failed && self.supervisor.abort().is_none();
+            let Some(retry) =
+                spec.retry.as_ref().filter(|retry| is_worth_another && retry.allows(tries, run.outcome.exit_reason))
+            else {
+                return run;
+            };
+            let delay = Duration::try_from_secs_f64(retry.delay_seconds).unwrap_or_default();
+            self.output.report(Event::Busy { limit_ms: u64::try_from(delay.as_millis()).ok(), outlasts_cancel: false });
+            self.supervisor.sleep(delay);
+            if self.supervisor.abort().is_some() {
+                return run;
+            }
+            tries += 1;
+            notes.outputs.clear();
+            if let Some(report) = &mut report {
+                report.attempt = Some(tries);
+                self.output.report(Event::Step(report.clone()));
+            }
+        }
+    }
+}
+
+/// `None` where its `if` says that it does not run.
+fn role_of(kind: StepKind, spec: &StepSpec, scope: &Scope) -> Result<Option<(Role, OnFailure)>, String> {
+    let is_hook = !matches!(kind, StepKind::Init | StepKind::Step);
+    let holds = |scope: &Scope| scope.holds(spec.condition.as_deref(), is_hook || scope.standing.success);
+    if !holds(scope).map_err(|error| format!("`if`: {error}"))? {
+        return Ok(None);
+    }
+    // As on GitHub, a step runs on through a cancel if it would also have started after one.
+    let mut cancelled = scope.clone();
+    cancelled.standing = Standing { success: false, cancelled: true, ..scope.standing };
+    let role = match kind {
+        StepKind::Init => Role::Init,
+        StepKind::Step => {
+            Role::Step { outlasts_cancel: scope.standing.cancelled || holds(&cancelled).unwrap_or(false) }
+        }
+        _ => Role::Hook,
+    };
+    let on_failure = match (
+        scope.flag("continue-on-error", &spec.continue_on_error)?,
+        scope.flag("keep-going", &spec.keep_going)?,
+    ) {
+        (true, _) => OnFailure::Tolerate,
+        (_, true) => OnFailure::KeepGoing,
+        _ => OnFailure::Halt,
+    };
+    Ok(Some((role, on_failure)))
+}

@@ -1,0 +1,187 @@
+//! A valid workflow, and what becomes of it once its event, its inputs and its jobs' results are known.
+
+pub(crate) mod container;
+mod job;
+mod launch;
+pub(crate) mod matrix;
+mod needs;
+mod settings;
+
+use std::collections::HashSet;
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Value as Json, json};
+use towline_protocol::{
+    one_line,
+    spec::{Concurrency, JobSpec, MAX_NAME_BYTES, Template},
+};
+
+pub use self::{
+    job::{Expansion, JobTemplate, Leg},
+    launch::Launch,
+    needs::{Needed, needs_context},
+};
+pub(crate) use self::{launch::check_input, settings::labels};
+use crate::{expression::Scope, syntax::Findings};
+
+/// What `init` can name. The runner has their scripts.
+pub(crate) const PRESETS: &[&str] = &["mise", "auto"];
+/// The contexts that the orchestrator has.
+pub(crate) const KNOWN_AT_DISPATCH: &[&str] = &["github", "inputs", "vars", "needs", "strategy", "matrix"];
+/// Each job gets a copy of the workflow's `env`, so its size counts 256 times.
+const MAX_SHARED_ENV_BYTES: usize = 64 * 1024;
+
+#[derive(Debug, PartialEq)]
+pub struct Workflow {
+    pub name: Option<String>,
+    pub run: RunPlan,
+    /// In the order of the file.
+    pub jobs: Vec<JobTemplate>,
+    /// As `workflow_dispatch` declares them.
+    inputs: Json,
+}
+
+/// What is evaluated once for a whole run.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct RunPlan {
+    run_name: Option<String>,
+    concurrency: Template,
+}
+
+impl Workflow {
+    /// `tree` has passed validation.
+    pub(crate) fn new(mut tree: Json, findings: &Findings) -> Result<Self, String> {
+        if tree["env"].to_string().len() > MAX_SHARED_ENV_BYTES {
+            return Err(format!("the workflow's `env` is larger than {MAX_SHARED_ENV_BYTES} bytes"));
+        }
+        let Json::Object(written_jobs) = tree["jobs"].take() else { return Err("`jobs` must be a mapping".to_owned()) };
+        let keys: Vec<_> = written_jobs.keys().cloned().collect();
+        let mut jobs = Vec::new();
+        for (key, job) in written_jobs {
+            let refusal = findings.refusals.get(&None).or(findings.refusals.get(&Some(key.clone())));
+            let refusal = refusal.map(|refusal| format!("line {}: {}", refusal.line, refusal.message));
+            jobs.push(read_job(&tree, &keys, key, job, refusal).map_err(|error| error.to_string())?);
+        }
+        let text = |key: &str| tree[key].as_str().filter(|text| !text.trim().is_empty());
+        Ok(Self {
+            name: text("name").map(|name| one_line(name, MAX_NAME_BYTES)),
+            run: RunPlan { run_name: text("run-name").map(str::to_owned), concurrency: tree["concurrency"].clone() },
+            jobs,
+            inputs: tree["on"]["workflow_dispatch"]["inputs"].clone(),
+        })
+    }
+
+    /// Drops every job but `key` and what it needs.
+    pub fn keep_only(&mut self, key: &str) -> Result<(), String> {
+        let keys: Vec<_> = self.jobs.iter().map(JobTemplate::key).collect();
+        if !keys.contains(&key) {
+            return Err(format!("the workflow has no job `{key}`; it has {}", keys.join(", ")));
+        }
+        let (mut kept, mut unvisited) = (HashSet::new(), vec![key]);
+        while let Some(key) = unvisited.pop() {
+            if kept.insert(key.to_owned()) {
+                unvisited.extend(
+                    self.jobs.iter().filter(|job| job.key() == key).flat_map(|job| &job.needs).map(String::as_str),
+                );
+            }
+        }
+        self.jobs.retain(|job| kept.contains(job.key()));
+        Ok(())
+    }
+}
+
+impl RunPlan {
+    /// `None` where the workflow's own name serves.
+    pub fn name(&self, scope: &Scope) -> Result<Option<String>, String> {
+        let name = self
+            .run_name
+            .as_deref()
+            .map(|name| scope.render_text(name))
+            .transpose()
+            .map_err(|error| format!("`run-name`: {error}"))?;
+        Ok(name.map(|name| one_line(&name, MAX_NAME_BYTES)).filter(|name| !name.is_empty()))
+    }
+
+    pub fn concurrency(&self, scope: &Scope) -> Result<Option<Concurrency>, String> {
+        scope.concurrency(&self.concurrency)
+    }
+}
+
+pub(crate) fn is_checkout(action: &str) -> bool {
+    action.split_once('@').is_some_and(|(name, _)| name.eq_ignore_ascii_case("actions/checkout"))
+}
+
+fn read_job(
+    workflow: &Json,
+    keys: &[String],
+    key: String,
+    mut job: Json,
+    refusal: Option<String>,
+) -> serde_json::Result<JobTemplate> {
+    spell_out(&mut job);
+    let both = |part: fn(&Json) -> &Json| {
+        [part(workflow), part(&job)].into_iter().filter(|part| !part.is_null()).cloned().collect()
+    };
+    let (env, defaults) = (both(|it| &it["env"]), both(|it| &it["defaults"]["run"]));
+    let container_env =
+        job["container"].as_object_mut().and_then(|container| container.remove("env")).unwrap_or_default();
+    let spec = JobSpec {
+        key,
+        env,
+        defaults,
+        container_env,
+        starts_empty: job["checkout"] == false,
+        rules: or_default(job["rules"].take())?,
+        init: or_default(job["init"].take())?,
+        steps: or_default(job["steps"].take())?,
+        hooks: or_default(job["hooks"].take())?,
+        outputs: job["outputs"].take(),
+        ..JobSpec::default()
+    };
+    // A job may be named in any case.
+    let written: Vec<String> = or_default(job["needs"].take())?;
+    let needs = keys.iter().filter(|key| written.iter().any(|need| need.eq_ignore_ascii_case(key))).cloned().collect();
+    Ok(JobTemplate {
+        needs,
+        name: or_default(job["name"].take())?,
+        condition: or_default(job["if"].take())?,
+        strategy: job["strategy"].take(),
+        runs_on: job["runs-on"].take(),
+        timeout_minutes: job["timeout-minutes"].take(),
+        continue_on_error: job["continue-on-error"].take(),
+        container: job["container"].take(),
+        concurrency: job["concurrency"].take(),
+        retry: or_default(job["retry"].take())?,
+        refusal,
+        spec,
+    })
+}
+
+/// Writes the short forms of `retry` and `init` as their long ones.
+fn spell_out(job: &mut Json) {
+    fn spell_out_retry(owner: &mut Json) {
+        if let Some(retry) = owner.get_mut("retry").filter(|retry| retry.is_number()) {
+            *retry = json!({"attempts": retry.take()});
+        }
+    }
+
+    spell_out_retry(job);
+    for (key, part) in job.as_object_mut().into_iter().flatten() {
+        let lists = match (key.as_str(), part) {
+            ("hooks", Json::Object(hooks)) => hooks.values_mut().collect(),
+            ("init" | "steps", list) => vec![list],
+            _ => Vec::new(),
+        };
+        for row in lists.into_iter().filter_map(Json::as_array_mut).flatten() {
+            if row.is_string() {
+                *row = json!({"preset": row.take()});
+            }
+            spell_out_retry(row);
+        }
+    }
+}
+
+fn or_default<T: Default + serde::de::DeserializeOwned>(json: Json) -> serde_json::Result<T> {
+    Ok(serde_json::from_value::<Option<T>>(json)?.unwrap_or_default())
+}

@@ -1,0 +1,198 @@
+//! The syntax of `on`.
+
+use std::str::FromStr;
+
+use serde_json::Value as Json;
+
+use super::shape::{Field, Finding, Shape, Shape::*, fields, key, required};
+use crate::plan::check_input;
+
+/// An event that takes nothing, or these groups of keys.
+macro_rules! event {
+    ($name:literal $(, $group:expr)*) => {
+        key($name, Either(&[Null, Mapping(&[fields(concat!("`", $name, "`"), &[$($group),*])])]))
+    };
+}
+
+macro_rules! types {
+    ($($name:literal),*) => {
+        &[key("types", OneOrMany(&Word(&[$($name),*])))]
+    };
+}
+
+pub(super) const ON: Shape = Either(&[Mapping(&[fields("`on`", &[EVENTS])]), OneOrMany(&Checked(&NonEmpty, is_event))]);
+
+const PATTERNS: Shape = OneOrMany(&NonEmpty);
+const BRANCHES: &[Field] = &[key("branches", PATTERNS), key("branches-ignore", PATTERNS)];
+const TAGS: &[Field] = &[key("tags", PATTERNS), key("tags-ignore", PATTERNS)];
+const PATHS: &[Field] = &[key("paths", PATTERNS), key("paths-ignore", PATTERNS)];
+const EDITS: &[Field] = types!("created", "edited", "deleted");
+const PULL_REQUEST: &[Field] = types!(
+    "assigned",
+    "unassigned",
+    "labeled",
+    "unlabeled",
+    "opened",
+    "edited",
+    "closed",
+    "reopened",
+    "synchronize",
+    "converted_to_draft",
+    "ready_for_review",
+    "locked",
+    "unlocked",
+    "enqueued",
+    "dequeued",
+    "milestoned",
+    "demilestoned",
+    "review_requested",
+    "review_request_removed",
+    "auto_merge_enabled",
+    "auto_merge_disabled",
+    "stacked"
+);
+const ISSUES: &[Field] = types!(
+    "opened",
+    "edited",
+    "deleted",
+    "transferred",
+    "pinned",
+    "unpinned",
+    "closed",
+    "reopened",
+    "assigned",
+    "unassigned",
+    "labeled",
+    "unlabeled",
+    "locked",
+    "unlocked",
+    "milestoned",
+    "demilestoned",
+    "typed",
+    "untyped",
+    "field_added",
+    "field_removed"
+);
+const DISCUSSION: &[Field] = types!(
+    "created",
+    "edited",
+    "deleted",
+    "transferred",
+    "pinned",
+    "unpinned",
+    "labeled",
+    "unlabeled",
+    "locked",
+    "unlocked",
+    "category_changed",
+    "answered",
+    "unanswered"
+);
+
+const EVENTS: &[Field] = &[
+    event!("branch_protection_rule", EDITS),
+    event!("check_run", types!("created", "rerequested", "completed", "requested_action")),
+    event!("check_suite", types!("completed")),
+    event!("create"),
+    event!("delete"),
+    event!("deployment"),
+    event!("deployment_status"),
+    event!("discussion", DISCUSSION),
+    event!("discussion_comment", EDITS),
+    event!("fork"),
+    event!("gollum"),
+    event!(
+        "image_version",
+        types!("created", "ready", "deleted"),
+        &[key("names", PATTERNS), key("versions", PATTERNS)]
+    ),
+    event!("issue_comment", EDITS),
+    event!("issues", ISSUES),
+    event!("label", EDITS),
+    event!("merge_group", types!("checks_requested"), BRANCHES),
+    event!("milestone", types!("created", "closed", "opened", "edited", "deleted")),
+    event!("page_build"),
+    event!("project", types!("created", "updated", "closed", "reopened", "edited", "deleted")),
+    event!("project_card", types!("created", "moved", "converted", "edited", "deleted")),
+    event!("project_column", types!("created", "updated", "moved", "deleted")),
+    event!("public"),
+    event!("pull_request", PULL_REQUEST, BRANCHES, PATHS),
+    event!("pull_request_comment", EDITS),
+    event!("pull_request_review", types!("submitted", "edited", "dismissed")),
+    event!("pull_request_review_comment", EDITS),
+    event!("pull_request_target", PULL_REQUEST, BRANCHES, PATHS),
+    event!("push", BRANCHES, TAGS, PATHS),
+    event!("registry_package", types!("published", "updated")),
+    event!("release", types!("published", "unpublished", "created", "edited", "deleted", "prereleased", "released")),
+    event!("repository_dispatch", &[key("types", PATTERNS)]),
+    key("schedule", List(&Mapping(&[fields("a schedule", &[SCHEDULE])]))),
+    event!("status"),
+    event!("watch", types!("started")),
+    event!("workflow_call", CALL),
+    event!("workflow_dispatch", &[key("inputs", Map(&Either(&[Null, Checked(&DISPATCH_INPUT, has_valid_default)])))]),
+    event!("workflow_run", types!("requested", "completed", "in_progress"), BRANCHES, &[key("workflows", PATTERNS)]),
+];
+
+const SCHEDULE: &[Field] = &[required("cron", Checked(&NonEmpty, is_cron)), key("timezone", NonEmpty)];
+const DESCRIBED: &[Field] = &[key("description", Text), key("required", Boolean)];
+
+const DISPATCH_INPUT: Shape = Mapping(&[fields(
+    "an input",
+    &[
+        DESCRIBED,
+        &[
+            key("type", Word(&["string", "boolean", "number", "choice", "environment"])),
+            key("default", Text),
+            key("options", List(&Text)),
+        ],
+    ],
+)]);
+
+const CALL_INPUT: &[Field] = &[
+    required("type", Word(&["string", "boolean", "number"])),
+    key("default", With(&["github", "inputs", "vars"], &Text)),
+];
+const CALL_OUTPUT: &[Field] =
+    &[key("description", Text), required("value", With(&["github", "inputs", "vars", "jobs"], &Text))];
+const CALL: &[Field] = &[
+    key("inputs", Map(&Mapping(&[fields("an input of a called workflow", &[DESCRIBED, CALL_INPUT])]))),
+    key("secrets", Map(&Either(&[Null, Mapping(&[fields("a secret", &[DESCRIBED])])]))),
+    key("outputs", Map(&Mapping(&[fields("an output", &[CALL_OUTPUT])]))),
+];
+
+fn is_event(name: &Json) -> Result<(), Finding> {
+    let (name, names) = (name.as_str().unwrap_or_default(), || EVENTS.iter().map(|event| event.key));
+    if names().any(|known| known == name) {
+        Ok(())
+    } else {
+        Err(format!("unknown event `{name}`{}", super::suggestion(name, names())).into())
+    }
+}
+
+fn is_cron(cron: &Json) -> Result<(), Finding> {
+    let cron = cron.as_str().unwrap_or_default();
+    if cron.split_whitespace().count() != 5 {
+        return Err(
+            format!("`{cron}` is no schedule: it needs five fields, from the minute to the day of the week").into()
+        );
+    }
+    // POSIX's `20/15` is `20-59/15`, which the parser wants spelled out; only its validity matters here.
+    let fields = cron.split_whitespace().map(|field| {
+        let part = |part: &str| match part.split_once('/') {
+            Some((start, step)) if !start.contains(['*', '-']) => format!("{start},*/{step}"),
+            _ => part.to_owned(),
+        };
+        field.split(',').map(part).collect::<Vec<_>>().join(",")
+    });
+    croner::Cron::from_str(&fields.collect::<Vec<_>>().join(" "))
+        .map(drop)
+        .map_err(|error| format!("`{cron}` is no schedule: {error}").into())
+}
+
+/// Only a warning, since the input can still be given.
+fn has_valid_default(input: &Json) -> Result<(), Finding> {
+    input
+        .get("default")
+        .map_or(Ok(()), |default| check_input(input, default).map(drop))
+        .map_err(|fault| Finding::Warning(format!("the default {fault}")))
+}
