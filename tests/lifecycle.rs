@@ -138,7 +138,7 @@ async fn hooks_follow_how_the_job_went_and_cleanup_is_last() {
     );
 
     let mut timed_out = with_hooks(json!([{"run": "exec sleep 600"}]));
-    timed_out["jobs"]["test"]["timeout-minutes"] = json!(0.05);
+    timed_out["jobs"]["test"]["timeout-minutes"] = json!(0.1);
     let (run, log) = fleet.run(&timed_out).await;
     assert_eq!((ending(&run).1, log.ends_with("on-failure\ncleanup\n")), (Some(ExitReason::Timeout), true), "{log}");
 

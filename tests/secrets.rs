@@ -78,7 +78,7 @@ jobs:
     for text in
         [journal, log, serde_json::to_string(&run).unwrap(), listed, all_text_below(&fleet.path("orchestrator"))]
     {
-        assert!([TOKEN, "of it", "third"].iter().all(|part| !text.contains(part)));
+        assert!([TOKEN, "second/line", "third"].iter().all(|part| !text.contains(part)));
     }
 }
 
@@ -146,4 +146,26 @@ async fn run_takes_secrets_from_flags_or_the_environment() {
         .env("B", "inherited")
         .current_dir(folder.path());
     assert_eq!(Process::finished(&mut command, 0).await.stdout(), "*** ***\n21\n");
+}
+
+#[tokio::test]
+async fn a_secret_is_not_given_away_by_an_error_an_annotation_or_its_parts() {
+    let (fleet, _agent) = Fleet::start().await;
+    set(&fleet, "ODD", "p4ss%25word,hunter2 $x!").await;
+    set(&fleet, "JSON", &json!({"password": "hunter2-in-json", "padding": "x ".repeat(200)}).to_string()).await;
+    let script = "echo \"::error title=$S::$S\"; declare -p S; printf '%q\\n' \"$S\"; echo ${{ fromJSON(secrets.JSON).password }}";
+    let login = json!({"image": BUSYBOX, "credentials": {"username": "a", "password": "b"}});
+    for keys in [
+        json!({"env": {"S": "${{ secrets.ODD }}"}}),
+        json!({"env": "${{ secrets.JSON }}"}),
+        json!({"env": "${{ secrets.JSON }}", "container": login}),
+    ] {
+        let (run, log) = fleet.run(&job_with(keys, &[script])).await;
+        let shown = serde_json::to_string(&run).unwrap() + &log;
+        assert!(!shown.contains("hunter2") && !shown.contains("p4ss"), "{shown}");
+        assert!(
+            log.matches("***").count() == 5 || error_of(&run).contains("not what `${{ secrets.JSON }}` gives"),
+            "{shown}"
+        );
+    }
 }

@@ -267,3 +267,29 @@ async fn an_outsiders_text_arrives_as_text_or_its_step_is_refused() {
     }
     assert!(!fleet.out("ran").exists());
 }
+
+#[tokio::test]
+async fn an_outsiders_text_cannot_set_variables_or_shed_its_mark_on_the_way() {
+    let (fleet, _agent) = Fleet::start().await;
+    let run = async |body: &str, first: &str| {
+        let steps = json!([{"id": "s", "run": first}, {"run": "echo \"${{ steps.s.outputs.t }}\"; sh -c 'true ${{ steps.s.outputs.t }}'"}]);
+        let workflow = job_with(json!({"env": {"B": "${{ github.event.body }}"}, "steps": steps}), &[]);
+        let request = json!({"workflow": workflow.to_string(), "payload": {"body": body}});
+        error_of(&fleet.finish(&Fleet::answer(fleet.post("runs").json(&request), 201).await).await).to_owned()
+    };
+    for (body, first, cause) in [
+        ("x\nBASH_ENV=$(touch $OUT/ran)", "echo \"BODY=$B\" >>$GITHUB_ENV", "which need the form NAME<<END"),
+        ("\r\n\nt=$(touch $OUT/ran)", "echo \"t=$B\" >>$GITHUB_OUTPUT", "which need the form NAME<<END"),
+        ("x $(touch $OUT/ran%25)", "echo \"::set-output name=t::$B\"", "has text from outside the project"),
+        ("x\n::set-output name=t::$(touch $OUT/ran)", "echo \"$B\"", "has text from outside the project"),
+        ("v1 $(touch $OUT/ran)", "echo \"t=${B#v1}\" >>$GITHUB_OUTPUT", "has text from outside the project"),
+    ] {
+        assert_contains(&run(body, first).await, cause);
+    }
+    assert_eq!(
+        run("It sets:\nt=1", "echo a=0 >>$GITHUB_OUTPUT; echo t=1 >>$GITHUB_OUTPUT").await,
+        "",
+        "a line that is only alike"
+    );
+    assert_eq!(names_in(&fleet.path("out")), [""; 0]);
+}

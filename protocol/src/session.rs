@@ -83,7 +83,7 @@ pub enum OrchestratorMessage {
     Cancel { attempt_id: AttemptId, stop: Stop },
     #[serde(rename = "journal.ack")]
     JournalAck(Cursor),
-    /// The answer to `job.concurrency.report`. An attempt that may not proceed is superseded, which its cursor says too.
+    /// The answer to `job.concurrency.report`. An attempt that may not proceed is superseded, as its cursor says.
     #[serde(rename = "job.concurrency.ack")]
     ConcurrencyAck { attempt_id: AttemptId, proceed: bool },
     /// Why a frame was refused, or why the connection is about to close.

@@ -10,7 +10,7 @@ use url::Url;
 
 pub(crate) use self::{
     server::{AgentArgs, OrchestratorArgs, UpArgs},
-    workflows::{CheckArgs, EvalArgs, LaunchArgs, RerunArgs, RunArgs, SubmitArgs},
+    workflows::{CheckArgs, EvalArgs, LaunchArgs, ReportArgs, RerunArgs, RunArgs, SubmitArgs},
 };
 use crate::failure::Failure;
 
@@ -205,8 +205,8 @@ impl Connection {
     pub(crate) fn token(&self) -> Result<Secret, Failure> {
         // Trimmed, since a token read from a file often brings its line end along.
         let token = self.token.as_ref().map(|token| token.expose().trim()).filter(|token| !token.is_empty());
-        let advice = "there is no token: set TOWLINE_TOKEN to the admin token that the orchestrator showed at its first \
-                      start, or to one from `towline token create`";
+        let advice = "there is no token: set TOWLINE_TOKEN to the admin token that the orchestrator showed at its \
+                      first start, or to one from `towline token create`";
         token.map(Secret::new).ok_or_else(|| Failure::Usage(advice.to_owned()))
     }
 }

@@ -82,7 +82,8 @@ pub(crate) struct WorkerArgs {
     #[arg(long, value_name = "ADDRESS", value_parser = address)]
     health_listen: Option<SocketAddr>,
     /// A job's writes block while this much of its log waits for the orchestrator
-    #[arg(long, default_value_t = DEFAULT_MAX_BACKLOG_BYTES, value_name = "N", value_parser = value_parser!(u64).range(1..))]
+    #[arg(long, default_value_t = DEFAULT_MAX_BACKLOG_BYTES, value_name = "N")]
+    #[arg(value_parser = value_parser!(u64).range(1..))]
     max_backlog_bytes: u64,
     #[command(flatten)]
     sandbox: SandboxArgs,

@@ -59,14 +59,8 @@ pub(crate) struct SubmitArgs {
     /// The repository whose secrets, variables and concurrency groups the run has
     #[arg(long)]
     pub(crate) repo: Option<String>,
-    /// Follow the run to its end, as `logs -f` does
-    #[arg(short, long)]
-    pub(crate) follow: bool,
-    /// Print the run as JSON
-    #[arg(long)]
-    pub(crate) json: bool,
     #[command(flatten)]
-    pub(crate) connection: Connection,
+    pub(crate) report: ReportArgs,
 }
 
 #[derive(Args)]
@@ -76,6 +70,13 @@ pub(crate) struct RerunArgs {
     /// Only the jobs that failed or were cancelled, and those that need them
     #[arg(long)]
     pub(crate) failed: bool,
+    #[command(flatten)]
+    pub(crate) report: ReportArgs,
+}
+
+/// What is shown of a run that has been started.
+#[derive(Args)]
+pub(crate) struct ReportArgs {
     /// Follow the new run to its end, as `logs -f` does
     #[arg(short, long)]
     pub(crate) follow: bool,

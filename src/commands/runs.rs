@@ -9,7 +9,7 @@ use towline_protocol::{
 
 use super::logs::follow_with_ctrl_c;
 use crate::{
-    arguments::{CancelArgs, RerunArgs, RunsArgs, ShowArgs, SubmitArgs},
+    arguments::{CancelArgs, ReportArgs, RerunArgs, RunsArgs, ShowArgs, SubmitArgs},
     client::Client,
     failure::Failure,
     terminal::{self, Destination, LiveView},
@@ -20,19 +20,23 @@ const NO_RUNS: &str = "there are no runs yet; start one with `towline submit FIL
 
 pub(super) async fn submit(arguments: SubmitArgs) -> Result<ExitCode, Failure> {
     let request = NewRun { repo: arguments.repo, ..workflow_file::request(&arguments.file, arguments.launch)? };
-    let client = Client::connect(&arguments.connection)?;
+    let client = Client::connect(&arguments.report.connection)?;
     let run = client.start_run(&["runs"], &request).await?;
-    announce(&client, run, arguments.follow, arguments.json).await
+    announce(&client, run, &arguments.report).await
 }
 
 pub(super) async fn rerun(arguments: RerunArgs) -> Result<ExitCode, Failure> {
-    let client = Client::connect(&arguments.connection)?;
+    let client = Client::connect(&arguments.report.connection)?;
     let earlier = find_run(&client, arguments.run.as_deref()).await?.id.to_string();
     let run = client.start_run(&["runs", &earlier, "rerun"], &Rerun { failed: arguments.failed }).await?;
-    announce(&client, run, arguments.follow, arguments.json).await
+    announce(&client, run, &arguments.report).await
 }
 
-async fn announce(client: &Client, run: Run, follow: bool, json: bool) -> Result<ExitCode, Failure> {
+async fn announce(
+    client: &Client,
+    run: Run,
+    &ReportArgs { follow, json, .. }: &ReportArgs,
+) -> Result<ExitCode, Failure> {
     if follow {
         return follow_with_ctrl_c(
             client,

@@ -3,12 +3,13 @@
 //! In a pipe the log has only what the steps wrote. What Towline says goes to standard error.
 
 use std::{
+    borrow::Cow,
     collections::HashMap,
     io::{self, IsTerminal, Write},
     os::unix::fs::MetadataExt,
 };
 
-use console::{Color, Style, Term, measure_text_width};
+use console::{AnsiCodeIterator, Color, Style, Term, measure_text_width};
 use towline_protocol::JobId;
 
 use crate::failure::Failure;
@@ -75,7 +76,7 @@ impl Screen {
         let text = self.unfinished.remove(&label.job).unwrap_or_default() + text;
         let mut shown = self.make_room().to_owned();
         for line in text.split_inclusive('\n') {
-            let line = if self.is_terminal { after_last_return(line) } else { line };
+            let line = &*if self.is_terminal { in_place(line) } else { line.into() };
             if line.ends_with('\n') || line.len() > MAX_UNFINISHED_BYTES {
                 shown.extend([&prefix, line.strip_suffix('\n').unwrap_or(line), "\n"]);
                 continue;
@@ -131,9 +132,16 @@ impl Label {
     }
 }
 
-/// What a progress bar has come to. Its `\r` would write over the label.
-fn after_last_return(line: &str) -> &str {
-    line.trim_end_matches(['\r', '\n']).rfind('\r').map_or(line, |position| &line[position + 1..])
+/// What a progress bar has come to, with its colours and without what would move the cursor onto other jobs' lines.
+fn in_place(line: &str) -> Cow<'_, str> {
+    let line = line.trim_end_matches(['\r', '\n']).rfind('\r').map_or(line, |position| &line[position + 1..]);
+    if !line.contains('\x1b') {
+        return line.into();
+    }
+    AnsiCodeIterator::new(line)
+        .filter(|&(piece, is_code)| !is_code || piece.ends_with('m'))
+        .map(|(piece, _)| piece)
+        .collect()
 }
 
 /// As after `2>&1`.

@@ -99,10 +99,13 @@ pub(super) fn step_time(step: &Step) -> String {
     step.duration_ms.map(|millis| human_duration(Duration::from_millis(millis))).unwrap_or_default()
 }
 
-/// How a step's shell ended, where that was not well.
+/// How a step ended, where that was not well.
 pub(super) fn step_exit(step: &Step) -> String {
-    let code = step.exit_code.filter(|&code| code != 0).map(|code| format!("exit code {code}"));
-    code.or_else(|| step.signal.as_deref().map(inert)).unwrap_or_default()
+    match (&step.error, step.exit_code, &step.signal) {
+        (Some(error), ..) if !error.starts_with("exited") && !error.starts_with("was ended") => inert(error),
+        (_, Some(code), _) if code != 0 => format!("exit code {code}"),
+        (.., signal) => signal.as_deref().map(inert).unwrap_or_default(),
+    }
 }
 
 fn job(job: &Job) -> String {

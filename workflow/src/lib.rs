@@ -11,7 +11,7 @@ use towline_protocol::api::Diagnostic;
 
 pub use crate::{
     encoding::decode,
-    expression::{Scope, Standing, Text, Value, evaluate},
+    expression::{Room, Scope, Standing, Text, Value, evaluate},
     plan::{Expansion, JobTemplate, Launch, Leg, Needed, RunPlan, Workflow, needs_context},
     script::{OutsiderText, Script, shell_command},
     syntax::json_schema,

@@ -99,7 +99,7 @@ jobs:
             "5:22: `timeout-minutes` must be a number, but is the text `soon`",
             "6:9: the context `secrets` is not available here, only github, inputs, vars, needs",
             "10:20: unknown name `gihtub`; did you mean `github`?",
-            "11:18: `uses` does not go with the keys before it, in a step",
+            "11:18: `uses` does not go with `run` in a step",
             "12:22: unknown function `tojsn`; did you mean `toJSON`?",
             "13:14: another step of this job has the id `A`",
             "13:29: unexpected `=`; to compare, write `==`",
@@ -177,6 +177,36 @@ fn what_cannot_run_is_a_warning_and_refuses_only_its_job() {
 }
 
 #[test]
+fn what_would_surprise_at_run_time_is_a_warning_that_refuses_nothing() {
+    for (extra, expected) in [
+        ("env: {A: '${{ github.ref_nme }}'}", "`github.ref_nme` is always empty in Towline; did you mean `ref_name`?"),
+        (
+            "init: {run: 'notify \"${{ github.event.issue.title }}\"'}",
+            "this step is refused unless the text is a single word",
+        ),
+        ("if: ${{ false }} && true", "this condition is always true"),
+        ("permissions: read-all", "`permissions` has no effect"),
+    ] {
+        let verdict = check(&with_job(extra));
+        assert!(matches!(&verdict.warnings[..], [only] if only.message.contains(expected)), "{:?}", verdict.warnings);
+        assert_eq!(legs(&verdict.workflow.unwrap().jobs[0]).len(), 1);
+    }
+}
+
+#[test]
+fn the_legs_of_a_matrix_share_one_limit_and_their_keys_count() {
+    let expand = |extra: &str| {
+        let mut scope =
+            Scope::of(&contexts(json!({"vars": {"big": "x".repeat(200_000), "many": Vec::from_iter(0..256)}})));
+        scope.share_room_with(&Room::default());
+        check(&with_job(extra)).workflow.unwrap().jobs[0].expand(&scope).unwrap_err()
+    };
+    let busy = "name: ${{ format('{0}', vars.big) && 'x' }}\n    strategy: {matrix: {n: '${{ vars.many }}'}}";
+    assert!(expand(busy).contains("more than 16777216 bytes of text"));
+    assert!(expand("strategy: {matrix: {n: [{'${{ vars.big }}': 1}]}}").contains("larger than 65536 bytes"));
+}
+
+#[test]
 fn scalars_are_read_as_on_github() {
     let verdict = check(&with_job("strategy: {matrix: {v: [3.10, '3.10', 0x10, 0755, 1_000, True, ~, !!str 1, 1e3]}}"));
     assert_eq!(
@@ -232,7 +262,7 @@ fn one_job_keeps_what_it_needs() {
 #[test]
 fn an_expression_cannot_make_text_without_a_bound() {
     let bomb = (0..20).fold("'xxxxxxxx'".to_owned(), |inner, _| format!("format('{}', {inner})", "{0}".repeat(10)));
-    assert!(evaluate(&bomb, &Scope::default()).unwrap_err().contains("the result is larger than"));
+    assert!(evaluate(&bomb, &Scope::default()).unwrap_err().contains("more than 16777216 bytes of text"));
 }
 
 #[test]
@@ -253,6 +283,10 @@ fn an_outsiders_text_is_a_word_a_variable_or_a_refusal() {
             "# it's\nif x; then A=\"$(y)\"; printf %s @T >>f; fi",
             "# it's\nif x; then A=\"$(y)\"; printf %s \"${V1}\" >>f; fi",
         ),
+        ("local A=@T; ls | xargs2", "local A=\"${V1}\"; ls | xargs2"),
+        ("echo @T | grep -q x || make | other", "echo \"${V1}\" | grep -q x || make | other"),
+        ("if [ \"@T\" = x ]; then git commit -m \"@T\"; fi", "if [ \"${V1}\" = x ]; then git commit -m \"${V2}\"; fi"),
+        ("a=(@B); make ${{ format('--tag {0} -q', github.head_ref) }}", "a=(fix/it-1); make --tag fix/it-1 -q"),
         ("export A=@T", "export A=\"${V1}\""),
         ("git switch -c @B && cp . ./@B", "git switch -c fix/it-1 && cp . ./fix/it-1"),
         ("${{ github.event.inputs.own }} ${{ needs.a.outputs.own }}", "x; y x; y"),
@@ -264,6 +298,13 @@ fn an_outsiders_text_is_a_word_a_variable_or_a_refusal() {
         "@B",
         "A=1 sudo -E @B",
         "sh -c '@B'",
+        "timeout 5 @B",
+        "v=`date`\n@B",
+        "cat <<END\n@B\nEND",
+        "${{ format('a; {0}', github.head_ref) }}",
+        "{\necho @T\n} | sh",
+        "echo \"@T\n\" | cat |\n python",
+        "[[ @T -gt 1 ]]",
         "eval \"echo @T\"",
         "sh -c 'echo @T'",
         "echo @T | sh",

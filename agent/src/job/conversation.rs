@@ -111,9 +111,10 @@ impl Conversation<'_> {
         let mut watchdog = Watchdog::new(self.layout.grace, Instant::now());
         loop {
             let line = tokio::select! {
-                line = lines.next() => line.ok_or(Breakdown::Closed)?.map_err(|error| Breakdown::Garbled(error.to_string()))?,
+                line = lines.next() => line.ok_or(Breakdown::Closed)?,
                 outcome = self.silence(&watchdog) => return Err(Breakdown::Unresponsive(outcome)),
             };
+            let line = line.map_err(|error| Breakdown::Garbled(error.to_string()))?;
             let event = serde_json::from_str(&line).map_err(|error| {
                 if error.is_eof() { Breakdown::Closed } else { Breakdown::Garbled(error.to_string()) }
             })?;

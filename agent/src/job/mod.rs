@@ -35,7 +35,8 @@ pub(crate) async fn run(shared: Arc<Shared>, dispatch: Dispatch, journal: Journa
         outcome = job.run(&mut *sandbox) => outcome.unwrap_or_else(|outcome| outcome),
         cause = journal.jammed() => {
             sandbox.abort().await;
-            JobReport::failed(ExitReason::Error, format!("the agent cannot write its journal: {cause}; the end of the log is missing"))
+            let error = format!("the agent cannot write its journal: {cause}; the end of the log is missing");
+            JobReport::failed(ExitReason::Error, error)
         }
     };
     if let Err(error) = sandbox.tear_down(outcome.status == Status::Failed).await {

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 
 use serde_json::Value as Json;
 use towline_protocol::{ExitReason, JobId, Status, journal::JobReport, spec::Contexts};
-use towline_workflow::{Expansion, JobTemplate, Leg, Needed, Scope, Standing, needs_context};
+use towline_workflow::{Expansion, JobTemplate, Leg, Needed, Room, Scope, Standing, needs_context};
 
 use super::{
     Error, Result,
@@ -196,7 +196,8 @@ impl Change<'_> {
         let rows = sql!(
             "SELECT j.id, j.status, j.position, j.job_key, j.needs, g.id AS membership,
                     CASE WHEN j.status IN ('pending', 'failed') THEN j.leg END AS leg
-             FROM jobs j LEFT JOIN group_members g ON g.job_id = j.id WHERE j.run_id = $1 ORDER BY j.position, j.leg_index",
+             FROM jobs j LEFT JOIN group_members g ON g.job_id = j.id
+             WHERE j.run_id = $1 ORDER BY j.position, j.leg_index",
             self.run
         );
         let mut cards = Vec::new();
@@ -217,7 +218,12 @@ impl Change<'_> {
     async fn scope_of(&mut self, board: &mut Board, index: usize) -> Result<Scope> {
         let mut scope = match &board.scope {
             Some(scope) => scope.clone(),
-            None => board.scope.insert(Scope::of(&self.contexts().await?)).clone(),
+            None => {
+                let mut scope = Scope::of(&self.contexts().await?);
+                // One limit for all jobs and legs, since the store's lock is held meanwhile.
+                scope.share_room_with(&Room::default());
+                board.scope.insert(scope).clone()
+            }
         };
         let (card, cancelled) = (&board.cards[index], self.run_status == Status::Cancelling);
         scope.set("needs", (&self.needs_context(&card.needs).await?).into());

@@ -33,7 +33,8 @@ impl Store {
     pub(crate) async fn queue_heads(&self) -> Result<Vec<QueueHead>> {
         let (mut heads, mut queue) = (Vec::new(), String::new());
         while let Some(row) = sql!(
-            "SELECT id, run_id, labels, queue FROM jobs WHERE status = 'queued' AND queue > $1 ORDER BY queue, id LIMIT 1",
+            "SELECT id, run_id, labels, queue FROM jobs
+             WHERE status = 'queued' AND queue > $1 ORDER BY queue, id LIMIT 1",
             queue
         )
         .fetch_optional(&self.reader)
@@ -111,6 +112,9 @@ impl Store {
         let mut contexts = change.contexts().await?;
         contexts.insert("needs".to_owned(), change.needs_context(&row.json::<Vec<String>>("needs")?).await?);
         contexts.extend(leg.contexts());
+        if let Some(github) = contexts.get_mut("github").and_then(|github| github.as_object_mut()) {
+            github.insert("job".to_owned(), template.key().into());
+        }
         let mut scope = Scope::of(&contexts);
         let names = match template.secret_names(&scope) {
             Ok(names) => names,
@@ -150,9 +154,11 @@ impl Store {
     /// Foreign keys rule this out, but the `sqlite3` shell has them off.
     async fn fail_orphan(&self, job: JobId, now: Timestamp) -> Result<()> {
         sql!(
-            "UPDATE jobs SET status = 'failed', exit_reason = 'setup_failed', error = 'its run was deleted', finished_at = $2
+            "UPDATE jobs SET status = 'failed', exit_reason = 'setup_failed', error = 'its run was deleted',
+             finished_at = $2
              WHERE id = $1 AND status = 'queued'",
-            job, now
+            job,
+            now
         )
         .execute(&self.writer)
         .await?;

@@ -70,7 +70,8 @@ columns!(
     for RunId, JobId, AttemptId, AgentId, TokenId, Status, ExitReason, Trigger, Role, AgentStatus
 );
 columns!(
-    i64, |value| i64::try_from(*value).unwrap_or(i64::MAX), |number| Self::try_from(number).map_err(|error| error.to_string()),
+    i64, |value| i64::try_from(*value).unwrap_or(i64::MAX),
+    |number| Self::try_from(number).map_err(|error| error.to_string()),
     for u64, usize
 );
 columns!(i64, |value| i64::from(*value), |number| Self::try_from(number).map_err(|error| error.to_string()), for u32);

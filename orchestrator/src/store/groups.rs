@@ -30,7 +30,8 @@ impl Store {
     pub(crate) async fn open_gates(&self, now: Timestamp) -> Result<()> {
         let mut groups = BTreeMap::<(String, String), Vec<Member>>::new();
         let members = sql!(
-            "SELECT id, repo, name, run_id, job_id, cancel_in_progress, cancel_waiting, holds FROM group_members ORDER BY id"
+            "SELECT id, repo, name, run_id, job_id, cancel_in_progress, cancel_waiting, holds
+             FROM group_members ORDER BY id"
         );
         for row in members.fetch_all(&self.reader).await? {
             groups.entry((row.field("repo")?, row.field("name")?)).or_default().push(Member {
@@ -79,7 +80,8 @@ impl Store {
         let Some(mut change) = self.change(member.run, now).await? else { return Ok(()) };
         let admit = sql!(
             "UPDATE group_members SET holds = 1 WHERE id = $1 AND NOT EXISTS
-                 (SELECT 1 FROM group_members other WHERE other.repo = group_members.repo AND other.name = group_members.name AND other.holds = 1)",
+                 (SELECT 1 FROM group_members other
+                 WHERE other.repo = group_members.repo AND other.name = group_members.name AND other.holds = 1)",
             member.id
         );
         if admit.execute(change.db()).await?.rows_affected() == 1 {
@@ -141,7 +143,8 @@ impl Change<'_> {
         let take = sql!(
             "UPDATE group_members SET holds = 1 WHERE job_id = $1 AND (holds = 1 OR NOT EXISTS
                  (SELECT 1 FROM group_members other
-                  WHERE other.repo = group_members.repo AND other.name = group_members.name AND other.id <> group_members.id))",
+                  WHERE other.repo = group_members.repo AND other.name = group_members.name
+                  AND other.id <> group_members.id))",
             job
         );
         if take.execute(self.db()).await?.rows_affected() == 0 {

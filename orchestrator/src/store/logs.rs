@@ -139,8 +139,12 @@ impl Change<'_> {
         for batch in batches {
             let stored_bytes = batch.data.len() as u64;
             sql!(
-                "INSERT INTO log_batches (attempt_id, last_seq, first_line, raw_bytes, data) VALUES ($1, $2, $3, $4, $5)",
-                attempt.id, batch.last_seq, attempt.log_lines, batch.raw_bytes
+                "INSERT INTO log_batches (attempt_id, last_seq, first_line, raw_bytes, data)
+                 VALUES ($1, $2, $3, $4, $5)",
+                attempt.id,
+                batch.last_seq,
+                attempt.log_lines,
+                batch.raw_bytes
             )
             .bind(batch.data)
             .execute(self.db())

@@ -25,7 +25,8 @@ impl Store {
     /// `earlier` is final.
     pub(crate) async fn resubmission(&self, earlier: &Run, only_failed: bool, actor: &str) -> Result<Submission> {
         let run = sql!(
-            "SELECT p.plan, p.contexts, r.max_log_size_bytes FROM run_plans p JOIN runs r ON r.id = p.run_id WHERE r.id = $1",
+            "SELECT p.plan, p.contexts, r.max_log_size_bytes FROM run_plans p JOIN runs r ON r.id = p.run_id
+             WHERE r.id = $1",
             earlier.id
         );
         let run = run.fetch_one(&self.reader).await?;
@@ -66,11 +67,14 @@ impl Change<'_> {
             }
             if !has_failed(row.field("status")?) {
                 sql!(
-                    "UPDATE jobs SET (status, exit_reason, error, outputs, rules, started_at, finished_at, reused_from, step_rows) =
-                         (SELECT status, exit_reason, error, outputs, rules, started_at, finished_at, COALESCE(reused_from, id), '[]'
+                    "UPDATE jobs SET (status, exit_reason, error, outputs, rules, started_at, finished_at, reused_from,
+                     step_rows) =
+                         (SELECT status, exit_reason, error, outputs, rules, started_at, finished_at,
+                         COALESCE(reused_from, id), '[]'
                           FROM jobs WHERE id = $2)
                      WHERE id = $1",
-                    id, row.field::<String>("id")?
+                    id,
+                    row.field::<String>("id")?
                 )
                 .execute(self.db())
                 .await?;

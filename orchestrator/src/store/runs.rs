@@ -81,8 +81,8 @@ impl Store {
             "INSERT INTO runs (id, number, name, status, trigger_kind, repo, rerun_of, git_ref, sha, max_log_size_bytes,
                                idempotency_key, request_hash, created_at)
              VALUES ($1, $2, $3, 'queued', $4, $5, $6, $7, $8, $9, $10, $11, $12)",
-            run, number, name, Trigger::Manual, submission.repo, submission.rerun.as_ref().map(|rerun| rerun.of), git_ref, sha,
-            submission.max_log_size_bytes, key, request_hash, now
+            run, number, name, Trigger::Manual, submission.repo, submission.rerun.as_ref().map(|rerun| rerun.of),
+            git_ref, sha, submission.max_log_size_bytes, key, request_hash, now
         )
         .execute(&mut *transaction)
         .await?;
@@ -111,7 +111,8 @@ impl Store {
     pub(crate) async fn stops_for(&self, agent: AgentId) -> Result<Vec<(AttemptId, Stop)>> {
         let stops = sql!(
             "SELECT l.attempt_id, r.cancel_forced
-             FROM leases l JOIN attempts a ON a.id = l.attempt_id JOIN jobs j ON j.id = a.job_id JOIN runs r ON r.id = j.run_id
+             FROM leases l JOIN attempts a ON a.id = l.attempt_id JOIN jobs j ON j.id = a.job_id
+             JOIN runs r ON r.id = j.run_id
              WHERE l.agent_id = $1 AND j.status = 'cancelling'",
             agent
         );

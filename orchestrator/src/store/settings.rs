@@ -42,13 +42,19 @@ impl Store {
         let mut transaction = self.begin().await?;
         sql!(
             "INSERT INTO settings (is_secret, repo, name, value, updated_at) VALUES ($1, $2, $3, $4, $5)
-             ON CONFLICT (is_secret, repo, name) DO UPDATE SET value = excluded.value, updated_at = excluded.updated_at",
-            is_secret, repo, name, stored, now
+             ON CONFLICT (is_secret, repo, name) DO UPDATE
+             SET value = excluded.value, updated_at = excluded.updated_at",
+            is_secret,
+            repo,
+            name,
+            stored,
+            now
         )
         .execute(&mut *transaction)
         .await?;
         let totals = sql!(
-            "SELECT COUNT(*) AS count, CAST(SUM(LENGTH(value)) AS BIGINT) AS bytes FROM settings WHERE is_secret = $1 AND repo = $2",
+            "SELECT COUNT(*) AS count, CAST(SUM(LENGTH(value)) AS BIGINT) AS bytes FROM settings
+             WHERE is_secret = $1 AND repo = $2",
             is_secret,
             repo
         );
@@ -102,7 +108,8 @@ impl Store {
         let mut secrets = BTreeMap::new();
         for name in names.iter().filter(|name| !name.contains('\0')) {
             let secret = sql!(
-                "SELECT repo, value FROM settings WHERE is_secret = 1 AND repo IN ('', $1) AND name = $2 ORDER BY repo DESC LIMIT 1",
+                "SELECT repo, value FROM settings
+                 WHERE is_secret = 1 AND repo IN ('', $1) AND name = $2 ORDER BY repo DESC LIMIT 1",
                 repo,
                 name
             );

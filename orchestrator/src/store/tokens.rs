@@ -44,9 +44,12 @@ impl Store {
                 .await?;
             // A revoked token stays revoked, also while it is still configured.
             sql!(
-                "INSERT INTO tokens (id, name, role, hash, configured, created_at) VALUES ($1, 'admin', 'admin', $2, 1, $3)
+                "INSERT INTO tokens (id, name, role, hash, configured, created_at)
+                 VALUES ($1, 'admin', 'admin', $2, 1, $3)
                  ON CONFLICT (hash) DO NOTHING",
-                new_id::<TokenId>(), hash, now
+                new_id::<TokenId>(),
+                hash,
+                now
             )
             .execute(&mut *transaction)
             .await?;

@@ -8,7 +8,7 @@ use std::{
 };
 
 use nix::libc::O_NONBLOCK;
-use towline_workflow::Value;
+use towline_workflow::{OutsiderText, Value};
 
 /// As the `github` context names them.
 const KINDS: [&str; 5] = ["env", "path", "output", "step_summary", "state"];
@@ -33,12 +33,12 @@ impl Files {
         KINDS.into_iter().map(|kind| (kind, Value::from(&*self.of(kind).to_string_lossy())))
     }
 
-    pub(super) fn env(&self) -> Result<Vec<(String, String)>, String> {
-        assignments(&self.read("env")?).map_err(|fault| format!("wrote {fault} to $GITHUB_ENV"))
+    pub(super) fn env(&self, outsider: &OutsiderText) -> Result<Vec<(String, String)>, String> {
+        assignments(&self.read("env")?, outsider).map_err(|fault| format!("wrote {fault} to $GITHUB_ENV"))
     }
 
-    pub(super) fn outputs(&self) -> Result<Vec<(String, String)>, String> {
-        assignments(&self.read("output")?).map_err(|fault| format!("wrote {fault} to $GITHUB_OUTPUT"))
+    pub(super) fn outputs(&self, outsider: &OutsiderText) -> Result<Vec<(String, String)>, String> {
+        assignments(&self.read("output")?, outsider).map_err(|fault| format!("wrote {fault} to $GITHUB_OUTPUT"))
     }
 
     pub(super) fn path(&self) -> Result<Vec<String>, String> {
@@ -77,8 +77,9 @@ impl Files {
 }
 
 /// `NAME=value`, or `NAME<<END`, lines, and `END`. An error says where, and does not quote a line that may be secret.
-fn assignments(text: &str) -> Result<Vec<(String, String)>, String> {
+fn assignments(text: &str, outsider: &OutsiderText) -> Result<Vec<(String, String)>, String> {
     let (mut assignments, mut lines) = (Vec::new(), text.lines().zip(1..));
+    let all_lines: Vec<_> = text.lines().collect();
     while let Some((line, number)) = lines.next() {
         let assignment = match (line.split_once('='), line.split_once("<<")) {
             _ if line.is_empty() => continue,
@@ -102,6 +103,11 @@ fn assignments(text: &str) -> Result<Vec<(String, String)>, String> {
         if assignment.0.is_empty() {
             return Err(format!("a value without a name (line {number})"));
         }
+        if number > 1 && outsider.has_smuggled(all_lines[number - 2], assignment.0) {
+            return Err(format!(
+                "several lines of text from outside the project (line {number}), which need the form NAME<<END,"
+            ));
+        }
         if assignments.len() == MAX_ENTRIES {
             return Err(format!("more than {MAX_ENTRIES} values"));
         }
@@ -116,13 +122,13 @@ mod tests {
 
     #[test]
     fn both_forms_are_read_and_a_broken_one_is_named() {
-        let read = assignments("A=b=c<<d\r\n\nB<<E=F\none\n\nX=y\nE=F\nC=\nD<<E\nE").unwrap();
+        let read = assignments("A=b=c<<d\r\n\nB<<E=F\none\n\nX=y\nE=F\nC=\nD<<E\nE", &OutsiderText::default()).unwrap();
         assert_eq!(
             read.iter().map(|(name, value)| format!("{name}:{value}")).collect::<Vec<_>>(),
             ["A:b=c<<d", "B:one\n\nX=y", "C:", "D:"]
         );
         for (text, fault) in [("A=1\nstray", "line 2"), ("A<<END\nx\n END", "never closes"), ("=x", "without a name")] {
-            assert!(assignments(text).unwrap_err().contains(fault), "{text}");
+            assert!(assignments(text, &OutsiderText::default()).unwrap_err().contains(fault), "{text}");
         }
     }
 }

@@ -59,7 +59,10 @@ fn prepare(execution: &Execution) -> Result<State<'_>, String> {
 impl Job<'_> {
     /// Before anything that has an effect, since an attempt that must wait gives its agent back.
     fn join_group(&mut self) -> Result<(), JobReport> {
-        let concurrency = self.state.scope(Standing::default()).concurrency(&self.execution.job.concurrency);
+        if self.execution.job.concurrency.is_null() {
+            return Ok(());
+        }
+        let concurrency = self.state.scope_without_secrets().concurrency(&self.execution.job.concurrency);
         let Some(concurrency) = concurrency.map_err(|error| JobReport::failed(ExitReason::SetupFailed, error))? else {
             return Ok(());
         };
@@ -111,37 +114,35 @@ impl Job<'_> {
     }
 
     fn run_rows(&mut self) -> JobReport {
-        let (mut init_failed, mut ending) = (false, None);
-        for (index, row) in (0..).zip(self.execution.job.rows()) {
-            if self.supervisor.abort().is_some_and(|abort| abort.urgency > Urgency::Orderly) {
-                break;
-            }
-            let is_due = match row.kind {
-                StepKind::Init | StepKind::Step => !init_failed,
-                StepKind::Cleanup => true,
-                // Settled once, so that a hook's own failure starts no other kind of hook.
-                hook => {
-                    let ending = *ending.get_or_insert_with(|| self.outcome().status);
-                    matches!(
-                        (hook, ending),
-                        (StepKind::OnSuccess, Status::Success)
-                            | (StepKind::OnFailure, Status::Failed)
-                            | (StepKind::OnCancel, Status::Cancelled)
-                    )
-                }
-            };
-            if is_due {
+        let mut rows = (0..).zip(self.execution.job.rows()).peekable();
+        let mut init_failed = false;
+        while let Some((index, row)) = rows.next_if(|(_, row)| matches!(row.kind, StepKind::Init | StepKind::Step)) {
+            if !init_failed && self.may_start_more() {
                 self.run_row(index, row);
-                init_failed |= row.kind == StepKind::Init && self.is_halted;
+                init_failed = row.kind == StepKind::Init && self.is_halted;
             }
         }
-        match self.outputs() {
-            Ok(outputs) => JobReport { outputs, ..self.outcome() },
-            Err(error) => {
-                self.failure.get_or_insert(JobReport::failed(ExitReason::Error, format!("the job's outputs: {error}")));
-                self.outcome()
+        let outputs = self.outputs().unwrap_or_else(|error| {
+            self.failure.get_or_insert(JobReport::failed(ExitReason::Error, format!("the job's outputs: {error}")));
+            BTreeMap::new()
+        });
+
+        // Settled once, so that a hook's own failure starts no other kind of hook.
+        let due = match self.outcome().status {
+            Status::Success => StepKind::OnSuccess,
+            Status::Cancelled => StepKind::OnCancel,
+            _ => StepKind::OnFailure,
+        };
+        for (index, row) in rows.filter(|(_, row)| row.kind == due || row.kind == StepKind::Cleanup) {
+            if self.may_start_more() {
+                self.run_row(index, row);
             }
         }
+        JobReport { outputs, ..self.outcome() }
+    }
+
+    fn may_start_more(&mut self) -> bool {
+        self.supervisor.abort().is_none_or(|abort| abort.urgency == Urgency::Orderly)
     }
 
     fn outputs(&mut self) -> Result<BTreeMap<String, String>, String> {

@@ -166,12 +166,13 @@ impl Job<'_> {
             match request {
                 Request::SetOutput(name, value) => notes.outputs.push((name, value)),
                 Request::SetEnv(name, value) if allows_unsecure => {
-                    result = result.and(self.set_variable(&name, &value, notes))
+                    result = result.and(self.set_variables(vec![(name, value)], notes))
                 }
                 Request::AddPath(folder) if allows_unsecure => self.state.add_path(folder),
                 Request::SetEnv(..) | Request::AddPath(_) => {
                     result = result.and(Err(format!(
-                        "used `::set-env` or `::add-path`, which are disabled: write to $GITHUB_ENV or $GITHUB_PATH, or set {ALLOW_UNSECURE}"
+                        "used `::set-env` or `::add-path`, which are disabled: write to $GITHUB_ENV or $GITHUB_PATH, \
+                         or set {ALLOW_UNSECURE}"
                     )));
                 }
             }
@@ -193,20 +194,19 @@ impl Job<'_> {
         self.state.summary_bytes += kept.len();
         notes.summary.push_str(kept);
 
-        notes.outputs.extend(files.outputs()?);
+        notes.outputs.extend(files.outputs(&self.state.outsider)?);
         files.path()?.into_iter().for_each(|folder| self.state.add_path(folder));
-        files.env()?.iter().try_for_each(|(name, value)| self.set_variable(name, value, notes))
+        self.set_variables(files.env(&self.state.outsider)?, notes)
     }
 
-    fn set_variable(&mut self, name: &str, value: &str, notes: &mut Notes) -> Result<(), String> {
-        if name == "NODE_OPTIONS" {
+    fn set_variables(&mut self, mut variables: Vec<(String, String)>, notes: &mut Notes) -> Result<(), String> {
+        if variables.extract_if(.., |(name, _)| name == "NODE_OPTIONS").count() > 0 {
             self.annotate(
                 Annotation::new(Level::Error, "NODE_OPTIONS cannot be set for later steps, as on GitHub"),
                 notes,
             );
-            return Ok(());
         }
-        self.state.set_variable(name, value)
+        self.state.set_variables(&variables)
     }
 
     fn annotate(&mut self, annotation: Annotation, notes: &mut Notes) {

@@ -8,7 +8,7 @@ use std::{
 use towline_protocol::{
     ExitReason, Status, StepKind,
     journal::{JobReport, StepReport},
-    runner::{Event, Urgency},
+    runner::Event,
     spec::{Row, StepSpec},
 };
 use towline_workflow::{Scope, Standing};
@@ -103,7 +103,7 @@ impl Job<'_> {
     /// Returns the first that fails. `like` is the role whose way with a cancel they share.
     fn run_hooks(&mut self, name: &str, hooks: &[StepSpec], like: Role, index: i32, notes: &mut Notes) -> Option<Run> {
         for hook in hooks {
-            if self.supervisor.abort().is_some_and(|abort| abort.urgency > Urgency::Orderly) {
+            if !self.may_start_more() {
                 return None;
             }
             let standing = self.standing();

@@ -16,7 +16,7 @@ pub(super) struct State<'a> {
     pub(super) workspace: Workspace,
     /// All but `job`, which follows from the standing.
     scope: Scope,
-    outsider: OutsiderText,
+    pub(super) outsider: OutsiderText,
     /// Processes have it, and the `env` context has not.
     container_env: Value,
     /// From `GITHUB_PATH`; the first is searched first.
@@ -82,6 +82,14 @@ impl<'a> State<'a> {
         let mut scope = self.scope.clone();
         scope.standing = standing;
         scope.set("job", Value::object([("status", status.into())]));
+        scope
+    }
+
+    /// For what is sent as it is: masking it would make two jobs disagree on one name.
+    pub(super) fn scope_without_secrets(&self) -> Scope {
+        let mut scope = self.scope(Standing::default());
+        scope.set("secrets", Value::object([]));
+        scope.set("env", scope.job_env(&self.execution.job).unwrap_or_default());
         scope
     }
 
@@ -190,11 +198,12 @@ impl<'a> State<'a> {
         self.scope.set("steps", self.scope.context("steps").with([(id.as_str(), step)]));
     }
 
-    pub(super) fn set_variable(&mut self, name: &str, value: &str) -> Result<(), String> {
-        if name.is_empty() || name.contains(['=', '\0']) || value.contains('\0') {
-            return Err(format!("set a variable `{name}` whose name is not valid, or whose value has a NUL character"));
+    pub(super) fn set_variables(&mut self, variables: &[(String, String)]) -> Result<(), String> {
+        if variables.iter().any(|(name, value)| name.is_empty() || name.contains(['=', '\0']) || value.contains('\0')) {
+            return Err("set a variable whose name is not valid, or whose value has a NUL character".to_owned());
         }
-        self.scope.set("env", self.scope.context("env").with([(name, self.outsider.mark(value))]));
+        let marked = variables.iter().map(|(name, value)| (name.as_str(), self.outsider.mark(value)));
+        self.scope.set("env", self.scope.context("env").with(marked));
         Ok(())
     }
 

@@ -85,8 +85,10 @@ impl Scanner {
                 Some(String::new())
             } else {
                 self.requests.fault = Some(format!("wrote a `::command` of more than {MAX_BYTES} bytes"));
-                // It may have been a value to mask, of which the rest is yet to come.
-                masks.give_up();
+                // The rest of a value to mask is yet to come, and cannot be told from other output.
+                if line.get(..10).is_some_and(|start| start.eq_ignore_ascii_case("::add-mask")) {
+                    masks.give_up();
+                }
                 None
             };
             if let Some(replacement) = replacement {
@@ -126,7 +128,12 @@ impl Scanner {
     /// Returns what stands in the log in place of `line`, if anything else does.
     fn obey(&mut self, line: &str, masks: &mut Masks) -> Option<String> {
         let command = line.trim_end_matches(['\r', '\n']);
-        let (head, data) = command.strip_prefix("::")?.split_once("::")?;
+        // Taking an annotation apart could change a secret in it, such that no mask would fit any more.
+        let is_annotation = |level: &Level| {
+            command.get(2..2 + level.as_str().len()).is_some_and(|it| it.eq_ignore_ascii_case(level.as_str()))
+        };
+        let masked = Level::ALL.iter().any(is_annotation).then(|| masks.apply(command));
+        let (head, data) = masked.as_deref().unwrap_or(command).strip_prefix("::")?.split_once("::")?;
         let (name, properties) = head.split_once(' ').unwrap_or((head, ""));
         if self.resume_token.is_some() {
             self.resume_token.take_if(|token| token == name);
@@ -140,10 +147,7 @@ impl Scanner {
         let mut named = || properties.remove("name").unwrap_or_default();
         match name.to_ascii_lowercase().as_str() {
             "add-mask" => {
-                if !masks.add(&data) {
-                    self.requests.fault =
-                        Some("asked for more masks than a job may have, so nothing more is logged".to_owned());
-                }
+                masks.add(&data);
                 return Some(format!("::add-mask::{MASK}{}", &line[command.len()..]));
             }
             "debug" if !self.shows_debug => return Some(String::new()),

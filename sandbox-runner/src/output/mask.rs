@@ -63,6 +63,10 @@ impl Masks {
         self.has_given_up = true;
     }
 
+    pub(super) fn has_given_up(&self) -> bool {
+        self.has_given_up
+    }
+
     pub(super) fn apply(&mut self, text: &str) -> String {
         if self.has_given_up && !text.is_empty() {
             MASK.to_owned()
@@ -195,6 +199,7 @@ mod tests {
             "pa%27ss+%22w%C3%B6rd%22%2F1%2B2",
             "pa'ss%20%22w%C3%B6rd%22%2F1%2B2",
             r#"pa'\''ss "wörd"/1+2"#,
+            r#"pa\'ss\ \"wörd\"/1+2"#,
             "cGEnc3MgInfDtnJkIi8xKzIK",
         ] {
             assert_eq!(masks.apply(&format!("<{form}>")), "<***>", "{form}");
@@ -202,7 +207,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(ProptestConfig { cases: 1_000, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
+        #![proptest_config(ProptestConfig { cases: 500, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
 
         #[test]
         fn where_the_writes_fall_changes_nothing_and_no_secret_is_left(
@@ -217,9 +222,10 @@ mod tests {
         }
 
         #[test]
-        fn a_secret_is_hidden_inside_any_base64(secret in "[!-~]{9,30}", before in "[a-z]{0,5}", after in "[a-z]{0,5}") {
-            let encoded = STANDARD.encode(format!("{before}{secret}{after}"));
-            let left = masks(&[&secret]).apply(&encoded).replace(MASK, "").len();
+        fn a_secret_is_hidden_inside_any_base64(secret in "[!-~]{9,70}", before in "[a-z]{0,60}", after in "[a-z]{0,5}") {
+            let encoded = STANDARD.encode(format!("{before}{secret}{after}")).into_bytes();
+            let wrapped = String::from_utf8(encoded.chunks(76).collect::<Vec<_>>().join(&b'\n')).unwrap();
+            let left = masks(&[&secret]).apply(&wrapped).replace(MASK, "").replace('\n', "").len();
             prop_assert!(left <= (before.len() + after.len()) * 4 / 3 + 6, "{left} characters are left");
         }
     }

@@ -17,7 +17,7 @@ use std::{
 };
 
 use towline_protocol::{
-    clip,
+    ExitReason, clip,
     journal::JobReport,
     runner::{Event, Execution},
 };
@@ -58,10 +58,8 @@ impl Output {
     }
 
     pub(crate) fn report(&self, mut event: Event) {
-        match &mut event {
-            Event::Step(step) => step.error = self.fit(step.error.take()),
-            Event::Concurrency(concurrency) => concurrency.group = self.mask(&concurrency.group),
-            _ => {}
+        if let Event::Step(step) = &mut event {
+            step.error = self.fit(step.error.take());
         }
         self.order(Order::Report(event));
     }
@@ -77,7 +75,15 @@ impl Output {
     }
 
     pub(crate) fn finish(self, outcome: JobReport) -> io::Result<()> {
-        self.order(Order::Finish(JobReport { error: self.fit(outcome.error), ..outcome }));
+        let outcome = if self.masks.lock().has_given_up() {
+            JobReport::failed(
+                ExitReason::Error,
+                "a step asked to mask more than can be masked, so the rest of the log is withheld",
+            )
+        } else {
+            JobReport { error: self.fit(outcome.error), ..outcome }
+        };
+        self.order(Order::Finish(outcome));
         self.pump.join().unwrap_or_else(|_| Err(io::Error::other("the output thread panicked")))
     }
 

@@ -1,10 +1,17 @@
 //! Gives an expression its value.
 
-use std::{cell::Cell, cmp::Ordering, sync::Arc};
+use std::{
+    cmp::Ordering,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+};
 
 use super::{Expression, Text, Value, parser::Operation};
+use crate::script::{OPENS_COMMAND, is_one_word};
 
-/// How much text one template may make. Nested calls of `format` could otherwise make any amount.
+/// How much text one template may make or search. Nested calls of `format` could otherwise make any amount.
 const MAX_MADE_BYTES: usize = 16 * 1024 * 1024;
 
 type HashFiles = dyn Fn(&[&str]) -> Result<String, String> + Send + Sync;
@@ -15,7 +22,12 @@ pub struct Scope {
     contexts: Value,
     pub standing: Standing,
     pub hash_files: Option<Arc<HashFiles>>,
+    room: Option<Room>,
 }
+
+/// Counts the text that has been made or searched.
+#[derive(Clone, Default)]
+pub struct Room(Arc<AtomicUsize>);
 
 /// What the status functions answer.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -36,6 +48,11 @@ impl Scope {
         self.contexts = self.contexts.with([(name, context)]);
     }
 
+    /// All that is evaluated in this scope and its clones then has one limit together, instead of one each.
+    pub fn share_room_with(&mut self, room: &Room) {
+        self.room = Some(room.clone());
+    }
+
     /// Null where there is no such context.
     pub fn context(&self, name: &str) -> Value {
         self.contexts.get(name).cloned().unwrap_or_default()
@@ -48,19 +65,23 @@ impl Scope {
 
 pub(crate) struct Evaluator<'a> {
     pub(super) scope: &'a Scope,
-    room: Cell<usize>,
+    room: Room,
 }
 
 /// A string that is being made, within its evaluator's room.
 pub(crate) struct Builder<'a> {
-    room: &'a Cell<usize>,
+    room: &'a Room,
     text: String,
     from_outsider: bool,
 }
 
 impl<'a> Evaluator<'a> {
     pub(crate) fn new(scope: &'a Scope) -> Self {
-        Self { scope, room: Cell::new(MAX_MADE_BYTES) }
+        Self { scope, room: scope.room.clone().unwrap_or_default() }
+    }
+
+    pub(crate) fn spend(&self, bytes: usize) -> Result<(), String> {
+        self.room.take(bytes)
     }
 
     pub(crate) fn builder(&self) -> Builder<'_> {
@@ -76,10 +97,14 @@ impl<'a> Evaluator<'a> {
             (Operation::Not, [operand]) => Value::Boolean(!self.evaluate(operand)?.is_truthy()),
             (Operation::Binary(operator @ ("&&" | "||")), _) => self.first_that_decides(operands, *operator == "||")?,
             (Operation::Binary(operator), [left, right]) => {
-                Value::Boolean(holds(operator, self.evaluate(left)?.compare(&self.evaluate(right)?)))
+                let (left, right) = (self.evaluate(left)?, self.evaluate(right)?);
+                self.spend(left.to_text().len().min(right.to_text().len()))?;
+                Value::Boolean(holds(operator, left.compare(&right)))
             }
             (Operation::Filter, [collection]) => {
-                Value::Array(self.members(collection)?.iter().flat_map(children).cloned().collect())
+                let results: Arc<[_]> = self.members(collection)?.iter().flat_map(children).cloned().collect();
+                self.spend(results.len())?;
+                Value::Array(results)
             }
             (Operation::Index, [collection, key]) => {
                 let (members, key) = (self.members(collection)?, self.evaluate(key)?);
@@ -110,16 +135,31 @@ impl<'a> Evaluator<'a> {
     }
 }
 
+impl Room {
+    fn take(&self, bytes: usize) -> Result<(), String> {
+        let is_left = self.0.fetch_add(bytes, Relaxed) + bytes <= MAX_MADE_BYTES;
+        is_left
+            .then_some(())
+            .ok_or_else(|| format!("expressions here have gone through more than {MAX_MADE_BYTES} bytes of text"))
+    }
+}
+
 impl Builder<'_> {
     pub(crate) fn push_str(&mut self, text: &str) -> Result<(), String> {
-        let room = self.room.get().checked_sub(text.len());
-        self.room.set(room.ok_or_else(|| format!("the result is larger than {MAX_MADE_BYTES} bytes"))?);
+        self.room.take(text.len())?;
         self.text.push_str(text);
         Ok(())
     }
 
+    /// One harmless word of an outsider's leaves the author's text the author's, unless it could be a command.
     pub(crate) fn push(&mut self, text: &Text) -> Result<(), String> {
-        self.from_outsider |= text.is_from_outsider();
+        let is_argument = self
+            .text
+            .trim_end_matches([' ', '\t'])
+            .chars()
+            .next_back()
+            .is_some_and(|last| !OPENS_COMMAND.contains(last));
+        self.from_outsider |= text.is_from_outsider() && !(is_argument && is_one_word(text));
         self.push_str(text)
     }
 

@@ -34,13 +34,11 @@ const fn eager(
 }
 
 static FUNCTIONS: [Function; 13] = [
-    eager("contains", 2..=2, |_, arguments| Ok(contains(&arguments[0], &arguments[1]))),
-    eager("startsWith", 2..=2, |_, arguments| {
-        Ok(test_text(&arguments[0], &arguments[1], |text, part| text.starts_with(part)))
+    eager("contains", 2..=2, contains),
+    eager("startsWith", 2..=2, |evaluator, arguments| {
+        test_text(evaluator, arguments, |text, part| text.starts_with(part))
     }),
-    eager("endsWith", 2..=2, |_, arguments| {
-        Ok(test_text(&arguments[0], &arguments[1], |text, part| text.ends_with(part)))
-    }),
+    eager("endsWith", 2..=2, |evaluator, arguments| test_text(evaluator, arguments, |text, part| text.ends_with(part))),
     eager("join", 1..=2, join),
     eager("toJSON", 1..=1, to_json),
     eager("fromJSON", 1..=1, from_json),
@@ -84,16 +82,20 @@ impl Function {
     }
 }
 
-fn contains(collection: &Value, item: &Value) -> Value {
-    match collection {
-        Value::Array(items) => Value::Boolean(items.iter().any(|member| member.equals(item))),
-        _ => test_text(collection, item, |text, part| text.contains(part)),
-    }
+fn contains(evaluator: &Evaluator<'_>, arguments: &[Value]) -> Outcome {
+    let Value::Array(items) = &arguments[0] else {
+        return test_text(evaluator, arguments, |text, part| text.contains(part));
+    };
+    evaluator.spend(items.len())?;
+    Ok(Value::Boolean(items.iter().any(|item| item.equals(&arguments[1]))))
 }
 
-fn test_text(text: &Value, part: &Value, test: fn(&str, &str) -> bool) -> Value {
-    let upper = |value: &Value| folded(&value.to_text()).collect::<String>();
-    Value::Boolean(text.is_primitive() && part.is_primitive() && test(&upper(text), &upper(part)))
+fn test_text(evaluator: &Evaluator<'_>, arguments: &[Value], test: fn(&str, &str) -> bool) -> Outcome {
+    let upper =
+        |value: &Value| evaluator.spend(value.to_text().len()).map(|()| folded(&value.to_text()).collect::<String>());
+    Ok(Value::Boolean(
+        arguments.iter().all(Value::is_primitive) && test(&upper(&arguments[0])?, &upper(&arguments[1])?),
+    ))
 }
 
 fn join(evaluator: &Evaluator<'_>, arguments: &[Value]) -> Outcome {
@@ -174,8 +176,7 @@ fn to_json(evaluator: &Evaluator<'_>, arguments: &[Value]) -> Outcome {
 
 fn from_json(evaluator: &Evaluator<'_>, arguments: &[Value]) -> Outcome {
     let text = arguments[0].to_text();
-    // What it makes is as large as what it reads.
-    evaluator.builder().push(&text)?;
+    evaluator.spend(text.len())?;
     let json = serde_json::from_str(&text).map_err(|error| format!("`fromJSON` was given no JSON: {error}"))?;
     Ok(Value::from_json(&json, &|_| text.is_from_outsider()))
 }

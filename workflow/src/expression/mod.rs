@@ -14,7 +14,7 @@ pub(crate) use self::{
     template::{Fault, Piece, Template, has_expression, parse_condition},
 };
 pub use self::{
-    evaluate::{Scope, Standing},
+    evaluate::{Room, Scope, Standing},
     value::{Text, Value},
 };
 

@@ -115,7 +115,7 @@ impl Evaluator<'_> {
             Json::String(text) => {
                 let value = self.template(&Template::parse(text)?)?;
                 // A large context can be named any number of times.
-                self.builder().push(&value.to_text())?;
+                self.spend(value.to_text().len())?;
                 value
             }
             Json::Array(items) => {

@@ -1,6 +1,6 @@
 //! Values, and the rules by which they are converted and compared.
 
-use std::{cmp::Ordering, ops::Deref, sync::Arc};
+use std::{cmp::Ordering, collections::HashMap, ops::Deref, sync::Arc};
 
 use serde::{Serialize, Serializer};
 use serde_json::Value as Json;
@@ -77,8 +77,10 @@ impl Value {
     /// This object with `changes` set. Keys are told apart by case here, as variables' names are.
     pub fn with<'a>(&self, changes: impl IntoIterator<Item = (&'a str, Self)>) -> Self {
         let mut entries = self.entries().to_vec();
+        let mut places: HashMap<&str, usize> = self.entries().iter().map(|(key, _)| &**key).zip(0..).collect();
         for (key, value) in changes {
-            match entries.iter_mut().find(|(existing, _)| &**existing == key) {
+            let place = *places.entry(key).or_insert(entries.len());
+            match entries.get_mut(place) {
                 Some(entry) => entry.1 = value,
                 None => entries.push((Text::new(key, false), value)),
             }

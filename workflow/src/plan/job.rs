@@ -69,7 +69,8 @@ impl JobTemplate {
 
     /// Whether its `if` could hold in a run that is being cancelled.
     pub fn may_outlast_cancel(&self) -> bool {
-        matches!(parse_condition(self.condition.as_deref().unwrap_or_default()), Ok(Some(condition)) if condition.has_status_function())
+        let condition = parse_condition(self.condition.as_deref().unwrap_or_default());
+        matches!(condition, Ok(Some(condition)) if condition.has_status_function())
     }
 
     pub fn is_due(&self, scope: &Scope) -> Result<bool, String> {
@@ -171,7 +172,8 @@ impl Leg {
     /// `strategy` and `matrix`.
     pub fn contexts(&self) -> Contexts {
         let strategy = json!({
-            "fail-fast": self.fail_fast, "job-index": self.index, "job-total": self.total, "max-parallel": self.max_parallel,
+            "fail-fast": self.fail_fast, "job-index": self.index,
+            "job-total": self.total, "max-parallel": self.max_parallel,
         });
         Contexts::from_iter([("strategy".to_owned(), strategy), ("matrix".to_owned(), self.matrix.clone().into())])
     }

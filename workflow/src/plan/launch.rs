@@ -44,11 +44,12 @@ impl Workflow {
         let git_ref = git_ref.or_else(pull_ref).or_else(|| text("/ref")).unwrap_or_default();
         let repository = repo.or_else(|| text("/repository/full_name")).unwrap_or_default();
         let actor = text("/sender/login").unwrap_or(actor);
+        let kind_and_name = git_ref.strip_prefix("refs/").and_then(|rest| rest.split_once('/'));
         let github = json!({
             "event_name": event_name,
             "workflow": workflow_name,
             "ref": git_ref,
-            "ref_name": git_ref.strip_prefix("refs/").and_then(|rest| rest.split_once('/')).map_or(&*git_ref, |(_, name)| name),
+            "ref_name": kind_and_name.map_or(&*git_ref, |(_, name)| name),
             "ref_type": if git_ref.starts_with("refs/tags/") { "tag" } else { "branch" },
             "ref_protected": false,
             "sha": sha.or_else(|| text("/pull_request/head/sha")).or_else(|| text("/after")).unwrap_or_default(),

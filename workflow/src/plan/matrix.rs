@@ -51,7 +51,7 @@ pub(crate) fn combinations(matrix: &Value) -> Result<Vec<Combination>, String> {
     if !(1..=MAX_COMBINATIONS).contains(&combinations.len()) {
         return Err(format!("the matrix has {} combinations; it needs 1 to {MAX_COMBINATIONS}", combinations.len()));
     }
-    if combinations.iter().any(|combination| weight(&combination.values) > MAX_COMBINATION_BYTES) {
+    if combinations.iter().any(|combination| room_after(&combination.values, MAX_COMBINATION_BYTES).is_none()) {
         return Err(format!("a combination of the matrix is larger than {MAX_COMBINATION_BYTES} bytes"));
     }
     Ok(combinations)
@@ -129,7 +129,14 @@ fn leaves(value: &Value) -> Box<dyn Iterator<Item = &Value> + '_> {
     }
 }
 
-/// About its size as JSON, counted no further than the limit.
-fn weight(value: &Value) -> usize {
-    leaves(value).take(MAX_COMBINATION_BYTES).map(|leaf| leaf.to_text().len() + 2).sum()
+/// What is left of `room` once `value` is written as JSON, roughly. It stops counting where nothing is.
+fn room_after(value: &Value, room: usize) -> Option<usize> {
+    let room = room.checked_sub(2)?;
+    match value {
+        Value::Array(items) => items.iter().try_fold(room, |room, item| room_after(item, room)),
+        Value::Object(entries) => {
+            entries.iter().try_fold(room, |room, (key, value)| room_after(value, room.checked_sub(key.len())?))
+        }
+        leaf => room.checked_sub(leaf.to_text().len()),
+    }
 }

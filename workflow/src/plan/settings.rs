@@ -5,7 +5,7 @@ use towline_protocol::{
     spec::{Concurrency, MAX_LABELS, MAX_NAME_BYTES, Template, check_name, normalize_labels},
 };
 
-use crate::expression::{Scope, Value};
+use crate::expression::{Scope, Value, has_expression};
 
 const MAX_TIMEOUT_MINUTES: f64 = 35.0 * 24.0 * 60.0;
 const MAX_GROUP_BYTES: usize = 1_000;
@@ -13,7 +13,10 @@ const MAX_GROUP_BYTES: usize = 1_000;
 impl Scope {
     /// False where it is not set.
     pub fn flag(&self, key: &str, template: &Template) -> Result<bool, String> {
-        Ok(flag(key, &self.render(template).map_err(|error| format!("`{key}`: {error}"))?)?.unwrap_or(false))
+        let value = self.render(template).map_err(|error| format!("`{key}`: {error}"))?;
+        Ok(flag(key, &value)
+            .map_err(|_| format!("`{key}` is true or false, not {}", blamed(template)))?
+            .unwrap_or(false))
     }
 
     /// `timeout-minutes`, in milliseconds.
@@ -25,8 +28,8 @@ impl Scope {
                 Ok(Some((minutes * 60_000.0).round().max(1.0) as u64))
             }
             _ => Err(format!(
-                "`timeout-minutes` is a number above 0 and up to {MAX_TIMEOUT_MINUTES}, not `{}`",
-                shown(&value)
+                "`timeout-minutes` is a number above 0 and up to {MAX_TIMEOUT_MINUTES}, not {}",
+                blamed(template)
             )),
         }
     }
@@ -35,7 +38,7 @@ impl Scope {
     pub fn variables(&self, template: &Template) -> Result<Value, String> {
         let env = self.render(template).map_err(|error| format!("`env`: {error}"))?;
         if !matches!(env, Value::Object(_) | Value::Null) {
-            return Err(format!("`env` must be a mapping, but is `{}`", shown(&env)));
+            return Err(format!("`env` must be a mapping, not {}", blamed(template)));
         }
         let variable = |(name, value): &(crate::Text, Value)| match value.to_text() {
             _ if name.is_empty() || name.contains(['=', '\0']) => {
@@ -100,6 +103,13 @@ pub(crate) fn labels(runs_on: &Value) -> Result<Vec<String>, String> {
         labels if (1..=MAX_LABELS).contains(&labels.len()) => Ok(labels),
         labels => Err(format!("`runs-on` has {} labels; a job has 1 to {MAX_LABELS}", labels.len())),
     }
+}
+
+/// Names a wrong value without showing what an expression gave, which may be a secret. Cut or reflowed, that
+/// would escape masking.
+fn blamed(template: &Template) -> String {
+    let written = shown(&template.into());
+    if has_expression(&written) { format!("what `{written}` gives") } else { format!("`{written}`") }
 }
 
 pub(super) fn shown(value: &Value) -> String {

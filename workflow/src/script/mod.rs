@@ -12,6 +12,11 @@ pub use self::outsider::OutsiderText;
 use self::position::Position;
 use crate::expression::{Evaluator, Piece, Scope, Template, Text};
 
+/// In the message of every refusal.
+pub(crate) const REFUSAL: &str = "has text from outside the project";
+/// After one of these, blanks aside, a word may be a command.
+pub(crate) const OPENS_COMMAND: &str = "\n;&|(`{";
+
 /// The shells that have a name, with the command lines that GitHub documents for them.
 const SHELLS: &[(&str, &[&str])] = &[
     ("bash", &["bash", "--noprofile", "--norc", "-eo", "pipefail", "{0}"]),
@@ -35,7 +40,8 @@ pub fn shell_command(shell: &str) -> Result<Vec<String>, String> {
     let words = shlex::split(shell).ok_or_else(|| format!("the shell `{shell}` has a quote that is never closed"))?;
     if !words.iter().any(|word| word.contains("{0}")) {
         return Err(format!(
-            "unknown shell `{shell}`; use bash, sh, python, pwsh, or a command with {{0}} for the script: `{shell} {{0}}`"
+            "unknown shell `{shell}`; use bash, sh, python, pwsh, or a command with {{0}} for the script: \
+             `{shell} {{0}}`"
         ));
     }
     Ok(words)
@@ -55,8 +61,9 @@ impl Script {
                     value if is_one_word(&value) && !(is_posix && position.is_command()) => value,
                     value => {
                         let name = format!("TOWLINE_TEXT_{}", variables.len() + 1);
-                        let reference =
-                            position.reference(&name).filter(|_| is_posix && !is_piped(&pieces[index + 1..]));
+                        let rest = rest_of(&pieces[index + 1..]);
+                        evaluator.spend(rest.len())?;
+                        let reference = position.reference(&name, &rest).filter(|_| is_posix);
                         variables.push((name, value.replace('\0', "\u{fffd}")));
                         Text::new(&reference.ok_or_else(|| refusal(source))?, false)
                     }
@@ -69,24 +76,22 @@ impl Script {
     }
 }
 
-/// Means nothing to a shell, in or out of quotes, and is no option.
-fn is_one_word(text: &str) -> bool {
-    !text.starts_with('-')
-        && text.chars().all(|character| character.is_alphanumeric() || "_./@+-:,".contains(character))
+/// Means nothing to a shell, in or out of quotes, and is no option. A bot's login passes too.
+pub(crate) fn is_one_word(text: &str) -> bool {
+    let word = text.strip_suffix("[bot]").unwrap_or(text);
+    !word.starts_with('-')
+        && word.chars().all(|character| character.is_alphanumeric() || "_./@+-:,".contains(character))
 }
 
-/// Whether the rest of the line hands its output to another command, which may be a shell.
-fn is_piped(rest: &[Piece<'_>]) -> bool {
-    let literal: String =
-        rest.iter().filter_map(|piece| if let Piece::Literal(text) = piece { Some(*text) } else { None }).collect();
-    let line = literal.replace("\\\n", " ").lines().next().unwrap_or_default().replace("||", "");
-    line.contains('|') || line.contains(">(")
+/// The script after a place, with a word for each expression.
+fn rest_of(pieces: &[Piece<'_>]) -> String {
+    pieces.iter().map(|piece| if let Piece::Literal(text) = piece { text } else { "x" }).collect()
 }
 
 fn refusal(source: &str) -> String {
     let expression = format!("${{{{ {} }}}}", one_line(source, 200));
     format!(
-        "`{expression}` has text from outside the project, which could run as code here. Pass it as a variable: \
+        "`{expression}` {REFUSAL}, which could run as code here. Pass it as a variable: \
          give the step `env: {{TEXT: \"{expression}\"}}`, and write \"$TEXT\" in the script"
     )
 }

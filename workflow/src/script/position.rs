@@ -2,12 +2,21 @@
 //!
 //! It need not be right to be safe: a value that it places is never part of the script's text.
 
+use super::OPENS_COMMAND;
+
 /// Before a command, these leave its place open.
 const KEYWORDS: &[&str] = &["if", "then", "elif", "else", "while", "until", "do", "{", "!", "time"];
 /// After one of these and its options stands code.
-const RUNNERS: &[&str] = &["eval", "exec", "sudo", "env", "command", "nohup", "xargs", "source", ".", "sh", "bash"];
+const RUNNERS: &[&str] =
+    &["eval", "exec", "sudo", "env", "command", "nohup", "nice", "timeout", "xargs", "source", ".", "sh", "bash"];
 
-#[derive(Default)]
+/// These run nothing of what they read.
+const FILTERS: &[&str] = &["base64", "cat", "cut", "grep", "head", "jq", "sort", "tail", "tee", "tr", "uniq", "wc"];
+const TEXT_OPERATORS: &[&str] = &["=", "==", "!=", "=~"];
+/// The options of `git` and `gh` after which comes prose.
+const PROSE_OPTIONS: &[&str] = &["-m", "-am", "--message", "--title", "--body", "--notes", "user.name", "user.email"];
+
+#[derive(Clone, Default)]
 pub(super) struct Position {
     command: Command,
     /// The commands that an open `(`, `${` or `$[` has interrupted, each with the character that closes it.
@@ -15,11 +24,13 @@ pub(super) struct Position {
     in_comment: bool,
     after_backslash: bool,
     previous: Option<char>,
+    /// The last that was no blank and no quote.
+    last_sign: Option<char>,
     /// It has met what it does not follow: a here-document, backticks or `$'`.
     is_lost: bool,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct Command {
     /// Without their quotes.
     words: Vec<String>,
@@ -39,26 +50,37 @@ impl Position {
                 _ => self.take(character),
             }
             self.previous = Some(character).filter(|_| !was_escaped);
+            self.last_sign = Some(character).filter(|sign| !" \t\"'".contains(*sign)).or(self.last_sign);
         }
     }
 
     /// Whether a word here would be the name of a command.
     pub(super) fn is_command(&self) -> bool {
+        if self.is_lost {
+            return self.last_sign.is_none_or(|sign| OPENS_COMMAND.contains(sign));
+        }
         let Command { words, word, .. } = &self.command;
         let is_in_expansion = self.outer.last().is_some_and(|&(_, closer)| closer != ')');
-        let is_first =
-            words.iter().all(|word| is_assignment(word) || word.starts_with('-') || RUNNERS.contains(&word.as_str()));
-        !self.is_lost && !self.in_comment && !is_in_expansion && word.is_empty() && is_first
+        let leaves_open = |word: &String| {
+            is_assignment(word)
+                || word.starts_with(|first: char| first == '-' || first.is_ascii_digit())
+                || RUNNERS.contains(&word.as_str())
+        };
+        !self.in_comment && !is_in_expansion && word.is_empty() && words.iter().all(leaves_open)
     }
 
-    /// How to write the variable `name` here, if its value would then be only printed or assigned.
-    pub(super) fn reference(&self, name: &str) -> Option<String> {
+    /// How to write the variable `name` here, if its value would then be only printed, compared or assigned.
+    pub(super) fn reference(&self, name: &str, rest: &str) -> Option<String> {
         let Command { words, word, quote } = &self.command;
+        let next_word = rest.trim_start_matches(['"', '\'']).strip_prefix(' ').and_then(|rest| rest.split(' ').next());
         let is_text = match words.iter().map(String::as_str).collect::<Vec<_>>()[..] {
-            [] | ["export"] => is_assignment(word),
-            [.., last] if last.ends_with(['>', '<']) || word.starts_with(['>', '<']) => false,
-            ["echo", ..] => true,
-            ["printf", format, ..] => !format.starts_with('-'),
+            [] | ["export" | "local"] => is_assignment(word),
+            [.., last] if last.ends_with(['>', '<']) => false,
+            ["echo", ..] => self.is_only_filtered(rest),
+            ["printf", format, ..] => !format.starts_with('-') && self.is_only_filtered(rest),
+            ["[" | "[[" | "test", .., last] if TEXT_OPERATORS.contains(&last) || ["-n", "-z"].contains(&last) => true,
+            ["[" | "[[" | "test", ..] => next_word.is_some_and(|operator| TEXT_OPERATORS.contains(&operator)),
+            ["git" | "gh", .., last] => PROSE_OPTIONS.contains(&last),
             _ => false,
         };
         let is_sure = !self.is_lost && !self.after_backslash && self.outer.is_empty();
@@ -69,6 +91,37 @@ impl Position {
             Some(_) => format!("'\"${{{name}}}\"'"),
             None => format!("\"${{{name}}}\""),
         })
+    }
+
+    /// Whether what the command prints goes through nothing but filters. A block's output may be piped long after
+    /// the command's end, so no shell may be fed anywhere in the `rest`.
+    fn is_only_filtered(&self, rest: &str) -> bool {
+        fn reader(after_pipe: &str) -> &str {
+            after_pipe
+                .split(|it: char| it.is_whitespace() || ";|)".contains(it))
+                .find(|word| !word.is_empty())
+                .unwrap_or_default()
+        }
+
+        let feeds_shell = |after: &str| RUNNERS.contains(&reader(after).rsplit('/').next().unwrap_or_default());
+        if rest.contains(">(") || rest.replace("||", ";").split('|').skip(1).any(feeds_shell) {
+            return false;
+        }
+        let mut position = self.clone();
+        for (offset, character) in rest.char_indices() {
+            let is_plain = position.command.quote.is_none() && position.outer.is_empty() && !position.after_backslash;
+            match (character, &rest[offset + character.len_utf8()..]) {
+                _ if !is_plain => {}
+                ('|', after) if after.starts_with('|') => break,
+                ('|', after) if !FILTERS.contains(&reader(after)) => return false,
+                ('\n', _) if position.last_sign != Some('|') => break,
+                (';', _) => break,
+                ('&', after) if after.starts_with('&') => break,
+                _ => {}
+            }
+            position.advance(character.encode_utf8(&mut [0; 4]));
+        }
+        true
     }
 
     fn take(&mut self, character: char) {
@@ -85,6 +138,11 @@ impl Position {
             (None, '\'') if after_dollar => self.is_lost = true,
             (None, '<') if self.previous == Some('<') => self.is_lost = true,
             (None, '\'' | '"') => self.command.quote = Some(character),
+            (None, '(') if self.previous == Some('=') => {
+                self.open(')');
+                // An array, whose first word is no command.
+                self.command.words.push("array".to_owned());
+            }
             (None, '(') => self.open(')'),
             (None, _) if let Some((outer, _)) = self.outer.pop_if(|(_, closer)| *closer == character) => {
                 self.command = outer

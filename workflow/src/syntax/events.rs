@@ -128,7 +128,14 @@ const EVENTS: &[Field] = &[
     key("schedule", List(&Mapping(&[fields("a schedule", &[SCHEDULE])]))),
     event!("status"),
     event!("watch", types!("started")),
-    event!("workflow_call", CALL),
+    key(
+        "workflow_call",
+        Checked(&Either(&[Null, Mapping(&[fields("`workflow_call`", &[CALL])])]), |_| {
+            Err(Finding::Warning(
+                "Towline cannot call a workflow, so the inputs of `workflow_call` are empty".to_owned(),
+            ))
+        }),
+    ),
     event!("workflow_dispatch", &[key("inputs", Map(&Either(&[Null, Checked(&DISPATCH_INPUT, has_valid_default)])))]),
     event!("workflow_run", types!("requested", "completed", "in_progress"), BRANCHES, &[key("workflows", PATTERNS)]),
 ];

@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 
 use towline_protocol::spec::MAX_STEPS;
 
-use super::{Findings, shape::Finding, suggestion};
+use super::{Findings, advice, shape::Finding, suggestion};
 use crate::{plan, yaml::Node};
 
 const MAX_JOBS: usize = 256;
@@ -80,6 +80,7 @@ fn check_rows(findings: &mut Findings, job: &Node) {
 
     let mut ids = HashSet::new();
     for row in rows {
+        advice::check_script(findings, row);
         if let Some(id) = row.get("id") {
             check_id(findings, id, "a step");
             if !ids.insert(id.written().to_lowercase()) {

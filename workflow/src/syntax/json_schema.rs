@@ -39,7 +39,8 @@ fn schema(shape: &Shape, takes_expression: bool, definitions: &mut Map<String, J
         Shape::Map(value) | Shape::Variables(value) => json!({"type": "object", "additionalProperties": inner(value)}),
         Shape::Mapping([fields]) => define(fields, takes_expression, definitions),
         Shape::Mapping(variants) => {
-            json!({"anyOf": variants.iter().map(|fields| define(fields, takes_expression, definitions)).collect::<Vec<_>>()})
+            let variants = variants.iter().map(|fields| define(fields, takes_expression, definitions));
+            json!({"anyOf": variants.collect::<Vec<_>>()})
         }
     };
     if takes_expression { json!({"anyOf": [plain, {"$ref": "#/definitions/expression"}]}) } else { plain }

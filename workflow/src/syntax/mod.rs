@@ -1,5 +1,6 @@
 //! What a workflow may say. One description serves both the checker and the JSON Schema for editors.
 
+mod advice;
 mod events;
 mod graph;
 mod json_schema;

@@ -6,13 +6,13 @@ use serde_json::{Map, Value as Json};
 use towline_protocol::{api::Diagnostic, clip};
 
 use super::{
-    graph,
+    advice, graph,
     shape::{Fields, Finding, Names, Shape},
     suggestion,
     workflow::WORKFLOW,
 };
 use crate::{
-    expression::{Template, has_expression, number_text, parse_condition},
+    expression::{Fault, Room, Template, has_expression, number_text, parse_condition},
     yaml::{Content, Node},
 };
 
@@ -28,6 +28,8 @@ pub(crate) struct Findings {
     pub(crate) refusals: BTreeMap<Option<String>, Diagnostic>,
     /// The job that is being read.
     pub(super) job: Option<String>,
+    /// Bounds the text that trying out scripts may make.
+    pub(super) trials: Room,
     /// Also those that were found before, or were too many to keep.
     errors_found: usize,
 }
@@ -189,21 +191,17 @@ impl Findings {
         text.into()
     }
 
-    fn parsed<T>(&mut self, node: &Node, result: Result<T, crate::expression::Fault>) -> Option<T> {
+    fn parsed<T>(&mut self, node: &Node, result: Result<T, Fault>) -> Option<T> {
         result.map_err(|fault| self.note_at(node, fault.offset, fault.message.into())).ok()
     }
 
     fn check_names(&mut self, node: &Node, text: &str, template: &Template<'_>, place: Place<'_>) {
         for (source, expression) in template.expressions() {
-            let is_known_early =
-                |key: &crate::expression::Expression| key.check_names(crate::plan::KNOWN_AT_DISPATCH).is_ok();
             let finding = match expression.check_names(place.names) {
-                Err(message) => Finding::Error(message),
-                Ok(()) if expression.keys_of("secrets").into_iter().all(|key| key.is_some_and(is_known_early)) => continue,
-                Ok(()) => Finding::Unsupported(
-                    "a job gets only the secrets that it names before it starts, as in `secrets.NAME` or `secrets[matrix.name]`".to_owned(),
-                ),
+                Err(message) => Some(Finding::Error(message)),
+                Ok(()) => advice::unnamed_secret(expression).or_else(|| advice::always_empty(expression)),
             };
+            let Some(finding) = finding else { continue };
             self.note_at(node, source.as_ptr().addr().saturating_sub(text.as_ptr().addr()), finding);
         }
     }
@@ -260,7 +258,11 @@ impl Findings {
                     map.insert(key.clone(), self.entry(key, value, shape, place));
                 }
                 None if variants.iter().any(|other| other.get(key).is_some()) => {
-                    self.note(key_node, format!("`{key}` does not go with the keys before it, in {}", fields.what));
+                    self.note(key_node, {
+                        let main =
+                            fields.all().find(|field| field.required).map_or("the keys before it", |field| field.key);
+                        format!("`{key}` does not go with `{main}` in {}", fields.what)
+                    });
                 }
                 None => {
                     let hint =

@@ -1,0 +1,79 @@
+//! Warnings about what is valid and would surprise its author only when it runs.
+
+use serde_json::json;
+use towline_protocol::spec::Contexts;
+
+use super::{Findings, shape::Finding, suggestion};
+use crate::{Scope, Script, expression::Expression, plan::KNOWN_AT_DISPATCH, script::REFUSAL, yaml::Node};
+
+/// What the `github` context has.
+const GITHUB: &[&str] = &[
+    "action",
+    "actor",
+    "base_ref",
+    "env",
+    "event",
+    "event_name",
+    "event_path",
+    "head_ref",
+    "job",
+    "output",
+    "path",
+    "ref",
+    "ref_name",
+    "ref_protected",
+    "ref_type",
+    "repository",
+    "repository_owner",
+    "run_attempt",
+    "run_id",
+    "run_number",
+    "sha",
+    "state",
+    "step_summary",
+    "triggering_actor",
+    "workflow",
+    "workspace",
+];
+
+pub(super) fn unnamed_secret(expression: &Expression) -> Option<Finding> {
+    let is_known_early = |key: &Expression| key.check_names(KNOWN_AT_DISPATCH).is_ok();
+    let all_named = expression.keys_of("secrets").into_iter().all(|key| key.is_some_and(is_known_early));
+    let rule = "a job gets only the secrets that it names before it starts, as in `secrets.NAME` or \
+                `secrets[matrix.name]`";
+    (!all_named).then(|| Finding::Unsupported(rule.to_owned()))
+}
+
+pub(super) fn always_empty(expression: &Expression) -> Option<Finding> {
+    let mut keys = expression.keys_of("github").into_iter().flatten().filter_map(Expression::as_literal_text);
+    let key = keys.find(|key| !GITHUB.iter().any(|known| known.eq_ignore_ascii_case(key)))?;
+    Some(Finding::Warning(format!(
+        "`github.{key}` is always empty in Towline{}",
+        suggestion(key, GITHUB.iter().copied())
+    )))
+}
+
+/// Tries the row's script on an event whose free text is what people write.
+pub(super) fn check_script(findings: &mut Findings, row: &Node) {
+    let Some((node, run)) =
+        row.get("run").and_then(|node| Some((node, node.text()?))).filter(|(_, run)| run.contains("github"))
+    else {
+        return;
+    };
+    let text = "it's some text";
+    let (post, person) = (json!({"title": text, "body": text, "name": text}), json!({"name": text}));
+    let commit = json!({"message": text, "author": person, "committer": person});
+    let event = json!({
+        "issue": post, "pull_request": post, "comment": post, "review": post, "discussion": post, "release": post,
+        "head_commit": commit, "commits": [commit],
+    });
+    let (mut scope, _) = Scope::guarded(&Contexts::from_iter([("github".to_owned(), json!({"event": event}))]));
+    scope.share_room_with(&findings.trials);
+    let shell = row.get("shell").and_then(|shell| shell.written().split(' ').next()).unwrap_or("sh");
+    if let Err(refusal) = Script::render(run, shell, &scope)
+        && refusal.contains(REFUSAL)
+    {
+        findings
+            .note(node, Finding::Warning(format!("this step is refused unless the text is a single word: {refusal}")));
+    }
+}
