@@ -32,6 +32,22 @@ warning: Towline cannot run the action `actions/setup-node@v4`
 }
 
 #[tokio::test]
+async fn a_workflow_past_a_limit_is_refused_with_that_limit() {
+    let aliases: String = (1..40).map(|n| format!("a{n}: &a{n} [*a{0}, *a{0}]\n", n - 1)).collect();
+    let matrix = job_with(json!({"strategy": {"matrix": {"n": Vec::from_iter(0..257)}}}), &["x"]);
+    for (workflow, limit) in [
+        ("#".repeat(600_000), "larger than 524288 bytes"),
+        ("- ".repeat(200_000), "more than 64 levels deep"),
+        (format!("a0: &a0 x\n{aliases}"), "aliases expand the workflow to more than 2097152 bytes"),
+        (matrix.to_string(), "257 combinations; it needs 1 to 256"),
+    ] {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        fs::write(&file, workflow).unwrap();
+        assert_contains(&Process::finished(towline().arg("check").arg(file.path()), 2).await.stderr(), limit);
+    }
+}
+
+#[tokio::test]
 async fn the_examples_and_towlines_own_workflow_have_no_warning() {
     let root = std::path::Path::new(env!("CARGO_MANIFEST_DIR"));
     let examples = names_in(&root.join("examples")).into_iter().map(|name| format!("examples/{name}"));

@@ -274,6 +274,18 @@ async fn a_group_runs_one_at_a_time_in_order_and_a_waiting_job_holds_no_agent() 
 }
 
 #[tokio::test]
+async fn a_group_is_released_when_its_holder_fails_or_loses_its_agent() {
+    let (fleet, mut agent) = Fleet::start().await;
+    let submit = async |script| fleet.submit(&job_with(json!({"concurrency": "g"}), &[script])).await;
+    let (_failing, lost, last) = (submit("false").await, submit(HELD).await, submit("true").await);
+    fleet.wait_for_log(&lost, "ready").await;
+    agent.kill();
+    let _agent = fleet.agent("first", &[]).await;
+    assert_eq!(fleet.finish(&last).await.status, Status::Success);
+    assert_eq!(ending(&fleet.now(&lost).await), (Status::Failed, Some(ExitReason::AgentLost)));
+}
+
+#[tokio::test]
 async fn cancel_in_progress_stops_the_holder_and_starts_when_it_has_ended() {
     let fleet = Fleet::without_agent(&[]).await;
     let _agent = fleet.agent("first", &["--slots=2"]).await;
