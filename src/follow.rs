@@ -66,9 +66,6 @@ pub(crate) async fn follow(client: &Client, mut run: Run, view: &mut LiveView) -
     let mut is_stale = true;
     while !(std::mem::replace(&mut is_stale, true) && follower.advance(&run)?) {
         let Some(update) = received.recv().await else { break };
-        let is_unreachable = matches!(update, Update::Unreachable(_));
-        let is_news =
-            is_unreachable && last_complaint.replace(Instant::now()).is_none_or(|last| last.elapsed() > SAME_OUTAGE);
         match update {
             Update::Run(newer) => run = *newer,
             Update::Records(job, records) => {
@@ -76,8 +73,11 @@ pub(crate) async fn follow(client: &Client, mut run: Run, view: &mut LiveView) -
                 is_stale = false;
             }
             Update::LogEnded(job) => drop(follower.stages.insert(job, Stage::LogEnded)),
-            Update::Unreachable(cause) if is_news => follower.view.note(None, &format!("{cause}; trying again"))?,
-            Update::Unreachable(_) => {}
+            Update::Unreachable(cause) => {
+                if last_complaint.replace(Instant::now()).is_none_or(|last| last.elapsed() > SAME_OUTAGE) {
+                    follower.view.note(None, &format!("{cause}; trying again"))?;
+                }
+            }
             Update::Failed(error) => return Err(error.into()),
         }
     }

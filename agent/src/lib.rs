@@ -16,11 +16,11 @@ use std::{
     time::Duration,
 };
 
-use anyhow::{Context, anyhow};
+use anyhow::Context;
 use towline_protocol::{
     SandboxKind, Secret,
     session::Stop,
-    spec::{MAX_LABELS, check_name, normalize_labels},
+    spec::{check_agent, normalize_labels},
 };
 use url::Url;
 
@@ -71,11 +71,9 @@ impl Agent {
             Some(name) => name,
             None => nix::unistd::gethostname().context("cannot learn the machine's name")?.to_string_lossy().into(),
         };
-        check_name(&name).map_err(|fault| anyhow!("the agent's name {fault}"))?;
         let given = config.labels.iter().chain(config.sandbox.label_images.iter().map(|(label, _)| label));
         let labels = normalize_labels(automatic_labels().chain(given.map(String::as_str)));
-        labels.iter().try_for_each(|label| check_name(label)).map_err(|fault| anyhow!("a label {fault}"))?;
-        anyhow::ensure!(labels.len() <= MAX_LABELS, "an agent has at most {MAX_LABELS} labels");
+        check_agent(&name, &labels).map_err(anyhow::Error::msg)?;
 
         let data = Data::open(&config.data)?;
         let sandboxes = Sandboxes::new(std::mem::take(&mut config.sandbox), &data)?;

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     AgentId, AgentStatus, ExitReason, JobId, Role, RunId, Secret, Status, StepKind, Timestamp, TokenId, Trigger,
-    journal::{Annotation, JobContext, RuleResult, StepReport},
+    journal::{Annotation, JobContext, RuleResult, SETUP_STEP, StepReport},
 };
 
 /// Part of a list, newest first. `next` is the `cursor` of the part that follows.
@@ -221,6 +221,13 @@ pub struct Setting {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub value: Option<String>,
     pub updated_at: Timestamp,
+}
+
+impl Job {
+    /// Whether `index` names a part of its log: a step, or the set-up.
+    pub fn has_step(&self, index: i32) -> bool {
+        index == SETUP_STEP || self.steps.iter().any(|step| step.index.cast_signed() == index)
+    }
 }
 
 impl From<StepReport> for Step {

@@ -215,6 +215,13 @@ pub fn check_name(name: &str) -> Result<(), String> {
     }
 }
 
+/// An agent asks this at its start, and the orchestrator when it registers.
+pub fn check_agent(name: &str, labels: &[String]) -> Result<(), String> {
+    check_name(name).map_err(|fault| format!("the agent's name {fault}"))?;
+    labels.iter().try_for_each(|label| check_name(label)).map_err(|fault| format!("a label {fault}"))?;
+    if labels.len() > MAX_LABELS { Err(format!("an agent has at most {MAX_LABELS} labels")) } else { Ok(()) }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -135,6 +135,11 @@ impl Status {
         matches!(self, Self::Success | Self::Failed | Self::Cancelled | Self::Skipped | Self::Expired)
     }
 
+    /// Of a job that has ended: nothing is to be held against it, or done again.
+    pub fn is_clean(self) -> bool {
+        matches!(self, Self::Success | Self::Skipped)
+    }
+
     /// The whole state machine of a job.
     pub fn can_become(self, next: Self) -> bool {
         use Status::*;

@@ -6,7 +6,6 @@ use tokio::signal::unix::SignalKind;
 use towline_protocol::{
     JobId, Status,
     api::{Job, Run},
-    journal::SETUP_STEP,
 };
 
 use super::runs::find_run;
@@ -68,10 +67,7 @@ pub(super) async fn follow_to_end(
             let status = if shown.len() == run.jobs.len() {
                 view.run_ended(&run).map(|()| run.status)?
             } else {
-                shown
-                    .into_iter()
-                    .find(|status| !matches!(status, Status::Success | Status::Skipped))
-                    .unwrap_or(Status::Success)
+                shown.into_iter().find(|status| !status.is_clean()).unwrap_or(Status::Success)
             };
             if view.destination() == Destination::Stderr {
                 terminal::print_json(&run)?;
@@ -109,9 +105,7 @@ fn check_choice(run: &Run, choice: &Choice) -> Result<(), Failure> {
         keys.dedup();
         return Err(Failure::Usage(format!("run {} has no job `{key}`; it has {}", run.number, keys.join(", "))));
     }
-    let exists = |index| {
-        index == SETUP_STEP || jobs.iter().flat_map(|job| &job.steps).any(|step| step.index.cast_signed() == index)
-    };
+    let exists = |index| jobs.iter().any(|job| job.has_step(index));
     match choice.step {
         Some(index) if !exists(index) => Err(Failure::Usage(format!("there is no step {index}; steps count from 0"))),
         _ => Ok(()),

@@ -15,7 +15,6 @@ use towline_protocol::{
     AttemptId, Status,
     api::{Job, LogCursor, LogPage, LogRecord},
     error_chain,
-    journal::SETUP_STEP,
 };
 
 use super::{
@@ -57,8 +56,7 @@ pub(super) async fn log(
 ) -> Result<Response> {
     let job = find(&shared, &reference).await?;
     if let Some(index) = part.step
-        && index != SETUP_STEP
-        && !job.steps.iter().any(|step| step.index.cast_signed() == index)
+        && !job.has_step(index)
     {
         return Err(Problem::not_found("step", format!("{index} in job {}", job.id)));
     }

@@ -63,7 +63,7 @@ pub(super) async fn rerun(
     if !earlier.status.is_final() {
         return Err(Problem::new(StatusCode::CONFLICT, format!("run {} has not ended yet", earlier.number)));
     }
-    if request.failed && earlier.jobs.iter().all(|job| matches!(job.status, Status::Success | Status::Skipped)) {
+    if request.failed && earlier.jobs.iter().all(|job| job.status.is_clean()) {
         return Err(Problem::new(StatusCode::CONFLICT, format!("run {} has no failed job", earlier.number)));
     }
     let idempotency = idempotency(&headers, &(earlier.id, &request))?;

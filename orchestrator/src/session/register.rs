@@ -8,7 +8,7 @@ use tokio::sync::mpsc;
 use towline_protocol::{
     clip,
     session::{AgentMessage, MAX_SLOTS, OrchestratorMessage, PROTOCOL_VERSION, Registration},
-    spec::{MAX_LABELS, check_name, normalize_labels},
+    spec::{check_agent, normalize_labels},
 };
 
 use super::{End, MAX_COMPLAINT_BYTES, Session, Source};
@@ -71,11 +71,8 @@ fn check(registration: &Registration) -> Result<(), String> {
     if *protocol_version < PROTOCOL_VERSION {
         return Err(format!("protocol version {protocol_version} is older than {PROTOCOL_VERSION}"));
     }
-    check_name(name).map_err(|fault| format!("the agent's name {fault}"))?;
-    labels.iter().try_for_each(|label| check_name(label)).map_err(|fault| format!("a label {fault}"))?;
-    if labels.len() > MAX_LABELS {
-        Err(format!("an agent has at most {MAX_LABELS} labels"))
-    } else if !(1..=MAX_SLOTS).contains(slots) {
+    check_agent(name, labels)?;
+    if !(1..=MAX_SLOTS).contains(slots) {
         Err(format!("an agent has 1 to {MAX_SLOTS} slots"))
     } else if attempts.len() > MAX_ATTEMPTS {
         Err(format!("an agent has at most {MAX_ATTEMPTS} attempts in flight"))

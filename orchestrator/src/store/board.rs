@@ -36,11 +36,13 @@ struct Board {
 }
 
 impl Card {
-    /// As the run and other jobs count it.
     fn result(&self) -> Status {
-        let is_tolerated =
-            self.job.status == Status::Failed && self.leg.as_ref().is_some_and(|leg| leg.continue_on_error);
-        if is_tolerated { Status::Success } else { self.job.status }
+        counted(self.job.status, self.leg.as_ref())
+    }
+
+    /// Its `if` and its matrix have not been evaluated yet.
+    fn is_undecided(&self) -> bool {
+        self.job.status == Status::Pending && self.leg.is_none()
     }
 
     fn waits_for_turn(&self) -> bool {
@@ -142,8 +144,7 @@ impl Change<'_> {
             );
             let mut job = Needed::default();
             for row in legs.fetch_all(self.db()).await? {
-                let is_tolerated = row.json::<Option<Leg>>("leg")?.is_some_and(|leg| leg.continue_on_error);
-                let status = if is_tolerated { Status::Success } else { row.field("status")? };
+                let status = counted(row.field("status")?, row.json::<Option<Leg>>("leg")?.as_ref());
                 job.add(status, row.json::<Option<_>>("outputs")?.unwrap_or_default());
             }
             jobs.push((key.as_str(), job));
@@ -235,7 +236,7 @@ impl Change<'_> {
 
     async fn outlasts_cancel(&mut self, board: &mut Board, index: usize) -> Result<bool> {
         let card = &board.cards[index];
-        let is_undecided = card.job.status == Status::Pending && card.leg.is_none();
+        let is_undecided = card.is_undecided();
         let template = match self.template(card.position).await {
             Err(Error::Damaged { .. }) => return Ok(false),
             other => other?,
@@ -246,10 +247,9 @@ impl Change<'_> {
 
     /// Decides on the first job whose needs have ended, and tells whether there was one.
     async fn expand_next(&mut self, board: &mut Board) -> Result<bool> {
-        let is_undecided = |card: &Card| card.job.status == Status::Pending && card.leg.is_none();
-        let results = if board.cards.iter().any(is_undecided) { board.results() } else { return Ok(false) };
+        let results = if board.cards.iter().any(Card::is_undecided) { board.results() } else { return Ok(false) };
         let is_ready =
-            |card: &Card| is_undecided(card) && card.needs.iter().all(|need| results.contains_key(need.as_str()));
+            |card: &Card| card.is_undecided() && card.needs.iter().all(|need| results.contains_key(need.as_str()));
         let Some(index) = board.cards.iter().position(is_ready) else { return Ok(false) };
 
         let template = match self.template(board.cards[index].position).await {
@@ -336,6 +336,12 @@ impl Change<'_> {
         }
         Ok(false)
     }
+}
+
+/// A leg's status as the run and other jobs count it.
+fn counted(status: Status, leg: Option<&Leg>) -> Status {
+    let is_tolerated = status == Status::Failed && leg.is_some_and(|leg| leg.continue_on_error);
+    if is_tolerated { Status::Success } else { status }
 }
 
 fn missing(what: &'static str) -> Error {

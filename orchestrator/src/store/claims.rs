@@ -8,7 +8,7 @@ use towline_protocol::{
     journal::AttemptRef,
     session::{Dispatch, MAX_DISPATCH_BYTES},
 };
-use towline_workflow::{Leg, Scope, Value};
+use towline_workflow::{Leg, Scope};
 
 use super::{
     Error, Result, Store,
@@ -121,7 +121,7 @@ impl Store {
             Err(fault) => return Ok(Err(fault)),
         };
         let secrets = self.secrets(change.db(), &row.field::<String>("repo")?, &names).await?;
-        scope.set("secrets", Value::object(secrets.iter().map(|(name, value)| (name.as_str(), value.expose().into()))));
+        scope.set_secrets(&secrets);
 
         let (run_number, git_ref, max_log_size_bytes) =
             (row.field("number")?, row.field("git_ref")?, row.field("max_log_size_bytes")?);

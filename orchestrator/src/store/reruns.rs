@@ -65,7 +65,7 @@ impl Change<'_> {
             if let Some(leg) = row.json::<Option<Leg>>("leg")? {
                 self.set_leg(id, &leg).await?;
             }
-            if !has_failed(row.field("status")?) {
+            if row.field::<Status>("status")?.is_clean() {
                 sql!(
                     "UPDATE jobs SET (status, exit_reason, error, outputs, rules, started_at, finished_at, reused_from,
                      step_rows) =
@@ -84,13 +84,9 @@ impl Change<'_> {
     }
 }
 
-fn has_failed(status: Status) -> bool {
-    !matches!(status, Status::Success | Status::Skipped)
-}
-
 /// The jobs that need no failed one, directly or not.
 fn unaffected(jobs: &[Job]) -> HashSet<String> {
-    let mut redone: HashSet<_> = jobs.iter().filter(|job| has_failed(job.status)).map(|job| &job.key).collect();
+    let mut redone: HashSet<_> = jobs.iter().filter(|job| !job.status.is_clean()).map(|job| &job.key).collect();
     let mut kept: HashSet<_> = jobs.iter().map(|job| job.key.clone()).collect();
     while let Some(job) =
         jobs.iter().find(|job| kept.contains(&job.key) && job.needs.iter().any(|need| redone.contains(need)))

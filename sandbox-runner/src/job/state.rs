@@ -36,10 +36,7 @@ impl<'a> State<'a> {
             ("event_path", path(&workspace.event)),
         ];
         scope.set("github", scope.context("github").with(github));
-        scope.set(
-            "secrets",
-            Value::object(execution.secrets.iter().map(|(name, value)| (name.as_str(), value.expose().into()))),
-        );
+        scope.set_secrets(&execution.secrets);
         scope.set("steps", Value::object([]));
         let architecture = match env::consts::ARCH {
             "x86_64" => "X64".to_owned(),

@@ -1,11 +1,11 @@
 //! A job as written, and the legs that it becomes once the jobs that it needs have ended.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Value as Json, json};
 use towline_protocol::{
-    one_line,
+    Secret, one_line,
     spec::{Concurrency, Contexts, JobSpec, MAX_NAME_BYTES, Retry, Template},
 };
 
@@ -180,6 +180,10 @@ impl Leg {
 }
 
 impl Scope {
+    pub fn set_secrets(&mut self, secrets: &BTreeMap<String, Secret>) {
+        self.set("secrets", Value::object(secrets.iter().map(|(name, value)| (name.as_str(), value.expose().into()))));
+    }
+
     /// The `env` context as a job begins.
     pub fn job_env(&self, job: &JobSpec) -> Result<Value, String> {
         job.env.iter().try_fold(Value::object([]), |env, layer| self.add_variables(&env, layer))

@@ -30,7 +30,7 @@ pub(super) const WORKFLOW: Shape = Mapping(&[fields(
 const RUN: Names = &["github", "inputs", "vars"];
 const NEEDS: Names = &["github", "inputs", "vars", "needs"];
 const JOB_IF: Names = &["github", "inputs", "vars", "needs", "always", "cancelled", "failure", "success"];
-const LEG: Names = &["github", "inputs", "vars", "needs", "strategy", "matrix"];
+const LEG: Names = plan::KNOWN_AT_DISPATCH;
 const LEG_AND_SECRETS: Names = &["github", "inputs", "vars", "needs", "strategy", "matrix", "secrets"];
 const LEG_AND_ENV: Names = &["github", "inputs", "vars", "needs", "strategy", "matrix", "env"];
 /// The last three are Towline's own. Only the sandbox knows them.
