@@ -5,7 +5,7 @@ use std::time::Duration;
 use reqwest::{Method, RequestBuilder, StatusCode};
 use serde::{Serialize, de::DeserializeOwned};
 use towline_protocol::{
-    JobId, RunId, Secret, TokenId,
+    JobId, RunId, Secret,
     api::{CancelRun, CreatedToken, Job, LogPage, NewSetting, NewToken, Page, Problem, Run},
     error_chain,
 };
@@ -15,6 +15,8 @@ use crate::{arguments::Connection, failure::Failure};
 
 /// The longest that a request asks the orchestrator to wait. Proxies commonly give up after 60 s.
 pub(crate) const LONG_WAIT: Duration = Duration::from_secs(25);
+/// As a list's `limit`.
+pub(crate) const ALL: usize = u32::MAX as usize;
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(45);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const SUBMIT_TRIES: u32 = 3;
@@ -101,10 +103,6 @@ impl Client {
         self.json(self.request(Method::POST, &["tokens"]).json(token)).await
     }
 
-    pub(crate) async fn revoke_token(&self, id: TokenId) -> Result<()> {
-        self.send(self.request(Method::DELETE, &["tokens", &id.to_string()])).await.map(drop)
-    }
-
     /// `route` is `secrets` or `variables`.
     pub(crate) async fn set(&self, route: &str, name: &str, setting: &NewSetting) -> Result<()> {
         self.send(self.request(Method::PUT, &[route, name]).json(setting)).await.map(drop)
@@ -112,6 +110,21 @@ impl Client {
 
     pub(crate) async fn unset(&self, route: &str, name: &str, repo: Option<&str>) -> Result<()> {
         self.send(self.request(Method::DELETE, &[route, name]).query(&[("repo", repo)])).await.map(drop)
+    }
+
+    pub(crate) async fn call<T: DeserializeOwned>(
+        &self,
+        method: Method,
+        route: &[&str],
+        body: Option<&impl Serialize>,
+    ) -> Result<T> {
+        let request = self.request(method, route);
+        self.json(if let Some(body) = body { request.json(body) } else { request }).await
+    }
+
+    /// Without a body either way.
+    pub(crate) async fn act(&self, method: Method, route: &[&str]) -> Result<()> {
+        self.send(self.request(method, route)).await.map(drop)
     }
 
     /// Up to `limit` items of a list, over as many pages as that takes.

@@ -8,11 +8,10 @@ use std::{
 
 use serde_json::{Map, Value};
 use towline_protocol::{api::NewRun, one_line, spec::MAX_NAME_BYTES};
-use towline_workflow::MAX_WORKFLOW_BYTES;
+use towline_workflow::{FOLDERS, MAX_WORKFLOW_BYTES};
 
 use crate::{arguments::LaunchArgs, failure::Failure};
 
-const FOLDERS: [&str; 2] = [".towline/workflows", ".github/workflows"];
 /// A request has room for this beside a workflow.
 const MAX_JSON_BYTES: usize = 1024 * 1024;
 
@@ -38,13 +37,22 @@ pub(crate) fn request(path: &Path, launch: LaunchArgs) -> Result<NewRun, Failure
             .file_name()
             .filter(|name| *name != "-")
             .map(|name| one_line(&name.to_string_lossy(), MAX_NAME_BYTES)),
-        payload: launch.payload.as_deref().map(read_json).transpose()?,
-        inputs: Some(launch.inputs.into_iter().map(|(name, value)| (name, value.into())).collect()),
-        event: launch.event,
-        git_ref: launch.git_ref,
-        job: launch.job,
-        ..NewRun::default()
+        ..launch.request()?
     })
+}
+
+impl LaunchArgs {
+    /// Still without a workflow.
+    pub(crate) fn request(self) -> Result<NewRun, Failure> {
+        Ok(NewRun {
+            payload: self.payload.as_deref().map(read_json).transpose()?,
+            inputs: Some(self.inputs.into_iter().map(|(name, value)| (name, value.into())).collect()),
+            event: self.event,
+            git_ref: self.git_ref,
+            job: self.job,
+            ..NewRun::default()
+        })
+    }
 }
 
 /// However an editor saved it; `-` is standard input.

@@ -4,14 +4,17 @@ use std::{fs::File, sync::Arc};
 
 use tokio::sync::watch;
 use towline_protocol::{
+    DeliveryId,
     journal::AttemptRef,
-    session::{Cursor, Stop},
+    session::{Cursor, Emitted, Stop},
 };
 
 pub(crate) struct Attempt {
     pub(crate) ids: AttemptRef,
     pub(crate) journal: Arc<File>,
     progress: watch::Sender<Progress>,
+    /// The response to its last event.
+    emitted: watch::Sender<Option<Emitted>>,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -35,7 +38,12 @@ pub(crate) struct Position {
 
 impl Attempt {
     pub(crate) fn new(ids: AttemptRef, journal: File, progress: Progress) -> Arc<Self> {
-        Arc::new(Self { ids, journal: Arc::new(journal), progress: watch::Sender::new(progress) })
+        Arc::new(Self {
+            ids,
+            journal: Arc::new(journal),
+            progress: watch::Sender::new(progress),
+            emitted: watch::Sender::default(),
+        })
     }
 
     pub(crate) fn progress(&self) -> Progress {
@@ -49,6 +57,18 @@ impl Attempt {
     pub(crate) async fn wait_until(&self, condition: impl Fn(&Progress) -> bool) -> Progress {
         // The sender is `self`, so the channel cannot close.
         self.progress.subscribe().wait_for(condition).await.map_or_else(|_| self.progress(), |progress| *progress)
+    }
+
+    pub(crate) fn take_response(&self, emitted: Emitted) {
+        self.emitted.send_replace(Some(emitted));
+    }
+
+    /// Until the event at `seq` has its response, which a new session brings again.
+    pub(crate) async fn emitted(&self, seq: u64) -> Result<DeliveryId, String> {
+        let mut responses = self.emitted.subscribe();
+        let response = responses.wait_for(|emitted| emitted.as_ref().is_some_and(|it| it.seq == seq)).await;
+        let (delivery, error) = response.ok().and_then(|it| it.clone()).map(|it| (it.delivery_id, it.error)).unzip();
+        delivery.flatten().ok_or_else(|| error.flatten().unwrap_or_default())
     }
 
     /// A stop can become more urgent, and never less.

@@ -1,6 +1,7 @@
 //! Towline's worker: keeps a session with the orchestrator, runs each job in a sandbox, and journals what it reports.
 
 mod attempt;
+mod checkout;
 mod data;
 mod health;
 mod job;
@@ -25,7 +26,7 @@ use towline_protocol::{
 use url::Url;
 
 pub use crate::sandbox::{SandboxConfig, empty_folder};
-use crate::{data::Data, roster::Roster, sandbox::Sandboxes};
+use crate::{checkout::Mirrors, data::Data, roster::Roster, sandbox::Sandboxes};
 
 /// After a cancel, results that the orchestrator has not taken by then wait on disk for the next start.
 const LAST_REPORT_PATIENCE: Duration = Duration::from_secs(5);
@@ -60,6 +61,7 @@ struct Shared {
     name: String,
     labels: Vec<String>,
     data: Data,
+    mirrors: Mirrors,
     roster: Roster,
     sandboxes: Sandboxes,
 }
@@ -80,7 +82,8 @@ impl Agent {
         sandboxes.sweep().await;
         let ephemeral = config.ephemeral || sandboxes.default_kind() == SandboxKind::Firecracker;
         let roster = Roster::new(config.slots, ephemeral);
-        Ok(Self(Arc::new(Shared { config, name, labels, data, roster, sandboxes })))
+        let mirrors = Mirrors::open(data.root.join("mirrors"));
+        Ok(Self(Arc::new(Shared { config, name, labels, data, mirrors, roster, sandboxes })))
     }
 
     /// Works until it has drained. It fails only at its start: later, whatever goes wrong is tried again.

@@ -1,11 +1,18 @@
 //! Towline's server: takes runs, hands their jobs to agents, and keeps what those report.
 
 mod api;
+mod chore;
 mod credentials;
+mod forge;
+mod housekeeping;
 mod log;
+mod outbound;
+mod repo;
 mod scheduler;
 mod session;
 mod store;
+mod stream;
+mod trigger;
 mod vault;
 
 use std::{
@@ -22,15 +29,21 @@ use axum::serve::ListenerExt;
 use tokio::net::TcpListener;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 use towline_protocol::{Secret, Timestamp};
+use url::Url;
 
-use crate::{log::Logs, scheduler::Fleet, store::Store, vault::Vault};
+pub use crate::housekeeping::Housekeeping;
+use crate::{
+    chore::keep_up, forge::Tokens, log::Logs, outbound::Outbound, scheduler::Fleet, store::Store, vault::Vault,
+};
 
 /// How long a shutdown waits for requests and sessions. What it cuts off is resumed by its sender.
 const SHUTDOWN_PATIENCE: Duration = Duration::from_secs(3);
 
 pub struct Config {
     pub listen: SocketAddr,
-    /// Holds the blobs, and the database unless that is elsewhere.
+    /// Where forges and people reach it. By default `listen`.
+    pub public_url: Option<Url>,
+    /// Holds the blobs and the mirrors, and the database unless that is elsewhere.
     pub data: PathBuf,
     pub database: Database,
     /// How long a running job's agent may be away.
@@ -38,6 +51,7 @@ pub struct Config {
     pub admin_token: Option<Secret>,
     /// Encrypts secrets. Without it a key is made and kept in the data folder.
     pub secrets_key: Option<Secret>,
+    pub housekeeping: Housekeeping,
 }
 
 pub enum Database {
@@ -75,6 +89,12 @@ struct Shared {
     store: Store,
     logs: Logs,
     fleet: Fleet,
+    outbound: Outbound,
+    tokens: Tokens,
+    /// The folder of the repositories' mirrors.
+    mirrors: PathBuf,
+    /// Without a slash at its end.
+    public_url: String,
     lease: Duration,
     /// The store has failed an agent since the reaper last looked, so leases could not be renewed.
     store_failed: AtomicBool,
@@ -96,11 +116,19 @@ impl Orchestrator {
         store.take_over(config.lease, now()).await?;
         let new_admin_token = store.ensure_admin_token(config.admin_token.as_ref(), now()).await?;
 
+        let data = std::path::absolute(&config.data)
+            .map_err(|source| StartError::Data { path: config.data.clone(), source })?;
         let own_token = credentials::generate_token()?;
         let shared = Arc::new(Shared {
             store,
             logs,
             fleet: Fleet::default(),
+            outbound: Outbound::default(),
+            tokens: Tokens::default(),
+            mirrors: data.join("mirrors"),
+            public_url: config
+                .public_url
+                .map_or_else(|| url_of(address), |url| url.as_str().trim_end_matches('/').to_owned()),
             lease: config.lease,
             store_failed: AtomicBool::new(false),
             own_token_hash: credentials::hash(own_token.expose()),
@@ -112,6 +140,12 @@ impl Orchestrator {
         shared.spawn_until_shutdown(scheduler::reap(shared.clone()));
         if !matches!(config.database, Database::Throwaway) {
             shared.spawn_until_shutdown(shared.logs.clone().archive_finished());
+            shared.spawn_until_shutdown(housekeeping::keep_house(shared.clone(), config.housekeeping));
+            shared.spawn_until_shutdown(keep_up::<trigger::WorkOffDeliveries>(shared.clone()));
+            shared.spawn_until_shutdown(keep_up::<trigger::SurveyRepos>(shared.clone()));
+            shared.spawn_until_shutdown(keep_up::<trigger::FireSchedules>(shared.clone()));
+            shared.spawn_until_shutdown(keep_up::<forge::SendStatuses>(shared.clone()));
+            shared.spawn_until_shutdown(keep_up::<stream::SendWebhooks>(shared.clone()));
         }
         let listener = listener.tap_io(|stream| {
             // Acknowledgements are small, and a job waits for them.
@@ -167,6 +201,14 @@ fn lock_data(path: &Path) -> Result<File, StartError> {
         Ok(()) => Ok(lock),
         Err(TryLockError::WouldBlock) => Err(StartError::DataInUse(path.to_owned())),
         Err(TryLockError::Error(error)) => Err(data_error(error)),
+    }
+}
+
+/// By the machine's name where it listens on every address.
+fn url_of(address: SocketAddr) -> String {
+    match std::fs::read_to_string("/proc/sys/kernel/hostname") {
+        Ok(name) if address.ip().is_unspecified() => format!("http://{}:{}", name.trim(), address.port()),
+        _ => format!("http://{address}"),
     }
 }
 

@@ -45,4 +45,10 @@ ids! {
     AgentId,
     /// Names a token without revealing it.
     TokenId,
+    /// A repository, apart from any that had its name before.
+    RepoId,
+    /// Something that may start runs: a webhook, a schedule's slot or a step's event.
+    DeliveryId,
+    /// An outgoing webhook.
+    SubscriptionId,
 }

@@ -48,6 +48,8 @@ pub enum Report {
     Log(LogChunk),
     #[serde(rename = "job.concurrency.report")]
     Concurrency(Concurrency),
+    #[serde(rename = "event.emit")]
+    Emit(Emission),
     /// From a newer agent. It is passed over, but the cursor moves past it.
     #[serde(other, rename = "unknown")]
     Unknown,
@@ -127,6 +129,14 @@ pub struct Annotation {
     pub end_column: Option<u32>,
 }
 
+/// An event for the workflows that subscribe to it with `repository_dispatch`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Emission {
+    pub event: String,
+    #[serde(default)]
+    pub payload: serde_json::Value,
+}
+
 /// A piece of a step's output. It is one string in memory and `lines` on the wire.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(from = "WireChunk")]
@@ -168,6 +178,33 @@ impl StepReport {
             annotations: Vec::new(),
             summary: None,
         }
+    }
+}
+
+impl Emission {
+    const MAX_PAYLOAD_BYTES: usize = 64 * 1024;
+
+    pub fn check(&self) -> Result<(), String> {
+        crate::spec::check_name(&self.event).map_err(|fault| format!("the event's name {fault}"))?;
+        check_payload(&self.payload, Self::MAX_PAYLOAD_BYTES)
+    }
+}
+
+/// A payload is read again from within other JSON, so it must stay well below the parser's own depth.
+pub fn check_payload(payload: &serde_json::Value, max_bytes: usize) -> Result<(), String> {
+    const MAX_DEPTH: usize = 64;
+    fn fits(json: &serde_json::Value, levels: usize) -> bool {
+        let items = json.as_array().into_iter().flatten();
+        let mut children = items.chain(json.as_object().into_iter().flat_map(|entries| entries.values()));
+        children.all(|child| levels > 0 && fits(child, levels - 1))
+    }
+
+    if !fits(payload, MAX_DEPTH) {
+        Err(format!("the payload is nested more than {MAX_DEPTH} levels deep"))
+    } else if payload.to_string().len() > max_bytes {
+        Err(format!("the payload is larger than {max_bytes} bytes"))
+    } else {
+        Ok(())
     }
 }
 

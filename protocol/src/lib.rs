@@ -6,6 +6,7 @@ pub mod api;
 pub mod journal;
 pub mod runner;
 pub mod session;
+pub mod source;
 pub mod spec;
 
 mod id;
@@ -14,8 +15,11 @@ mod state;
 mod text;
 mod time;
 
-pub use id::{AgentId, AttemptId, JobId, RunId, TokenId};
+pub use id::{AgentId, AttemptId, DeliveryId, JobId, RepoId, RunId, SubscriptionId, TokenId};
 pub use secret::Secret;
-pub use state::{AgentStatus, ExitReason, Level, Role, SandboxKind, Status, StepKind, Trigger, UnknownName};
+pub use state::{
+    AgentStatus, DeliverySource, DeliveryStatus, EventKind, ExitReason, Forge, Level, Role, SandboxKind, Status,
+    StepKind, Trigger, UnknownName,
+};
 pub use text::{clip, error_chain, one_line};
-pub use time::{Timestamp, human_duration};
+pub use time::{Timestamp, human_duration, parse_duration};

@@ -7,7 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     Secret, Timestamp,
-    journal::{AttemptRef, JobReport, RuleResult, StepReport},
+    journal::{AttemptRef, Emission, JobReport, RuleResult, StepReport},
+    source::CheckoutOptions,
     spec::{Concurrency, Contexts, JobSpec},
 };
 
@@ -27,11 +28,30 @@ pub enum Command {
     Execute(Box<Execution>),
     /// The job has its concurrency group.
     Proceed,
+    Answer {
+        id: u32,
+        result: Result<Answer, String>,
+    },
     /// Stops the job, which then ends with `outcome`.
     Abort {
         outcome: JobReport,
         urgency: Urgency,
     },
+}
+
+/// What a built-in step needs of the agent, which has the network and the credentials.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Errand {
+    Checkout(CheckoutOptions),
+    Emit(Emission),
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Answer {
+    /// The name of a folder that the agent has put into the sandbox's root.
+    pub folder: Option<String>,
+    /// The step's.
+    pub outputs: Vec<(String, String)>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -57,6 +77,9 @@ pub struct Execution {
     pub root: PathBuf,
     /// A tar file that the workspace starts from.
     pub seed: Option<PathBuf>,
+    pub has_repository: bool,
+    /// The checkout that the workspace starts from.
+    pub checkout: Option<Answer>,
     pub max_log_size_bytes: u64,
     /// From SIGTERM to SIGKILL.
     pub grace_ms: u64,
@@ -80,6 +103,11 @@ pub enum Event {
     },
     /// The runner waits for `Proceed` or `Abort`.
     Concurrency(Concurrency),
+    /// The runner waits for the `Answer`. Any later event but output withdraws it.
+    Errand {
+        id: u32,
+        errand: Errand,
+    },
     RulesPassed {
         rules: Vec<RuleResult>,
     },

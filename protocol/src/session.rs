@@ -5,8 +5,9 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize, de::IgnoredAny};
 
 use crate::{
-    AgentId, AttemptId, Secret,
+    AgentId, AttemptId, DeliveryId, Secret,
     journal::{AttemptRef, Entry},
+    source::Source,
     spec::{Contexts, JobSpec},
 };
 
@@ -86,6 +87,8 @@ pub enum OrchestratorMessage {
     /// The answer to `job.concurrency.report`. An attempt that may not proceed is superseded, as its cursor says.
     #[serde(rename = "job.concurrency.ack")]
     ConcurrencyAck { attempt_id: AttemptId, proceed: bool },
+    #[serde(rename = "event.emit.response")]
+    Emitted(Emitted),
     /// Why a frame was refused, or why the connection is about to close.
     #[serde(rename = "error")]
     Error { message: String },
@@ -105,6 +108,16 @@ pub struct Cursor {
     /// without also seeing that it must not start.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub stop: Option<Stop>,
+}
+
+/// What came of the `event.emit` at `seq`: a delivery, or else an error.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Emitted {
+    pub attempt_id: AttemptId,
+    pub seq: u64,
+    pub delivery_id: Option<DeliveryId>,
+    pub error: Option<String>,
 }
 
 /// Why an attempt must stop, from the mildest to the most urgent.
@@ -133,6 +146,9 @@ pub struct Dispatch {
     #[serde(rename = "ref")]
     pub git_ref: Option<String>,
     pub max_log_size_bytes: Option<u64>,
+    /// For a run of a repository.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub source: Option<Source>,
     pub job: JobSpec,
     /// `github`, `inputs`, `vars`, `needs`, `strategy` and `matrix`.
     #[serde(default)]
@@ -155,7 +171,7 @@ impl AgentFrame {
         let journalled = json.starts_with(Entry::CHUNK_PREFIX) || {
             let Numbered { seq, kind } = serde_json::from_str(json)?;
             seq.is_some()
-                || ["job.status", "job.context", "step.status", "log.chunk", "job.concurrency.report"]
+                || ["job.status", "job.context", "step.status", "log.chunk", "job.concurrency.report", "event.emit"]
                     .contains(&kind.as_str())
         };
         if journalled { Entry::decode(json).map(Self::Entry) } else { serde_json::from_str(json).map(Self::Message) }

@@ -70,6 +70,12 @@ pub struct StepSpec {
     pub run: Option<String>,
     /// A built-in action.
     pub uses: Option<String>,
+    /// The action's inputs.
+    #[serde(skip_serializing_if = "Template::is_null")]
+    pub with: Template,
+    /// `{event, payload}`.
+    #[serde(skip_serializing_if = "Template::is_null")]
+    pub emit: Template,
     /// An init entry from the runner's table.
     pub preset: Option<String>,
     pub shell: Option<String>,
@@ -150,6 +156,14 @@ impl JobSpec {
             .flat_map(|(kind, specs)| specs.iter().enumerate().map(move |(number, spec)| Row { kind, number, spec }))
     }
 
+    /// Not where its first act is a checkout with inputs, which would only be made over the other.
+    pub fn starts_checked_out(&self) -> bool {
+        let is_own_checkout = |step: &StepSpec| step.uses.is_some() && !step.with.is_null() && step.condition.is_none();
+        let nothing_before = self.concurrency.is_null()
+            && [&self.rules, &self.init, &self.hooks.before_step].iter().all(|rows| rows.is_empty());
+        !(self.starts_empty || (nothing_before && self.steps.first().is_some_and(is_own_checkout)))
+    }
+
     /// How the job ends when the kernel kills a step, or the runner itself, for memory.
     pub fn out_of_memory(&self) -> JobReport {
         let error = match self.container.as_ref().and_then(|container| container.memory_bytes) {
@@ -169,6 +183,9 @@ impl StepSpec {
         match (&self.name, action) {
             (Some(name), _) => one_line(name, MAX_NAME_BYTES),
             (None, Some(action)) => format!("Run {}", excerpt(action)),
+            (None, None) if !self.emit.is_null() => {
+                format!("Emit {}", excerpt(self.emit["event"].as_str().unwrap_or("an event")))
+            }
             (None, None) => excerpt(self.condition.as_deref().unwrap_or_default()),
         }
     }

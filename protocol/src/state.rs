@@ -43,7 +43,7 @@ macro_rules! named {
 named! {
     /// Where a job stands. Runs and steps use a part of the same names.
     Status {
-        /// Waits for its `needs`, its turn in a matrix or a concurrency group.
+        /// Waits for its `needs`, an approval, its turn in a matrix or a concurrency group.
         Pending = "pending",
         Queued = "queued",
         /// An agent has it, and no step has been allowed to start.
@@ -76,7 +76,9 @@ named! {
 
 named! {
     /// How a run began.
+    #[derive(Default)]
     Trigger {
+        #[default]
         Manual = "manual",
         Webhook = "webhook",
         Schedule = "schedule",
@@ -121,6 +123,57 @@ named! {
 named! {
     /// How grave an annotation is.
     Level { Notice = "notice", Warning = "warning", Error = "error" }
+}
+
+named! {
+    /// Whose API a repository's host speaks. Forgejo speaks Gitea's.
+    Forge {
+        Github = "github",
+        Gitlab = "gitlab",
+        #[serde(alias = "forgejo")]
+        Gitea = "gitea",
+    }
+}
+
+named! {
+    /// Where a delivery came from.
+    DeliverySource {
+        Github = "github",
+        Gitlab = "gitlab",
+        Gitea = "gitea",
+        Generic = "generic",
+        Schedule = "schedule",
+        Emit = "emit",
+    }
+}
+
+named! {
+    /// What came of a delivery.
+    DeliveryStatus {
+        Pending = "pending",
+        /// At least one run.
+        Started = "started",
+        Ignored = "ignored",
+        /// Its workflows could not be read.
+        Failed = "failed",
+    }
+}
+
+named! {
+    /// What the event stream tells of.
+    EventKind {
+        RunCreated = "run.created",
+        RunFinished = "run.finished",
+        JobCreated = "job.created",
+        JobForked = "job.forked",
+        JobStarted = "job.started",
+        JobOutput = "job.output",
+        JobCompleted = "job.completed",
+        JobFailed = "job.failed",
+        JobCancelled = "job.cancelled",
+        AgentOnline = "agent.online",
+        AgentOffline = "agent.offline",
+    }
 }
 
 #[derive(Debug, thiserror::Error)]

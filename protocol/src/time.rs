@@ -2,7 +2,8 @@
 
 use std::{
     fmt,
-    ops::Add,
+    ops::{Add, Sub},
+    str::FromStr,
     time::{Duration, SystemTime},
 };
 
@@ -47,6 +48,22 @@ pub fn human_duration(duration: Duration) -> String {
     }
 }
 
+/// Reads `90s`, `5m`, `1h30m` or `7d`: at least a second, and at most a hundred years.
+pub fn parse_duration(text: &str) -> Result<Duration, String> {
+    const MAX_SECONDS: u64 = 36_500 * 86_400;
+    let part = |part: &str| {
+        let unit = [("s", 1), ("m", 60), ("h", 3_600), ("d", 86_400)];
+        let (count, seconds) = unit.iter().find_map(|(name, seconds)| Some((part.strip_suffix(name)?, seconds)))?;
+        Some(u64::from(count.trim().parse::<u32>().ok()?) * seconds)
+    };
+    let seconds =
+        text.trim().split_inclusive(char::is_alphabetic).try_fold(0_u64, |sum, it| sum.checked_add(part(it)?));
+    seconds
+        .filter(|seconds| (1..=MAX_SECONDS).contains(seconds))
+        .map(Duration::from_secs)
+        .ok_or_else(|| format!("`{text}` is no duration: that is written like 90s, 5m, 1h30m or 7d"))
+}
+
 impl From<SystemTime> for Timestamp {
     fn from(time: SystemTime) -> Self {
         Self::default() + time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default()
@@ -59,6 +76,25 @@ impl Add<Duration> for Timestamp {
     fn add(self, duration: Duration) -> Self {
         let millis = i64::try_from(duration.as_millis()).unwrap_or(i64::MAX);
         Self::from_millis(self.0.saturating_add(millis))
+    }
+}
+
+impl Sub<Duration> for Timestamp {
+    type Output = Self;
+
+    fn sub(self, duration: Duration) -> Self {
+        Self::from_millis(self.0 - i64::try_from(duration.as_millis()).unwrap_or(i64::MAX))
+    }
+}
+
+impl FromStr for Timestamp {
+    type Err = String;
+
+    /// RFC 3339, or a date for its first moment in UTC.
+    fn from_str(text: &str) -> Result<Self, String> {
+        let time = text.parse::<jiff::Timestamp>().or_else(|_| format!("{text}T00:00:00Z").parse());
+        time.map(|time| Self::from_millis(time.as_millisecond()))
+            .map_err(|_| format!("`{text}` is no time: that is written like 2030-01-31 or 2030-01-31T12:00:00Z"))
     }
 }
 
@@ -108,6 +144,13 @@ mod tests {
     fn any_number_can_be_written_again() {
         assert_eq!(Timestamp::from_millis(i64::MAX).to_string(), "9998-12-31T23:59:59.999Z");
         assert_eq!(Timestamp::from_millis(i64::MIN).to_string(), "1970-01-01T00:00:00.000Z");
+    }
+
+    #[test]
+    fn a_duration_needs_its_units() {
+        let seconds = |text| parse_duration(text).ok().map(|duration| duration.as_secs());
+        assert_eq!(["90s", "5m", "1h 30m", "7d"].map(seconds), [90, 300, 5_400, 604_800].map(Some));
+        assert_eq!(["", "5", "0s", "-1m", "1.5h", "5ms", "m", "1h5", "4000000000d", "5é"].map(seconds), [None; 10]);
     }
 
     #[test]

@@ -15,7 +15,7 @@ use signal_hook::{
 use towline_protocol::{
     ExitReason,
     journal::JobReport,
-    runner::{Command, Urgency},
+    runner::{Answer, Command, Urgency},
 };
 
 use crate::{output::Requests, supervisor::Abort};
@@ -23,6 +23,7 @@ use crate::{output::Requests, supervisor::Abort};
 pub(crate) enum Notice {
     ChildChanged,
     Proceed,
+    Answer(u32, Result<Answer, String>),
     Abort(Abort),
     /// A process's output has been passed on. This is what it asked for in it.
     Drained(Requests),
@@ -57,6 +58,7 @@ impl Inbox {
                 match command {
                     Command::Abort { outcome, urgency } => sender.send(Notice::Abort(Abort { outcome, urgency }))?,
                     Command::Proceed => sender.send(Notice::Proceed)?,
+                    Command::Answer { id, result } => sender.send(Notice::Answer(id, result))?,
                     Command::Execute(_) => {}
                 }
             }

@@ -6,7 +6,10 @@ use std::{
 };
 
 use nix::sys::signal::Signal;
-use towline_protocol::{journal::JobReport, runner::Urgency};
+use towline_protocol::{
+    journal::JobReport,
+    runner::{Answer, Urgency},
+};
 
 use crate::{
     inbox::{Inbox, Notice},
@@ -30,6 +33,7 @@ pub(crate) struct Supervisor {
     stopping: Option<Stopping>,
     drained: Option<Requests>,
     may_proceed: bool,
+    answer: Option<(u32, Result<Answer, String>)>,
 }
 
 /// The first cause stands, and the highest urgency.
@@ -68,6 +72,7 @@ impl Supervisor {
             stopping: None,
             drained: None,
             may_proceed: false,
+            answer: None,
         }
     }
 
@@ -129,6 +134,31 @@ impl Supervisor {
     pub(crate) fn wait_for_leave(&mut self) {
         while !self.may_proceed && self.abort.is_none() {
             self.idle(None);
+        }
+    }
+
+    /// Until the agent has answered errand `id`. An error is why the wait ended without.
+    pub(crate) fn wait_for_answer(
+        &mut self,
+        id: u32,
+        mut deadline: Option<Instant>,
+        outlasts_cancel: bool,
+    ) -> Result<Result<Answer, String>, End> {
+        loop {
+            if let Some((_, answer)) = self.answer.take().filter(|(answered, _)| *answered == id) {
+                return Ok(answer);
+            }
+            match self.abort.clone() {
+                Some(Abort { urgency: Urgency::Orderly, .. }) if outlasts_cancel => {
+                    deadline = deadline.into_iter().chain([Instant::now() + LIMIT_AFTER_ABORT]).min();
+                }
+                Some(Abort { outcome, .. }) => return Err(End::Aborted(outcome)),
+                None => {}
+            }
+            if deadline.is_some_and(|deadline| deadline <= Instant::now()) {
+                return Err(End::TimedOut);
+            }
+            self.idle(deadline);
         }
     }
 
@@ -197,6 +227,7 @@ impl Supervisor {
             None => return false,
             Some(Notice::ChildChanged) => {}
             Some(Notice::Proceed) => self.may_proceed = true,
+            Some(Notice::Answer(id, result)) => self.answer = Some((id, result)),
             Some(Notice::Drained(requests)) => self.drained = Some(requests),
             Some(Notice::Abort(abort)) => {
                 let urgency = abort.urgency;

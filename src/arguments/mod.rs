@@ -1,14 +1,16 @@
 //! The command line.
 
+mod repos;
 mod server;
 mod settings;
 mod workflows;
 
 use clap::{Args, CommandFactory, FromArgMatches, Parser, Subcommand};
-use towline_protocol::{Role, Secret, Status};
+use towline_protocol::{Role, Secret, Status, Timestamp, Trigger, parse_duration};
 use url::Url;
 
 pub(crate) use self::{
+    repos::{AccessArgs, DeliveriesArgs, ReplayArgs, RepoCommand, SchedulesArgs, WebhookCommand, WorkflowArgs},
     server::{AgentArgs, OrchestratorArgs, UpArgs},
     workflows::{CheckArgs, EvalArgs, LaunchArgs, ReportArgs, RerunArgs, RunArgs, SubmitArgs},
 };
@@ -44,6 +46,22 @@ pub(crate) enum Command {
     Cancel(CancelArgs),
     /// Run a finished run again, as a new one
     Rerun(RerunArgs),
+    /// Let the runs of a fork's commit start
+    Approve(OneRunArgs),
+    /// Delete a finished run with its logs
+    Delete(OneRunArgs),
+    /// Add, change and remove repositories
+    #[command(subcommand)]
+    Repo(RepoCommand),
+    /// List webhooks, schedules' slots and events, and what came of each
+    Deliveries(DeliveriesArgs),
+    /// Deliver a delivery again, which starts its runs again
+    Replay(ReplayArgs),
+    /// List schedules and their next times
+    Schedules(SchedulesArgs),
+    /// Add, list and remove outgoing webhooks
+    #[command(subcommand)]
+    Webhook(WebhookCommand),
     /// List agents
     Agents(ListArgs),
     /// Create, list and revoke tokens
@@ -85,6 +103,18 @@ pub(crate) struct RunsArgs {
     /// Only runs of this repository
     #[arg(long)]
     pub(crate) repo: Option<String>,
+    /// Only runs that began this way: manual, webhook, schedule or event
+    #[arg(long)]
+    pub(crate) trigger: Option<Trigger>,
+    /// Only runs of which this agent has had a job
+    #[arg(long, value_name = "NAME")]
+    pub(crate) agent: Option<String>,
+    /// Only runs from this time on: a date, an RFC 3339 time, or an age such as 2h
+    #[arg(long, value_name = "TIME", value_parser = time)]
+    pub(crate) since: Option<Timestamp>,
+    /// Only runs from before this time
+    #[arg(long, value_name = "TIME", value_parser = time)]
+    pub(crate) until: Option<Timestamp>,
     /// How many at most
     #[arg(long, default_value_t = 20, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
     pub(crate) limit: u32,
@@ -131,6 +161,14 @@ pub(crate) struct CancelArgs {
     /// Kill the steps at once, without their grace period
     #[arg(long)]
     pub(crate) force: bool,
+    #[command(flatten)]
+    pub(crate) connection: Connection,
+}
+
+#[derive(Args)]
+pub(crate) struct OneRunArgs {
+    /// A run's number, id or the beginning of its id
+    pub(crate) run: String,
     #[command(flatten)]
     pub(crate) connection: Connection,
 }
@@ -209,6 +247,10 @@ impl Connection {
                       first start, or to one from `towline token create`";
         token.map(Secret::new).ok_or_else(|| Failure::Usage(advice.to_owned()))
     }
+}
+
+fn time(text: &str) -> Result<Timestamp, String> {
+    parse_duration(text).map(|age| Timestamp::from(std::time::SystemTime::now()) - age).or_else(|_| text.parse())
 }
 
 fn http_url(text: &str) -> Result<Url, String> {

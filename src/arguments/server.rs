@@ -9,11 +9,11 @@ use std::{
 
 use clap::{Args, builder::RangedI64ValueParser, value_parser};
 use towline_agent::SandboxConfig;
-use towline_orchestrator::Database;
-use towline_protocol::{SandboxKind, Secret, session::MAX_SLOTS};
+use towline_orchestrator::{Database, Housekeeping};
+use towline_protocol::{SandboxKind, Secret, parse_duration, session::MAX_SLOTS};
 use url::Url;
 
-use super::{Connection, workflows::pair};
+use super::{Connection, http_url, workflows::pair};
 use crate::failure::Failure;
 
 const DEFAULT_MAX_BACKLOG_BYTES: u64 = 1 << 30;
@@ -33,6 +33,9 @@ pub(crate) struct OrchestratorArgs {
     /// The address to serve on
     #[arg(long, default_value = "127.0.0.1:7420", value_name = "ADDRESS", value_parser = address)]
     listen: SocketAddr,
+    /// Where forges and people reach it, for webhook addresses and links [default: by --listen]
+    #[arg(long, value_name = "URL", value_parser = http_url)]
+    public_url: Option<Url>,
     /// The folder for the database and logs [default: ~/.local/share/towline]
     #[arg(long, value_name = "DIR", value_parser = folder)]
     data: Option<PathBuf>,
@@ -48,6 +51,15 @@ pub(crate) struct OrchestratorArgs {
     /// 64 hexadecimal digits that encrypt secrets [default: secrets.key in the data folder]
     #[arg(long, value_name = "KEY", hide_env_values = true, hide_default_value = true)]
     secrets_key: Option<Secret>,
+    /// How long a job may be queued before it expires
+    #[arg(long, default_value = "24h", value_name = "DURATION", value_parser = parse_duration)]
+    queue_ttl: Duration,
+    /// Delete a run this long after its end, such as 90d [default: never]
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+    keep_runs_for: Option<Duration>,
+    /// Delete all but this many of each repository's runs [default: keep all]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(1..))]
+    keep_runs: Option<u64>,
 }
 
 #[derive(Args)]
@@ -134,11 +146,17 @@ impl OrchestratorArgs {
         };
         Ok(towline_orchestrator::Config {
             listen: self.listen,
+            public_url: self.public_url,
             data: self.data.map_or_else(default_data, Ok)?,
             database: given(self.database_url).map_or(Database::Sqlite, Database::Url),
             lease: Duration::from_secs(self.lease_seconds.into()),
             admin_token: given(self.admin_token),
             secrets_key: given(self.secrets_key),
+            housekeeping: Housekeeping {
+                queue_ttl: self.queue_ttl,
+                keep_runs_for: self.keep_runs_for,
+                keep_runs: self.keep_runs,
+            },
         })
     }
 }

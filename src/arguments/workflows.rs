@@ -23,7 +23,7 @@ pub(crate) struct LaunchArgs {
     /// One of the workflow's `workflow_dispatch` inputs
     #[arg(long = "input", value_name = "NAME=VALUE", value_parser = pair)]
     pub(crate) inputs: Vec<(String, String)>,
-    /// The run's `github.ref`
+    /// The run's `github.ref`; of a repository, the branch, tag or commit to check out
     #[arg(long = "ref", value_name = "REF")]
     pub(crate) git_ref: Option<String>,
 }
@@ -52,11 +52,15 @@ pub(crate) struct RunArgs {
 
 #[derive(Args)]
 pub(crate) struct SubmitArgs {
-    /// The workflow, or - for standard input
-    pub(crate) file: PathBuf,
+    /// The workflow, or - for standard input; without it, one of the repository's own
+    #[arg(required_unless_present = "repo")]
+    pub(crate) file: Option<PathBuf>,
+    /// Which of the repository's own, such as ci.yml, where it has several
+    #[arg(long, value_name = "FILE", conflicts_with = "file")]
+    pub(crate) path: Option<String>,
     #[command(flatten)]
     pub(crate) launch: LaunchArgs,
-    /// The repository whose secrets, variables and concurrency groups the run has
+    /// The repository to check out, and whose secrets, variables and concurrency groups the run has
     #[arg(long)]
     pub(crate) repo: Option<String>,
     #[command(flatten)]

@@ -1,26 +1,23 @@
 //! `agents` and `token`.
 
+use reqwest::Method;
 use towline_protocol::api::{NewToken, Token};
 
 use crate::{
     arguments::{ListArgs, TokenCommand},
-    client::Client,
+    client::{ALL, Client},
     failure::Failure,
     terminal,
 };
 
-const ALL: usize = u32::MAX as usize;
-
 pub(super) async fn agents(arguments: ListArgs) -> Result<(), Failure> {
     let agents = Client::connect(&arguments.connection)?.list("agents", &(), ALL).await?;
-    if arguments.json {
-        terminal::print_json(&agents)
-    } else if agents.items.is_empty() {
-        terminal::aside("no agent has connected yet; start one with `towline agent`");
-        Ok(())
-    } else {
-        terminal::print(terminal::agents(&agents.items))
-    }
+    terminal::listing(
+        &agents,
+        arguments.json,
+        terminal::agents,
+        "no agent has connected yet; start one with `towline agent`",
+    )
 }
 
 pub(super) async fn token(command: TokenCommand) -> Result<(), Failure> {
@@ -42,7 +39,7 @@ async fn revoke(client: &Client, reference: &str) -> Result<(), Failure> {
     tokens.retain(|token| token.id.to_string() == reference || (token.name == reference && token.revoked_at.is_none()));
     match &tokens[..] {
         [token] => {
-            client.revoke_token(token.id).await?;
+            client.act(Method::DELETE, &["tokens", &token.id.to_string()]).await?;
             terminal::print(format!("The token {} is revoked", token.name))
         }
         [] => Err(Failure::Usage(format!("no token in force has the name or id `{reference}`"))),

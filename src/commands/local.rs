@@ -111,6 +111,8 @@ async fn start_orchestrator(data: &Path) -> Result<Orchestrator, Failure> {
         lease: LEASE,
         admin_token: None,
         secrets_key: None,
+        public_url: None,
+        housekeeping: Default::default(),
     };
     Orchestrator::start(config).await.map_err(Failure::internal)
 }

@@ -1,9 +1,11 @@
 //! What each command does.
 
+mod events;
 mod fleet;
 mod language;
 mod local;
 mod logs;
+mod repos;
 mod runs;
 mod servers;
 mod settings;
@@ -29,6 +31,13 @@ pub(crate) async fn execute(command: Command) -> Result<ExitCode, Failure> {
         Command::Runs(arguments) => runs::list(arguments).await?,
         Command::Show(arguments) => runs::show(arguments).await?,
         Command::Cancel(arguments) => runs::cancel(arguments).await?,
+        Command::Approve(arguments) => runs::approve(arguments).await?,
+        Command::Delete(arguments) => runs::delete(arguments).await?,
+        Command::Repo(command) => repos::execute(command).await?,
+        Command::Deliveries(arguments) => events::deliveries(arguments).await?,
+        Command::Replay(arguments) => events::replay(arguments).await?,
+        Command::Schedules(arguments) => events::schedules(arguments).await?,
+        Command::Webhook(command) => events::webhook(command).await?,
         Command::Agents(arguments) => fleet::agents(arguments).await?,
         Command::Token(command) => fleet::token(command).await?,
     }

@@ -1,7 +1,8 @@
-//! `submit`, `rerun`, `runs`, `show` and `cancel`.
+//! `submit`, `rerun`, `runs`, `show`, `cancel`, `approve` and `delete`.
 
 use std::process::ExitCode;
 
+use reqwest::Method;
 use towline_protocol::{
     Status,
     api::{NewRun, Rerun, Run},
@@ -9,7 +10,7 @@ use towline_protocol::{
 
 use super::logs::follow_with_ctrl_c;
 use crate::{
-    arguments::{CancelArgs, ReportArgs, RerunArgs, RunsArgs, ShowArgs, SubmitArgs},
+    arguments::{CancelArgs, OneRunArgs, ReportArgs, RerunArgs, RunsArgs, ShowArgs, SubmitArgs},
     client::Client,
     failure::Failure,
     terminal::{self, Destination, LiveView},
@@ -19,7 +20,11 @@ use crate::{
 const NO_RUNS: &str = "there are no runs yet; start one with `towline submit FILE`";
 
 pub(super) async fn submit(arguments: SubmitArgs) -> Result<ExitCode, Failure> {
-    let request = NewRun { repo: arguments.repo, ..workflow_file::request(&arguments.file, arguments.launch)? };
+    let request = match &arguments.file {
+        Some(file) => workflow_file::request(file, arguments.launch)?,
+        None => NewRun { path: arguments.path, ..arguments.launch.request()? },
+    };
+    let request = NewRun { repo: arguments.repo, ..request };
     let client = Client::connect(&arguments.report.connection)?;
     let run = client.start_run(&["runs"], &request).await?;
     announce(&client, run, &arguments.report).await
@@ -57,15 +62,17 @@ async fn announce(
 
 pub(super) async fn list(arguments: RunsArgs) -> Result<(), Failure> {
     let client = Client::connect(&arguments.list.connection)?;
-    let filter = [("status", arguments.status.map(Status::as_str)), ("repo", arguments.repo.as_deref())];
+    let filter = [
+        ("status", arguments.status.map(|status| status.to_string())),
+        ("repo", arguments.repo),
+        ("trigger", arguments.trigger.map(|trigger| trigger.to_string())),
+        ("agent", arguments.agent),
+        ("since", arguments.since.map(|time| time.to_string())),
+        ("until", arguments.until.map(|time| time.to_string())),
+    ];
     let runs = client.list("runs", &filter, arguments.limit as usize).await?;
-    match arguments.status {
-        _ if arguments.list.json => return terminal::print_json(&runs),
-        _ if !runs.items.is_empty() => return terminal::print(terminal::runs(&runs.items)),
-        Some(status) => terminal::aside(&format!("no run has the status {status}")),
-        None => terminal::aside(NO_RUNS),
-    }
-    Ok(())
+    let is_filtered = filter.iter().any(|(_, value)| value.is_some());
+    terminal::listing(&runs, arguments.list.json, terminal::runs, if is_filtered { "no run matches" } else { NO_RUNS })
 }
 
 pub(super) async fn show(arguments: ShowArgs) -> Result<(), Failure> {
@@ -81,6 +88,19 @@ pub(super) async fn cancel(arguments: CancelArgs) -> Result<(), Failure> {
         Status::Cancelled => format!("Run {} is cancelled", run.number),
         status => format!("Run {} had already ended as {status}", run.number),
     })
+}
+
+pub(super) async fn approve(arguments: OneRunArgs) -> Result<(), Failure> {
+    let route = ["runs", arguments.run.trim_start_matches('#'), "approve"];
+    let run: Run = Client::connect(&arguments.connection)?.call(Method::POST, &route, None::<&()>).await?;
+    terminal::print(format!("The commit {} of run {} is approved", run.sha.unwrap_or_default(), run.number))
+}
+
+pub(super) async fn delete(arguments: OneRunArgs) -> Result<(), Failure> {
+    let client = Client::connect(&arguments.connection)?;
+    let run = client.run(&arguments.run).await?;
+    client.act(Method::DELETE, &["runs", &run.id.to_string()]).await?;
+    terminal::print(format!("Run {} is deleted", run.number))
 }
 
 /// The newest where none is named.

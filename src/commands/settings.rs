@@ -5,7 +5,12 @@ use std::io::{self, IsTerminal, Read};
 use console::Term;
 use towline_protocol::{Secret, api::NewSetting};
 
-use crate::{arguments::SettingCommand, client::Client, failure::Failure, terminal};
+use crate::{
+    arguments::SettingCommand,
+    client::{ALL, Client},
+    failure::Failure,
+    terminal,
+};
 
 /// Well above what the orchestrator takes, so that it is the one to say so.
 const MAX_READ_BYTES: u64 = 256 * 1024;
@@ -34,17 +39,20 @@ pub(super) async fn execute(Kind { route, noun }: Kind, command: SettingCommand)
             terminal::print(format!("The {noun} {} is deleted", name.to_uppercase()))
         }
         SettingCommand::List { json, scope } => {
-            let list =
-                Client::connect(&scope.connection)?.list(route, &[("repo", scope.repo)], u32::MAX as usize).await?;
-            if json {
-                terminal::print_json(&list)
-            } else if list.items.is_empty() {
-                terminal::aside(&format!("there are no {route} yet; add one with `towline {noun} set NAME`"));
-                Ok(())
-            } else {
-                terminal::print(terminal::settings(&list.items))
-            }
+            let list = Client::connect(&scope.connection)?.list(route, &[("repo", scope.repo)], ALL).await?;
+            let advice = format!("there are no {route} yet; add one with `towline {noun} set NAME`");
+            terminal::listing(&list, json, terminal::settings, &advice)
         }
+    }
+}
+
+/// A flag's secret, which `-` has read from standard input.
+pub(super) fn given_or_read(name: &str, given: Option<Secret>) -> Result<Option<Secret>, Failure> {
+    match given {
+        Some(value) if value.expose() == "-" => {
+            read_value(name).map(Some).map_err(|error| Failure::Usage(format!("cannot read {name}: {error}")))
+        }
+        other => Ok(other),
     }
 }
 

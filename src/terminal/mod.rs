@@ -2,6 +2,7 @@
 
 mod diagnostics;
 mod live;
+mod repos;
 mod screen;
 mod table;
 mod views;
@@ -13,11 +14,12 @@ use std::{
 
 use console::{Style, style};
 use serde::Serialize;
-use towline_protocol::Status;
+use towline_protocol::{Status, api::Page};
 
 pub(crate) use self::{
     diagnostics::diagnostics,
     live::{Choice, Destination, LiveView},
+    repos::{deliveries, repo, repos, schedules, warn_of_repo, webhook_form, webhooks},
     views::{agents, run, runs, settings, tokens},
 };
 use crate::failure::Failure;
@@ -29,6 +31,23 @@ pub(crate) fn print(text: impl Display) -> Result<(), Failure> {
 
 pub(crate) fn print_json(value: &impl Serialize) -> Result<(), Failure> {
     print(serde_json::to_string_pretty(value).map_err(Failure::internal)?)
+}
+
+/// As JSON, as a table, or else with a word on how to fill it.
+pub(crate) fn listing<T: Serialize>(
+    page: &Page<T>,
+    json: bool,
+    table: fn(&[T]) -> String,
+    if_empty: &str,
+) -> Result<(), Failure> {
+    if json {
+        print_json(page)
+    } else if page.items.is_empty() {
+        aside(if_empty);
+        Ok(())
+    } else {
+        print(table(&page.items))
+    }
 }
 
 /// A word to the person that is no part of the result.

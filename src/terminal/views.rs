@@ -21,27 +21,38 @@ const MAX_VALUE_BYTES: usize = 80;
 pub(crate) fn runs(runs: &[Run]) -> String {
     let row = |run: &Run| {
         let passed = run.jobs.iter().filter(|job| job.status == Status::Success).count();
-        let waiting =
-            run.jobs.iter().filter(|job| job.status != Status::Pending).find_map(|job| job.waiting_reason.clone());
+        let waiting = run
+            .jobs
+            .iter()
+            .filter(|job| job.status != Status::Pending || run.awaits_approval)
+            .find_map(|job| job.waiting_reason.clone());
+        let source: Vec<_> = run.repo.clone().into_iter().chain(run.git_ref.as_deref().map(short_ref)).collect();
         [
             run.number.to_string(),
             status(run.status),
             inert(&run.name),
+            inert(&source.join(" ")),
             format!("{passed}/{}", run.jobs.len()),
             ago(run.created_at),
             elapsed(run.started_at, run.finished_at),
             inert(&waiting.unwrap_or_default()),
         ]
     };
-    table(["RUN", "STATUS", "WORKFLOW", "PASSED", "CREATED", "TIME", "WAITING"], runs.iter().map(row))
+    table(["RUN", "STATUS", "WORKFLOW", "FOR", "PASSED", "CREATED", "TIME", "WAITING"], runs.iter().map(row))
 }
 
 pub(crate) fn run(run: &Run) -> String {
     let title = style(format!("Run {}: {}", run.number, inert(&run.name))).bold();
     let sha = run.sha.as_ref().map(|sha| sha.chars().take(12).collect());
-    let facts =
-        [Some(run.id.to_string()), Some(run.trigger.to_string()), run.git_ref.clone(), sha, Some(ago(run.created_at))];
-    let facts = style(facts.into_iter().flatten().collect::<Vec<_>>().join(" · ")).dim();
+    let facts = [
+        Some(run.id.to_string()),
+        Some(run.trigger.to_string()),
+        run.repo.clone(),
+        run.git_ref.clone(),
+        sha,
+        Some(ago(run.created_at)),
+    ];
+    let facts = style(inert(&facts.into_iter().flatten().collect::<Vec<_>>().join(" · "))).dim();
     let heading = format!("{title}  {}  {}", status(run.status), elapsed(run.started_at, run.finished_at));
     let jobs: Vec<_> = run.jobs.iter().map(job).collect();
     format!("{}\n{facts}\n\n{}", heading.trim_end(), jobs.join("\n\n"))
@@ -123,7 +134,7 @@ fn job(job: &Job) -> String {
     let mut lines =
         vec![format!("{} {}  {facts}  {}", colour.apply_to(sign), style(inert(&job.name)).bold(), style(job.id).dim())];
     let why = job.error.clone().or_else(|| job.waiting_reason.as_ref().map(|reason| format!("waiting: {reason}")));
-    lines.extend(why.map(|why| format!("  {}", colour.apply_to(inert(&why)))));
+    lines.extend(why.iter().flat_map(|why| why.lines()).map(|why| format!("  {}", colour.apply_to(inert(why)))));
 
     let step = |step: &Step| {
         let (sign, colour) = mark(step.status);
@@ -157,12 +168,21 @@ fn status(status: Status) -> String {
     colour.apply_to(format!("{sign} {status}")).to_string()
 }
 
-fn ago(time: Timestamp) -> String {
+/// A branch or a tag by its name, and a pull request by its number.
+pub(super) fn short_ref(git_ref: &str) -> String {
+    match git_ref.splitn(3, '/').collect::<Vec<_>>()[..] {
+        ["refs", "pull", rest] => format!("#{}", rest.split('/').next().unwrap_or_default()),
+        ["refs", _, name] => name.to_owned(),
+        _ => git_ref.to_owned(),
+    }
+}
+
+pub(super) fn ago(time: Timestamp) -> String {
     let age = Duration::from_secs(now().since(time).as_secs());
     let largest_unit = human_duration(age).split(' ').next().unwrap_or_default().to_owned();
     if age.is_zero() { "just now".to_owned() } else { format!("{largest_unit} ago") }
 }
 
-fn now() -> Timestamp {
+pub(super) fn now() -> Timestamp {
     SystemTime::now().into()
 }

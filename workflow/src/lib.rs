@@ -5,6 +5,7 @@ mod expression;
 mod plan;
 mod script;
 mod syntax;
+mod trigger;
 mod yaml;
 
 use towline_protocol::api::Diagnostic;
@@ -15,8 +16,11 @@ pub use crate::{
     plan::{Expansion, JobTemplate, Launch, Leg, Needed, RunPlan, Workflow, needs_context},
     script::{OutsiderText, Script, shell_command},
     syntax::json_schema,
+    trigger::{CODE_ACTIONS, DueSlots, Happening, Missed, Schedule, skip_mark},
 };
 
+/// Where a repository has its workflows: in the first of these that exists.
+pub const FOLDERS: [&str; 2] = [".towline/workflows", ".github/workflows"];
 pub const MAX_WORKFLOW_BYTES: usize = 512 * 1024;
 
 /// All that is to be said of a workflow's text, each list in the order of the file.

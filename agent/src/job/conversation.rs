@@ -12,12 +12,13 @@ use tokio_util::codec::{FramedRead, LinesCodec};
 use towline_protocol::{
     ExitReason,
     journal::{JobContext, JobReport, LogChunk, MAX_CHUNK_BYTES, Report},
-    runner::{Command, Event, MAX_LINE_BYTES, Urgency},
+    runner::{Command, Errand, Event, MAX_LINE_BYTES, Urgency},
     session::Stop,
 };
 
 use super::{
     Job,
+    errands::Task,
     watchdog::{Abort, Watchdog},
 };
 use crate::sandbox::{Layout, Link, RunnerInput, RunnerOutput, Sandbox};
@@ -40,11 +41,18 @@ struct Conversation<'a> {
     /// It stays open to the end: its closing would tell the runner that the agent has gone.
     input: Mutex<RunnerInput>,
     abort: watch::Sender<Option<Abort>>,
+    /// What the runner is waiting for.
+    errand: watch::Sender<Option<(u32, Task)>>,
 }
 
 pub(super) async fn hold(job: &Job<'_>, sandbox: &mut dyn Sandbox, Link { input, output }: Link) -> JobReport {
-    let conversation =
-        Conversation { job, layout: sandbox.layout(), input: Mutex::new(input), abort: watch::Sender::default() };
+    let conversation = Conversation {
+        job,
+        layout: sandbox.layout(),
+        input: Mutex::new(input),
+        abort: watch::Sender::default(),
+        errand: watch::Sender::default(),
+    };
     let execute = Command::Execute(Box::new(job.execution(sandbox)));
     // Side by side, so that a cancel waits neither behind a backlog nor behind a write to a frozen runner.
     let breakdown = tokio::select! {
@@ -53,6 +61,7 @@ pub(super) async fn hold(job: &Job<'_>, sandbox: &mut dyn Sandbox, Link { input,
             Err(breakdown) => breakdown,
         },
         never = conversation.decide_on_abort() => match never {},
+        never = conversation.run_errands() => match never {},
         never = conversation.command(execute) => match never {},
     };
 
@@ -96,6 +105,20 @@ impl Conversation<'_> {
         pending().await
     }
 
+    async fn run_errands(&self) -> Infallible {
+        let mut errands = self.errand.subscribe();
+        loop {
+            let errand = errands.borrow_and_update().clone();
+            if let Some((id, task)) = errand {
+                tokio::select! {
+                    result = self.job.carry_out(id, task) => self.send(&Command::Answer { id, result }).await,
+                    _ = errands.changed() => continue,
+                }
+            }
+            let _ = errands.changed().await;
+        }
+    }
+
     /// A runner that cannot be written to has ended, which `listen` finds out.
     async fn send(&self, command: &Command) {
         if let Ok(mut line) = serde_json::to_vec(command) {
@@ -128,7 +151,17 @@ impl Conversation<'_> {
     /// Returns the job's outcome where `event` is the last.
     async fn take(&self, event: Event) -> Result<Option<JobReport>, Breakdown> {
         let journal = self.job.journal;
+        if !matches!(event, Event::Output { .. }) {
+            self.errand.send_if_modified(|errand| errand.take().is_some());
+        }
         match event {
+            Event::Errand { id, errand } => {
+                let task = match errand {
+                    Errand::Checkout(options) => Task::Checkout(options),
+                    Errand::Emit(emission) => Task::Emitted(journal.append(Report::Emit(emission)).await),
+                };
+                self.errand.send_replace(Some((id, task)));
+            }
             Event::Ready { working_directory, env_names } => {
                 let context = JobContext {
                     os: std::env::consts::OS.to_owned(),

@@ -1,6 +1,7 @@
 //! The life of one attempt on the agent, from its dispatch to the acknowledgement of its final status.
 
 mod conversation;
+mod errands;
 mod watchdog;
 
 use std::{sync::Arc, time::Duration};
@@ -9,7 +10,7 @@ use tokio::time::{Instant, sleep_until};
 use towline_protocol::{
     ExitReason, Status, human_duration,
     journal::{JobReport, Report},
-    runner::Execution,
+    runner::{Answer, Execution},
     session::{Dispatch, Stop},
 };
 
@@ -24,13 +25,14 @@ struct Job<'a> {
     journal: &'a Journal,
     /// When the job's time began to count.
     began: Instant,
+    checkout: Option<Answer>,
 }
 
 pub(crate) async fn run(shared: Arc<Shared>, dispatch: Dispatch, journal: Journal) {
     let label = format!("#{} {}", dispatch.run_number, dispatch.job.key);
     tracing::info!("job {label} begins");
     let mut sandbox = shared.sandboxes.for_job(&dispatch);
-    let job = Job { shared: &shared, dispatch: &dispatch, journal: &journal, began: Instant::now() };
+    let job = Job { shared: &shared, dispatch: &dispatch, journal: &journal, began: Instant::now(), checkout: None };
     let outcome = tokio::select! {
         outcome = job.run(&mut *sandbox) => outcome.unwrap_or_else(|outcome| outcome),
         cause = journal.jammed() => {
@@ -75,10 +77,14 @@ impl Job<'_> {
     async fn run(mut self, sandbox: &mut dyn Sandbox) -> Result<JobReport, JobReport> {
         let setup_failed = |error| JobReport::failed(ExitReason::SetupFailed, format!("{error:#}"));
         let setup_limit = self.time_limit().unwrap_or(DEFAULT_SETUP_TIMEOUT);
-        tokio::select! {
-            result = sandbox.set_up(self.journal) => result.map_err(setup_failed)?,
+        let set_up = async {
+            sandbox.set_up(self.journal).await?;
+            self.first_checkout().await
+        };
+        self.checkout = tokio::select! {
+            checkout = set_up => checkout.map_err(setup_failed)?,
             outcome = self.interruption(Some(setup_limit)) => return Err(outcome),
-        }
+        };
 
         let running = self.journal.append(Report::Job(JobReport::RUNNING)).await;
         let link = tokio::select! {
@@ -139,6 +145,8 @@ impl Job<'_> {
             secrets: self.dispatch.secrets.clone(),
             root: layout.root,
             seed: layout.seed,
+            has_repository: self.dispatch.source.is_some(),
+            checkout: self.checkout.clone(),
             max_log_size_bytes: self.dispatch.max_log_size_bytes.unwrap_or(self.shared.config.max_log_size_bytes),
             grace_ms: u64::try_from(layout.grace.as_millis()).unwrap_or(u64::MAX),
             own_cgroup: layout.image.is_some(),

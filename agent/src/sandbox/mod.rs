@@ -22,7 +22,7 @@ pub use self::removal::empty_folder;
 use self::{
     container::{ContainerSandbox, Engine},
     process::{Host, ProcessSandbox},
-    work_folder::WorkFolders,
+    work_folder::{WorkFolder, WorkFolders},
 };
 use crate::{data::Data, journal::Journal};
 
@@ -127,8 +127,12 @@ impl Sandboxes {
         self.default_kind
     }
 
+    pub(crate) fn folder_of(&self, dispatch: &Dispatch) -> WorkFolder {
+        self.folders.of(dispatch.attempt.attempt_id)
+    }
+
     pub(crate) fn for_job(&self, dispatch: &Dispatch) -> Box<dyn Sandbox> {
-        let folder = self.folders.of(dispatch.attempt.attempt_id);
+        let folder = self.folder_of(dispatch);
         let default_container = || {
             let of_label = self
                 .label_images

@@ -10,11 +10,13 @@ use std::{
 use anyhow::{Context, ensure};
 use nix::unistd::{Gid, Uid, User};
 use towline_protocol::AttemptId;
+use walkdir::WalkDir;
 
 use super::{SandboxConfig, empty_folder};
 use crate::data::Data;
 
 const SEED: &str = "seed.tar";
+const STAGE: &str = "stage";
 
 pub(super) struct WorkFolders {
     parent: PathBuf,
@@ -24,7 +26,7 @@ pub(super) struct WorkFolders {
 }
 
 /// A folder that only the agent can enter, and in it the root that the sandbox can write.
-pub(super) struct WorkFolder {
+pub(crate) struct WorkFolder {
     pub(super) attempt: AttemptId,
     path: PathBuf,
     seed: Option<PathBuf>,
@@ -91,6 +93,32 @@ impl WorkFolder {
             }
         }
         Ok(())
+    }
+
+    /// Where to make the folder `name`, out of the sandbox's reach.
+    pub(crate) fn stage(&self, name: &str) -> anyhow::Result<PathBuf> {
+        let stage = self.path.join(STAGE);
+        let made = DirBuilder::new().recursive(true).mode(0o700).create(&stage);
+        made.map(|()| stage.join(name)).with_context(|| format!("cannot make `{}`", stage.display()))
+    }
+
+    /// Moves a staged folder into the root, for whichever user the sandbox has to read. It is one rename, which
+    /// follows no link that a step may have put there.
+    pub(crate) async fn hand_over(&self, name: &str) -> anyhow::Result<()> {
+        let (staged, target) = (self.path.join(STAGE).join(name), self.root().join(name));
+        let moved = tokio::task::spawn_blocking(move || {
+            // The agent's umask has had its way with all files alike.
+            if staged.metadata()?.mode() & 0o005 != 0o005 {
+                for entry in WalkDir::new(&staged).into_iter().filter_entry(|entry| !entry.path_is_symlink()) {
+                    let entry = entry?;
+                    let mode = entry.metadata()?.mode();
+                    let opened = mode | if mode & 0o100 == 0 { 0o044 } else { 0o055 };
+                    fs::set_permissions(entry.path(), Permissions::from_mode(opened))?;
+                }
+            }
+            fs::rename(staged, target)
+        });
+        moved.await?.context("cannot hand the checkout to the sandbox")
     }
 
     pub(super) async fn remove(&self) -> anyhow::Result<()> {

@@ -117,6 +117,9 @@ async fn read(
             Ok(OrchestratorMessage::JournalAck(cursor)) => {
                 shared.roster.get(cursor.attempt_id).inspect(|attempt| attempt.acknowledge(cursor));
             }
+            Ok(OrchestratorMessage::Emitted(emitted)) => {
+                shared.roster.get(emitted.attempt_id).inspect(|attempt| attempt.take_response(emitted));
+            }
             Ok(OrchestratorMessage::Error { message }) => tracing::warn!("the orchestrator says: {message}"),
             // The cursor says what a concurrency acknowledgement does, and says it again after a break.
             Ok(

@@ -1,5 +1,7 @@
 //! Reads the parts of a request, and answers a bad one with a problem that names the cause.
 
+use std::{fmt::Display, str::FromStr};
+
 use axum::{
     body::Bytes,
     extract::{self, FromRequest, FromRequestParts, Request},
@@ -18,8 +20,8 @@ const MAX_LIMIT: usize = 500;
 /// A JSON body, whatever its `Content-Type` says. No body is `{}`.
 pub(super) struct Body<T>(pub(super) T);
 pub(super) struct Query<T>(pub(super) T);
-/// The `{id}` of a route.
-pub(super) struct Reference(pub(super) String);
+/// The `{id}` of a route, or a tuple where it has several.
+pub(super) struct Reference<T = String>(pub(super) T);
 
 /// Which part of a list is asked for.
 #[derive(Deserialize)]
@@ -31,6 +33,13 @@ pub(super) struct Paging<C> {
 /// For a field that is stored and shown in tables.
 pub(super) fn check_text(field: &str, value: Option<&str>) -> Result<()> {
     value.map_or(Ok(()), check_name).map_err(|fault| Problem::invalid(format!("`{field}` {fault}")))
+}
+
+/// A field of a query that is written as text.
+pub(super) fn parsed<T: FromStr<Err: Display>>(field: &str, text: Option<&str>) -> Result<Option<T>> {
+    text.map(str::parse)
+        .transpose()
+        .map_err(|error| Problem::new(StatusCode::BAD_REQUEST, format!("`{field}`: {error}")))
 }
 
 impl<C: ToString> Paging<C> {
@@ -75,7 +84,7 @@ impl<T: DeserializeOwned, S: Send + Sync> FromRequestParts<S> for Query<T> {
     }
 }
 
-impl<S: Send + Sync> FromRequestParts<S> for Reference {
+impl<T: DeserializeOwned + Send, S: Send + Sync> FromRequestParts<S> for Reference<T> {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self> {

@@ -57,6 +57,15 @@ impl From<store::Error> for Problem {
     }
 }
 
+impl From<towline_git::Error> for Problem {
+    fn from(error: towline_git::Error) -> Self {
+        match error {
+            towline_git::Error::Missing(what) => Self::invalid(what),
+            towline_git::Error::Failed(cause) => Self::new(StatusCode::BAD_GATEWAY, cause),
+        }
+    }
+}
+
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {
         let body = api::Problem {

@@ -1,4 +1,4 @@
-//! Moves finished logs from the database to the blob store.
+//! Moves finished logs from the database to the blob store, and deletes those of deleted runs there.
 
 use std::time::Duration;
 
@@ -30,7 +30,7 @@ impl Logs {
         }
     }
 
-    /// Returns how many logs it moved.
+    /// Returns how many logs it moved or deleted.
     pub(crate) async fn archive_pass(&self) -> Result<usize> {
         let attempts = self.store.logs_to_archive(LOGS_PER_PASS).await?;
         for &attempt in &attempts {
@@ -40,7 +40,14 @@ impl Logs {
             };
             self.store.replace_batches(attempt, &segments).await?;
         }
-        Ok(attempts.len())
+        let doomed = self.store.doomed_blobs(LOGS_PER_PASS).await?;
+        for blob in &doomed {
+            match self.blobs.delete(&blob.as_str().into()).await {
+                Ok(()) | Err(object_store::Error::NotFound { .. }) => self.store.forget_blob(blob).await?,
+                Err(error) => return Err(error.into()),
+            }
+        }
+        Ok(attempts.len() + doomed.len())
     }
 
     async fn upload(&self, attempt: AttemptId, first: Piece) -> Result<Vec<Segment>> {

@@ -22,6 +22,7 @@ const LEVEL: i32 = 1;
 #[derive(Default)]
 pub(crate) struct Batch {
     pub(crate) last_seq: u64,
+    pub(crate) has_output: bool,
     /// How many lines end in it.
     pub(crate) lines: u64,
     pub(crate) raw_bytes: usize,
@@ -35,6 +36,7 @@ pub(crate) fn encode(entries: &[Entry]) -> Result<Vec<Batch>> {
     for entry in entries {
         match &entry.report {
             Report::Log(chunk) => {
+                open.has_output = true;
                 open.lines += memchr::memchr_iter(b'\n', chunk.text.as_bytes()).count() as u64;
                 open.push(OUTPUT, entry, chunk.step_index, chunk.text.as_bytes())?;
             }

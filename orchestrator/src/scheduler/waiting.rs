@@ -15,6 +15,9 @@ pub(crate) async fn explain_waits(store: &Store, runs: &mut [Run]) -> Result<()>
             run.jobs.iter().filter(|job| !job.status.is_final()).map(|job| job.key.clone()).collect();
         for job in &mut run.jobs {
             job.waiting_reason = match job.status {
+                Status::Pending if run.awaits_approval => {
+                    Some(format!("it is from a fork, and needs an operator's `towline approve {}`", run.number))
+                }
                 Status::Pending => job.waiting_reason.take().or_else(|| {
                     let needs: Vec<_> =
                         job.needs.iter().filter(|need| unfinished.contains(*need)).map(String::as_str).collect();

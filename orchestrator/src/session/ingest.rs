@@ -72,9 +72,13 @@ async fn commit(session: Session<'_>, work: Vec<Work>) -> Result<(), End> {
         }
     }
     for (attempt, entries) in reports {
-        let Receipt { cursor, refused } = store.report(connected.agent, attempt, &entries, *lease, now()).await?;
+        let Receipt { cursor, refused, emitted } =
+            store.report(connected.agent, attempt, &entries, *lease, now()).await?;
         if entries.iter().any(|entry| matches!(entry.report, Report::Concurrency(_)) && entry.seq <= cursor.seq) {
             session.send(OrchestratorMessage::ConcurrencyAck { attempt_id: attempt, proceed: cursor.stop.is_none() });
+        }
+        if entries.iter().any(|entry| matches!(entry.report, Report::Emit(_))) {
+            emitted.into_iter().for_each(|emitted| session.send(OrchestratorMessage::Emitted(emitted)));
         }
         session.send(OrchestratorMessage::JournalAck(cursor));
         if cursor.complete {

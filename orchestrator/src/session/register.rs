@@ -52,6 +52,10 @@ pub(super) async fn admit(
     for &attempt in &registration.attempts {
         let receipt = store.report(connected.agent, attempt, &[], *lease, now()).await?;
         cursors.push(receipt.cursor);
+        // A step may still be waiting for it. The outbox has room for one of each attempt.
+        for emitted in receipt.emitted.into_iter().filter(|_| !receipt.cursor.complete) {
+            let _ = outbox.try_send(OrchestratorMessage::Emitted(emitted));
+        }
         unfinished.extend((!receipt.cursor.complete).then_some(attempt));
     }
 

@@ -3,11 +3,13 @@
 use std::time::Duration;
 
 use sqlx::any::AnyRow;
-use towline_protocol::{AgentId, AgentStatus, AttemptId, Status, Timestamp, api::Agent, session::Registration};
+use towline_protocol::{
+    AgentId, AgentStatus, AttemptId, EventKind, Status, Timestamp, api::Agent, session::Registration,
+};
 
 use super::{
     Result, Store,
-    column::{Fields, json, sql},
+    column::{Fields, ids, json, sql},
     new_id,
 };
 
@@ -60,8 +62,9 @@ impl Store {
         )
         .fetch_one(&mut *transaction)
         .await?;
-        transaction.commit().await?;
-        Ok(Connected { agent: row.field("id")?, session: row.field("session")? })
+        let connected = Connected { agent: row.field("id")?, session: row.field("session")? };
+        self.commit_announcing(transaction, EventKind::AgentOnline, &[connected.agent], now).await?;
+        Ok(connected)
     }
 
     /// Resumes the agent's jobs that it still has, and gives up those that it has not.
@@ -96,9 +99,10 @@ impl Store {
     /// At a start no agent is connected, and the time since the last stop is not held against any.
     pub(crate) async fn take_over(&self, lease: Duration, now: Timestamp) -> Result<()> {
         self.renew_all_leases(lease, now).await?;
-        sql!("UPDATE agents SET status = 'offline', since = $1 WHERE status <> 'offline'", now)
-            .execute(&self.writer)
-            .await?;
+        let mut transaction = self.begin().await?;
+        let gone = sql!("UPDATE agents SET status = 'offline', since = $1 WHERE status <> 'offline' RETURNING id", now);
+        let gone = ids(gone.fetch_all(&mut *transaction).await?)?;
+        self.commit_announcing(transaction, EventKind::AgentOffline, &gone, now).await?;
         for row in sql!("SELECT attempt_id FROM leases").fetch_all(&self.reader).await? {
             self.mark_recovering(row.field("attempt_id")?, now).await?;
         }
@@ -128,16 +132,17 @@ impl Store {
     }
 
     async fn set_agent_status(&self, connected: Connected, status: AgentStatus, now: Timestamp) -> Result<()> {
-        sql!(
-            "UPDATE agents SET status = $3, since = $4 WHERE id = $1 AND session = $2 AND status <> $3",
+        let mut transaction = self.begin().await?;
+        let changed = sql!(
+            "UPDATE agents SET status = $3, since = $4 WHERE id = $1 AND session = $2 AND status <> $3 RETURNING id",
             connected.agent,
             connected.session,
             status,
             now
-        )
-        .execute(&self.writer)
-        .await?;
-        Ok(())
+        );
+        let mut gone = ids(changed.fetch_all(&mut *transaction).await?)?;
+        gone.retain(|_| status == AgentStatus::Offline);
+        self.commit_announcing(transaction, EventKind::AgentOffline, &gone, now).await
     }
 
     async fn leased_to(&self, agent: AgentId) -> Result<Vec<AttemptId>> {

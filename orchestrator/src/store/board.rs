@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 
 use serde_json::Value as Json;
-use towline_protocol::{ExitReason, JobId, Status, journal::JobReport, spec::Contexts};
+use towline_protocol::{EventKind, ExitReason, JobId, Status, journal::JobReport, spec::Contexts};
 use towline_workflow::{Expansion, JobTemplate, Leg, Needed, Room, Scope, Standing, needs_context};
 
 use super::{
@@ -11,6 +11,7 @@ use super::{
     change::{Change, JobState},
     column::{Fields, json, sql},
     new_id,
+    stream::Announcement,
 };
 use crate::credentials;
 
@@ -84,7 +85,7 @@ impl Change<'_> {
     /// Returns how the run has ended, if it has.
     pub(super) async fn advance_jobs(&mut self) -> Result<Option<Status>> {
         let mut board = self.board().await?;
-        // A run that waits for its concurrency group starts nothing.
+        // A run that waits for an approval or its concurrency group starts nothing.
         let mut has_moved = self.run_status != Status::Pending;
         while has_moved {
             self.fail_fast(&mut board).await?;
@@ -175,6 +176,7 @@ impl Change<'_> {
         )
         .execute(self.db())
         .await?;
+        self.announcements.push(Announcement::Job(EventKind::JobCreated, id, Status::Pending));
         Ok(id)
     }
 
@@ -186,7 +188,7 @@ impl Change<'_> {
             json(leg)?,
             leg.name,
             labels,
-            credentials::hash(&labels)
+            credentials::hash(format!("{labels}{}", self.repo))
         )
         .execute(self.db())
         .await?;

@@ -3,11 +3,12 @@
 use std::collections::HashSet;
 
 use sqlx::{Any, AnyConnection, Transaction};
-use towline_protocol::{JobId, RunId, Status, Timestamp, clip, journal::JobReport};
+use towline_protocol::{EventKind, JobId, RunId, Status, Timestamp, clip, journal::JobReport};
 
 use super::{
     Dialect, Error, Result, Store, Topic,
     column::{Fields, json, sql},
+    stream::Announcement,
 };
 
 const MAX_ERROR_BYTES: usize = 10_000;
@@ -19,13 +20,20 @@ pub(super) struct Change<'a> {
     transaction: Transaction<'static, Any>,
     pub(super) run: RunId,
     pub(super) run_status: Status,
+    /// As it was stored. `None` for a new run.
+    earlier_status: Option<Status>,
+    pub(super) repo: String,
     pub(super) cancel_forced: bool,
+    pub(super) awaits_approval: bool,
+    /// It has a check at its forge.
+    pub(super) has_check: bool,
     pub(super) now: Timestamp,
     /// A job has started in this change.
     has_started: bool,
     /// The run's status must be worked out again.
     unsettled: bool,
     notices: HashSet<Topic>,
+    pub(super) announcements: Vec<Announcement>,
 }
 
 /// A job, as this change last saw it.
@@ -38,40 +46,45 @@ pub(super) struct JobState {
 impl Store {
     /// `None` where there is no such run.
     pub(super) async fn change(&self, run: RunId, now: Timestamp) -> Result<Option<Change<'_>>> {
-        let mut transaction = self.begin().await?;
-        let lock = match self.dialect {
-            // The transaction has the whole file to itself.
-            Dialect::Sqlite => "SELECT status, cancel_forced FROM runs WHERE id = $1",
-            Dialect::Postgres => "SELECT status, cancel_forced FROM runs WHERE id = $1 FOR UPDATE",
-        };
-        let Some(row) = sql!(lock, run).fetch_optional(&mut *transaction).await? else { return Ok(None) };
-        let mut change = Change::of_new_run(self, transaction, run, now);
-        (change.run_status, change.cancel_forced) = (row.field("status")?, row.field("cancel_forced")?);
-        change.unsettled = false;
-        Ok(Some(change))
+        let change = Change::lock(self, self.begin().await?, run, now).await?;
+        Ok(change.map(|change| Change { earlier_status: Some(change.run_status), unsettled: false, ..change }))
     }
 }
 
 impl<'a> Change<'a> {
-    /// For a run that `transaction` has inserted, which nobody else can see yet.
-    pub(super) fn of_new_run(
+    /// As it is, for a run that `transaction` has inserted.
+    pub(super) async fn lock(
         store: &'a Store,
-        transaction: Transaction<'static, Any>,
+        mut transaction: Transaction<'static, Any>,
         run: RunId,
         now: Timestamp,
-    ) -> Self {
-        let (run_status, notices) = (Status::Queued, HashSet::new());
-        Self {
+    ) -> Result<Option<Self>> {
+        let lock = match store.dialect {
+            // The transaction has the whole file to itself.
+            Dialect::Sqlite => {
+                "SELECT status, repo, cancel_forced, awaits_approval, status_context FROM runs WHERE id = $1"
+            }
+            Dialect::Postgres => {
+                "SELECT status, repo, cancel_forced, awaits_approval, status_context FROM runs WHERE id = $1 FOR UPDATE"
+            }
+        };
+        let Some(row) = sql!(lock, run).fetch_optional(&mut *transaction).await? else { return Ok(None) };
+        Ok(Some(Self {
             store,
             transaction,
             run,
-            run_status,
-            cancel_forced: false,
+            run_status: row.field("status")?,
+            earlier_status: None,
+            repo: row.field("repo")?,
+            cancel_forced: row.field("cancel_forced")?,
+            awaits_approval: row.field("awaits_approval")?,
+            has_check: row.field::<Option<String>>("status_context")?.is_some(),
             now,
             has_started: false,
             unsettled: true,
-            notices,
-        }
+            notices: HashSet::new(),
+            announcements: Vec::new(),
+        }))
     }
 
     pub(super) fn db(&mut self) -> &mut AnyConnection {
@@ -86,12 +99,14 @@ impl<'a> Change<'a> {
     pub(super) async fn move_job(&mut self, job: &mut JobState, next: Status, detail: Option<&str>) -> Result<()> {
         let started_at = (next == Status::Running).then_some(self.now);
         let update = sql!(
-            "UPDATE jobs SET status = $3, started_at = CASE WHEN $3 <> 'pending' THEN COALESCE(started_at, $4) END
+            "UPDATE jobs SET status = $3, started_at = CASE WHEN $3 <> 'pending' THEN COALESCE(started_at, $4) END,
+                 queued_at = COALESCE($5, queued_at)
              WHERE id = $1 AND status = $2",
             job.id,
             job.status,
             next,
-            started_at
+            started_at,
+            (next == Status::Queued).then_some(self.now)
         );
         let updated = update.execute(self.db()).await?.rows_affected();
         self.record(job, next, detail, updated).await
@@ -125,6 +140,10 @@ impl<'a> Change<'a> {
         if self.unsettled {
             self.settle().await?;
         }
+        if !self.announcements.is_empty() {
+            self.store.lock_stream(&mut self.transaction).await?;
+            self.write_announcements().await?;
+        }
         self.transaction.commit().await?;
         for topic in &self.notices {
             self.store.watchers.notify(topic);
@@ -140,6 +159,14 @@ impl<'a> Change<'a> {
         sql!("INSERT INTO events (job_id, status, detail, at) VALUES ($1, $2, $3, $4)", job.id, next, detail, self.now)
             .execute(self.db())
             .await?;
+        let kind = match next {
+            Status::Running if job.status == Status::Claimed => Some(EventKind::JobStarted),
+            Status::Success | Status::Skipped => Some(EventKind::JobCompleted),
+            Status::Failed | Status::Expired => Some(EventKind::JobFailed),
+            Status::Cancelled => Some(EventKind::JobCancelled),
+            _ => None,
+        };
+        self.announcements.extend(kind.map(|kind| Announcement::Job(kind, job.id, next)));
         job.status = next;
         self.has_started |= next == Status::Running;
         if next == Status::Running && self.run_status == Status::Queued {
@@ -159,17 +186,23 @@ impl<'a> Change<'a> {
             if self.run_status == Status::Cancelling { Status::Cancelled } else { ended }
         });
         if status.is_final() {
+            self.awaits_approval = false;
             self.leave_all_groups().await?;
+        }
+        if self.earlier_status != Some(status) {
+            self.announcements.extend(status.is_final().then_some(Announcement::Run(EventKind::RunFinished, status)));
+            self.queue_status(self.earlier_status, status).await?;
         }
         sql!(
             "UPDATE runs SET status = $2, cancel_forced = $3, revision = revision + 1,
-                 started_at = COALESCE(started_at, $4), finished_at = $5
+                 started_at = COALESCE(started_at, $4), finished_at = $5, awaits_approval = $6
              WHERE id = $1",
             self.run,
             status,
             self.cancel_forced,
             self.has_started.then_some(self.now),
             status.is_final().then_some(self.now),
+            self.awaits_approval,
         )
         .execute(self.db())
         .await?;

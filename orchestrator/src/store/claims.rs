@@ -4,9 +4,11 @@ use std::time::Duration;
 
 use sqlx::any::AnyRow;
 use towline_protocol::{
-    AgentId, JobId, RunId, Status, Timestamp,
+    AgentId, JobId, RepoId, RunId, Status, Timestamp,
     journal::AttemptRef,
     session::{Dispatch, MAX_DISPATCH_BYTES},
+    source::Source,
+    spec::Contexts,
 };
 use towline_workflow::{Leg, Scope};
 
@@ -20,27 +22,39 @@ use super::{
 /// A claim's first lease. The agent's acknowledgement extends it to the full one.
 pub(crate) const ACK_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// The oldest of the queued jobs that ask for these labels.
+/// For what is added to a dispatch once it is claimed.
+const CREDENTIAL_ROOM_BYTES: usize = 64 * 1024;
+
+/// The oldest of one repository's queued jobs that ask for these labels.
 #[derive(Debug)]
 pub(crate) struct QueueHead {
     pub(crate) run: RunId,
     pub(crate) job: JobId,
     pub(crate) labels: Vec<String>,
+    pub(crate) repo: String,
+    pub(crate) repo_id: Option<RepoId>,
 }
 
 impl Store {
-    /// One job for each set of labels, oldest first. It costs one index probe a set, however long the queue.
+    /// One job for each repository and set of labels, oldest first. Each costs one probe, however long its queue.
     pub(crate) async fn queue_heads(&self) -> Result<Vec<QueueHead>> {
         let (mut heads, mut queue) = (Vec::new(), String::new());
         while let Some(row) = sql!(
-            "SELECT id, run_id, labels, queue FROM jobs
-             WHERE status = 'queued' AND queue > $1 ORDER BY queue, id LIMIT 1",
+            "SELECT j.id, j.run_id, j.labels, j.queue, COALESCE(r.repo, '') AS repo, r.repo_id
+             FROM jobs j LEFT JOIN runs r ON r.id = j.run_id
+             WHERE j.status = 'queued' AND j.queue > $1 ORDER BY j.queue, j.id LIMIT 1",
             queue
         )
         .fetch_optional(&self.reader)
         .await?
         {
-            heads.push(QueueHead { run: row.field("run_id")?, job: row.field("id")?, labels: row.json("labels")? });
+            heads.push(QueueHead {
+                run: row.field("run_id")?,
+                job: row.field("id")?,
+                labels: row.json("labels")?,
+                repo: row.field("repo")?,
+                repo_id: row.field("repo_id")?,
+            });
             queue = row.field("queue")?;
         }
         heads.sort_by_key(|head| head.job);
@@ -55,6 +69,7 @@ impl Store {
         };
         let claimed = sql!(
             "SELECT j.attempt, j.position, j.leg, j.needs, r.number, r.repo, r.git_ref, r.max_log_size_bytes,
+                    r.repo_id, r.is_fork,
                     (SELECT holds FROM group_members WHERE job_id = j.id) AS holds_group
              FROM jobs j JOIN runs r ON r.id = j.run_id WHERE j.id = $1 AND j.status = 'queued'",
             head.job
@@ -116,9 +131,10 @@ impl Store {
             github.insert("job".to_owned(), template.key().into());
         }
         let mut scope = Scope::of(&contexts);
-        let names = match template.secret_names(&scope) {
-            Ok(names) => names,
-            Err(fault) => return Ok(Err(fault)),
+        let (names, source) = match (template.secret_names(&scope), change.source(row, &contexts).await?) {
+            (Ok(_), Ok(source)) if row.field("is_fork")? => (Default::default(), source),
+            (Ok(names), Ok(source)) => (names, source),
+            (Err(fault), _) | (_, Err(fault)) => return Ok(Err(fault)),
         };
         let secrets = self.secrets(change.db(), &row.field::<String>("repo")?, &names).await?;
         scope.set_secrets(&secrets);
@@ -140,12 +156,13 @@ impl Store {
                 labels: leg.labels,
                 git_ref,
                 max_log_size_bytes,
+                source,
                 job,
                 contexts,
                 secrets,
             };
             match serde_json::to_vec(&dispatch).map_or(usize::MAX, |json| json.len()) {
-                size if size < MAX_DISPATCH_BYTES - 1_024 => Ok(dispatch),
+                size if size < MAX_DISPATCH_BYTES - CREDENTIAL_ROOM_BYTES => Ok(dispatch),
                 _ => Err(format!("the job, its contexts and its secrets are larger than {MAX_DISPATCH_BYTES} bytes")),
             }
         }))
@@ -163,5 +180,29 @@ impl Store {
         .execute(&self.writer)
         .await?;
         Ok(())
+    }
+}
+
+impl Change<'_> {
+    /// Still without its credential. The inner error is the job's own fault.
+    async fn source(
+        &mut self,
+        run: &AnyRow,
+        contexts: &Contexts,
+    ) -> Result<std::result::Result<Option<Source>, String>> {
+        let Some(id) = run.field::<Option<RepoId>>("repo_id")? else { return Ok(Ok(None)) };
+        let repo =
+            sql!("SELECT settings FROM repos WHERE id = $1 AND removed = 0", id).fetch_optional(self.db()).await?;
+        let Some(repo) = repo else { return Ok(Err(format!("its repository {} was removed", self.repo))) };
+        let fact = |key| contexts.get("github").and_then(|github| github[key].as_str()).unwrap_or_default().to_owned();
+        Ok(Ok(Some(Source {
+            repo: self.repo.clone(),
+            url: repo.json::<crate::repo::Settings>("settings")?.url,
+            sha: fact("sha"),
+            git_ref: fact("ref"),
+            fork: run.field("is_fork")?,
+            credential: None,
+            credential_error: None,
+        })))
     }
 }

@@ -3,7 +3,8 @@
 use serde::{Serialize, de::DeserializeOwned};
 use sqlx::{Any, Decode, Row, Type, any::AnyRow};
 use towline_protocol::{
-    AgentId, AgentStatus, AttemptId, ExitReason, JobId, Role, RunId, Status, Timestamp, TokenId, Trigger,
+    AgentId, AgentStatus, AttemptId, DeliveryId, DeliverySource, DeliveryStatus, EventKind, ExitReason, Forge, JobId,
+    RepoId, Role, RunId, Status, SubscriptionId, Timestamp, TokenId, Trigger,
 };
 
 use super::{Error, Result};
@@ -40,6 +41,16 @@ pub(super) fn json(value: &impl Serialize) -> Result<String> {
     Ok(serde_json::to_string(value).map_err(|error| sqlx::Error::Encode(error.into()))?)
 }
 
+/// From rows with a `key` and a `due_at`.
+pub(super) fn agenda<T: FromColumn>(rows: &[AnyRow]) -> Result<Vec<(T, Timestamp)>> {
+    rows.iter().map(|row| Ok((row.field("key")?, row.field("due_at")?))).collect()
+}
+
+/// From rows with an `id`.
+pub(super) fn ids<T: FromColumn>(rows: Vec<AnyRow>) -> Result<Vec<T>> {
+    rows.iter().map(|row| row.field("id")).collect()
+}
+
 impl Fields for AnyRow {
     fn field<T: FromColumn>(&self, name: &'static str) -> Result<T> {
         T::from_column(self.try_get(name)?).map_err(|cause| Error::Damaged { what: name, cause })
@@ -67,7 +78,8 @@ macro_rules! columns {
 
 columns!(
     String, |value| value.to_string(), |text| text.parse::<Self>().map_err(|error| error.to_string()),
-    for RunId, JobId, AttemptId, AgentId, TokenId, Status, ExitReason, Trigger, Role, AgentStatus
+    for RunId, JobId, AttemptId, AgentId, TokenId, RepoId, DeliveryId, SubscriptionId,
+        Status, ExitReason, Trigger, Role, AgentStatus, Forge, DeliverySource, DeliveryStatus, EventKind
 );
 columns!(
     i64, |value| i64::try_from(*value).unwrap_or(i64::MAX),

@@ -5,7 +5,7 @@ use std::time::Duration;
 use towline_protocol::{
     AgentId, AttemptId, ExitReason, Status, Timestamp, clip,
     journal::JobReport,
-    session::{REJECT_BUSY, REJECT_DRAINING},
+    session::{Emitted, REJECT_BUSY, REJECT_DRAINING},
 };
 use towline_workflow::Leg;
 
@@ -28,6 +28,8 @@ pub(super) struct Attempt {
     pub(super) complete: bool,
     pub(super) log_lines: u64,
     pub(super) log_bytes: u64,
+    /// The response to its last event.
+    pub(super) emitted: Option<Emitted>,
     /// `None` once the attempt has ended or is superseded.
     pub(super) lease: Option<Timestamp>,
 }
@@ -85,7 +87,7 @@ impl Store {
         let Some(mut change) = self.change(run.field("run_id")?, now).await? else { return Ok(None) };
         let row = sql!(
             "SELECT a.job_id, j.status, a.agent_id, a.agent_name, a.cursor_seq, a.complete, a.log_lines, a.log_bytes,
-                    l.expires_at
+                    a.emitted, l.expires_at
              FROM attempts a JOIN jobs j ON j.id = a.job_id LEFT JOIN leases l ON l.attempt_id = a.id
              WHERE a.id = $1",
             id
@@ -101,6 +103,7 @@ impl Store {
             complete: row.field("complete")?,
             log_lines: row.field("log_lines")?,
             log_bytes: row.field("log_bytes")?,
+            emitted: row.json("emitted")?,
             lease: row.field("expires_at")?,
         };
         Ok(Some((change, attempt)))

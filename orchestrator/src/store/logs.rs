@@ -9,6 +9,7 @@ use super::{
     change::Change,
     column::{Fields, sql},
     leases::Attempt,
+    stream::{Announcement, Excerpt},
 };
 use crate::log::batch::Batch;
 
@@ -104,6 +105,15 @@ impl Store {
     /// Puts `segments`, whose blob is safely stored, in place of the rows that they were made from.
     pub(crate) async fn replace_batches(&self, attempt: AttemptId, segments: &[Segment]) -> Result<()> {
         let mut transaction = self.begin().await?;
+        // A write, so that a deletion of its run either is over or waits.
+        let exists = sql!("UPDATE attempts SET archive_due = 1 WHERE id = $1", attempt);
+        if exists.execute(&mut *transaction).await?.rows_affected() == 0 {
+            if let Some(Segment { blob, .. }) = segments.first() {
+                let doom = sql!("INSERT INTO doomed_blobs (blob_key) VALUES ($1) ON CONFLICT DO NOTHING", blob);
+                doom.execute(&mut *transaction).await?;
+            }
+            return Ok(transaction.commit().await?);
+        }
         for Segment { first_line, last_seq, blob, bytes } in segments {
             sql!(
                 "INSERT INTO log_segments (attempt_id, last_seq, first_line, blob_key, blob_start, blob_end)
@@ -136,7 +146,11 @@ impl Store {
 
 impl Change<'_> {
     pub(super) async fn append_log(&mut self, attempt: &mut Attempt, batches: Vec<Batch>) -> Result<()> {
+        let mut after_seq = attempt.cursor;
         for batch in batches {
+            let excerpt = Excerpt { attempt: attempt.id, after_seq, last_seq: batch.last_seq };
+            self.announcements.extend(batch.has_output.then_some(Announcement::Output(excerpt)));
+            after_seq = batch.last_seq;
             let stored_bytes = batch.data.len() as u64;
             sql!(
                 "INSERT INTO log_batches (attempt_id, last_seq, first_line, raw_bytes, data)

@@ -2,17 +2,26 @@
 //! from its caller.
 
 mod agents;
+mod approvals;
 mod board;
 mod change;
 mod claims;
 mod column;
+mod deliveries;
+mod emissions;
 mod groups;
+mod housekeeping;
 mod leases;
 mod logs;
 mod reports;
+mod repos;
 mod reruns;
 mod runs;
+mod schedules;
 mod settings;
+mod statuses;
+mod stream;
+mod subscriptions;
 mod tokens;
 mod views;
 mod watchers;
@@ -32,19 +41,25 @@ use sqlx::{
 use self::watchers::Watchers;
 pub(crate) use self::{
     agents::{Connected, Offer},
-    claims::ACK_TIMEOUT,
+    claims::{ACK_TIMEOUT, QueueHead},
+    deliveries::{Arrival, Hitch, Pending},
     logs::{Piece, Segment},
     reports::Receipt,
-    runs::{Idempotency, Submission, Submitted},
+    runs::{Idempotency, Origin, Submission, Submitted},
     settings::Kind,
+    statuses::CommitStatus,
+    stream::{Excerpt, StoredEvent},
+    subscriptions::Subscriber,
     views::RunFilter,
     watchers::{Topic, Watch},
 };
 use crate::{Database, vault::Vault};
 
 /// Append only: a released migration is never edited.
-const MIGRATIONS: &[(&str, &str)] =
-    &[("runs, jobs and logs", include_str!("../../migrations/0001_runs_jobs_and_logs.sql"))];
+const MIGRATIONS: &[(&str, &str)] = &[
+    ("runs, jobs and logs", include_str!("../../migrations/0001_runs_jobs_and_logs.sql")),
+    ("repositories and events", include_str!("../../migrations/0002_repositories_and_events.sql")),
+];
 
 /// Past this a request is answered 503, instead of piling up behind a database that is down.
 const ACQUIRE_TIMEOUT: Duration = Duration::from_secs(10);

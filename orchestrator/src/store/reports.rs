@@ -7,7 +7,7 @@ use towline_protocol::{
     api::Step,
     clip,
     journal::{Entry, JobReport, Report, StepReport},
-    session::{Cursor, Stop},
+    session::{Cursor, Emitted, Stop},
     spec::{MAX_NAME_BYTES, MAX_STEPS},
 };
 
@@ -25,6 +25,8 @@ pub(crate) struct Receipt {
     pub(crate) cursor: Cursor,
     /// Why entries behind the cursor were not taken.
     pub(crate) refused: Option<String>,
+    /// The responses to its new events, or else the last one again.
+    pub(crate) emitted: Vec<Emitted>,
 }
 
 impl Store {
@@ -43,7 +45,7 @@ impl Store {
         let found = self.change_attempt(id, now).await?;
         let Some((mut change, mut attempt)) = found.filter(|(_, attempt)| attempt.agent == agent) else {
             let cursor = Cursor { attempt_id: id, seq: 0, complete: true, stop: Some(Stop::Disowned) };
-            return Ok(Receipt { cursor, refused: None });
+            return Ok(Receipt { cursor, refused: None, emitted: Vec::new() });
         };
 
         let (fresh, refused) = fresh_entries(entries, &attempt);
@@ -51,8 +53,17 @@ impl Store {
             batches = batch::encode(fresh)?;
         }
         change.append_log(&mut attempt, batches).await?;
+        let mut emitted = Vec::new();
         for entry in fresh {
-            change.apply(&mut attempt, &entry.report).await?;
+            match &entry.report {
+                Report::Emit(emission) if attempt.lease.is_some() => {
+                    emitted.push(change.emit(id, entry.seq, emission).await?);
+                }
+                report => change.apply(&mut attempt, report).await?,
+            }
+        }
+        if emitted.is_empty() {
+            emitted.extend(attempt.emitted.take());
         }
         if let Some(last) = fresh.last() {
             (attempt.cursor, attempt.complete) = (last.seq, last.report.is_final());
@@ -79,6 +90,7 @@ impl Store {
         Ok(Receipt {
             cursor: Cursor { attempt_id: id, seq: attempt.cursor, complete: attempt.complete, stop },
             refused,
+            emitted,
         })
     }
 }
@@ -127,7 +139,7 @@ impl Change<'_> {
                     .await?;
             }
             Report::Step(step) => self.apply_step(attempt, step).await?,
-            Report::Log(_) | Report::Unknown => {}
+            Report::Log(_) | Report::Emit(_) | Report::Unknown => {}
         }
         Ok(())
     }

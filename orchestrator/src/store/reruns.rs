@@ -3,16 +3,17 @@
 use std::collections::HashSet;
 
 use towline_protocol::{
-    RunId, Status,
+    EventKind, RunId, Status,
     api::{Job, Run},
     spec::Contexts,
 };
 use towline_workflow::{JobTemplate, Leg};
 
 use super::{
-    Result, Store, Submission,
+    Origin, Result, Store, Submission,
     change::Change,
     column::{Fields, sql},
+    stream::Announcement,
 };
 
 pub(crate) struct Rerun {
@@ -25,8 +26,8 @@ impl Store {
     /// `earlier` is final.
     pub(crate) async fn resubmission(&self, earlier: &Run, only_failed: bool, actor: &str) -> Result<Submission> {
         let run = sql!(
-            "SELECT p.plan, p.contexts, r.max_log_size_bytes FROM run_plans p JOIN runs r ON r.id = p.run_id
-             WHERE r.id = $1",
+            "SELECT p.plan, p.contexts, r.max_log_size_bytes, r.repo_id, r.status_context
+             FROM run_plans p JOIN runs r ON r.id = p.run_id WHERE r.id = $1",
             earlier.id
         );
         let run = run.fetch_one(&self.reader).await?;
@@ -49,6 +50,13 @@ impl Store {
                 kept: if only_failed { unaffected(&earlier.jobs) } else { HashSet::new() },
             }),
             idempotency: None,
+            origin: Origin {
+                repo_id: run.field("repo_id")?,
+                path: earlier.path.clone(),
+                is_fork: earlier.fork,
+                status_context: run.field("status_context")?,
+                ..Origin::default()
+            },
         })
     }
 }
@@ -65,7 +73,9 @@ impl Change<'_> {
             if let Some(leg) = row.json::<Option<Leg>>("leg")? {
                 self.set_leg(id, &leg).await?;
             }
-            if row.field::<Status>("status")?.is_clean() {
+            let status: Status = row.field("status")?;
+            if status.is_clean() {
+                self.announcements.push(Announcement::Job(EventKind::JobCompleted, id, status));
                 sql!(
                     "UPDATE jobs SET (status, exit_reason, error, outputs, rules, started_at, finished_at, reused_from,
                      step_rows) =

@@ -2,12 +2,12 @@
 
 use serde_json::Value as Json;
 use towline_protocol::{
-    AgentId, AttemptId, JobId, RunId, Status, Timestamp, Trigger, clip,
+    AgentId, AttemptId, DeliveryId, EventKind, JobId, RepoId, RunId, Status, Timestamp, Trigger, clip,
     journal::JobReport,
     session::Stop,
-    spec::{Contexts, MAX_NAME_BYTES},
+    spec::{Concurrency, Contexts, MAX_NAME_BYTES},
 };
-use towline_workflow::{JobTemplate, RunPlan, Scope};
+use towline_workflow::{JobTemplate, Launch, RunPlan, Scope, Workflow};
 
 use super::{
     Result, Store, Topic,
@@ -16,7 +16,9 @@ use super::{
     new_id,
     reruns::Rerun,
     settings,
+    stream::Announcement,
 };
+use crate::trigger::Chain;
 
 pub(crate) struct Submission {
     pub(crate) name: String,
@@ -29,6 +31,21 @@ pub(crate) struct Submission {
     pub(crate) max_log_size_bytes: Option<u64>,
     pub(crate) rerun: Option<Rerun>,
     pub(crate) idempotency: Option<Idempotency>,
+    pub(crate) origin: Origin,
+}
+
+/// How a run came about.
+#[derive(Clone, Default)]
+pub(crate) struct Origin {
+    pub(crate) trigger: Trigger,
+    /// The repository that its jobs check out.
+    pub(crate) repo_id: Option<RepoId>,
+    pub(crate) path: Option<String>,
+    pub(crate) delivery: Option<DeliveryId>,
+    pub(crate) fingerprint: Option<String>,
+    pub(crate) is_fork: bool,
+    pub(crate) status_context: Option<String>,
+    pub(crate) chain: Option<Chain>,
 }
 
 pub(crate) struct Idempotency {
@@ -38,12 +55,27 @@ pub(crate) struct Idempotency {
 
 #[derive(Debug, PartialEq)]
 pub(crate) enum Submitted {
-    /// The new run, or the one that the same request made before.
-    Run(RunId),
+    /// The new run and its number, or those that the same request made before.
+    Run(RunId, u64),
     /// The idempotency key belongs to another request.
     KeyReused,
     /// An expression about the whole run has failed.
     Invalid(String),
+}
+
+impl Submission {
+    /// `launch` has the name for a workflow without one. An error is a fault in its inputs.
+    pub(crate) fn new(
+        workflow: Workflow,
+        launch: Launch,
+        repo: String,
+        origin: Origin,
+    ) -> std::result::Result<Self, String> {
+        let name = workflow.name.clone().unwrap_or(launch.workflow_name);
+        let contexts = workflow.contexts(Launch { workflow_name: name.clone(), ..launch })?;
+        let (plan, jobs) = (workflow.run, workflow.jobs);
+        Ok(Self { name, plan, jobs, contexts, repo, max_log_size_bytes: None, rerun: None, idempotency: None, origin })
+    }
 }
 
 impl Store {
@@ -57,19 +89,23 @@ impl Store {
         let (key, request_hash) =
             submission.idempotency.as_ref().map(|given| (&given.key, &given.request_hash)).unzip();
         if let Some(key) = key
-            && let Some(earlier) = sql!("SELECT id, request_hash FROM runs WHERE idempotency_key = $1", key)
+            && let Some(earlier) = sql!("SELECT id, number, request_hash FROM runs WHERE idempotency_key = $1", key)
                 .fetch_optional(&mut *transaction)
                 .await?
         {
             let is_same = Some(&earlier.field::<String>("request_hash")?) == request_hash;
-            return Ok(if is_same { Submitted::Run(earlier.field("id")?) } else { Submitted::KeyReused });
+            return Ok(if is_same {
+                Submitted::Run(earlier.field("id")?, earlier.field("number")?)
+            } else {
+                Submitted::KeyReused
+            });
         }
 
         let run: RunId = new_id();
         let mut contexts = submission.contexts.clone();
         contexts.insert("vars".to_owned(), settings::variables(&mut transaction, &submission.repo).await?);
         let github = number_run(contexts.entry("github").or_insert(Json::Null), run, number);
-        let [git_ref, sha] = ["ref", "sha"]
+        let [git_ref, sha, event] = ["ref", "sha", "event_name"]
             .map(|key| github[key].as_str().filter(|text| !text.is_empty()).map(|text| clip(text, MAX_NAME_BYTES)));
         let scope = Scope::of(&contexts);
         let (name, concurrency) = match (submission.plan.name(&scope), submission.plan.concurrency(&scope)) {
@@ -77,24 +113,33 @@ impl Store {
             (Err(fault), _) | (_, Err(fault)) => return Ok(Submitted::Invalid(fault)),
         };
 
+        let Origin { trigger, repo_id, path, delivery, fingerprint, is_fork, status_context, chain } =
+            &submission.origin;
         sql!(
             "INSERT INTO runs (id, number, name, status, trigger_kind, repo, rerun_of, git_ref, sha, max_log_size_bytes,
-                               idempotency_key, request_hash, created_at)
-             VALUES ($1, $2, $3, 'queued', $4, $5, $6, $7, $8, $9, $10, $11, $12)",
-            run, number, name, Trigger::Manual, submission.repo, submission.rerun.as_ref().map(|rerun| rerun.of),
-            git_ref, sha, submission.max_log_size_bytes, key, request_hash, now
+                               idempotency_key, request_hash, created_at, repo_id, event, path, delivery_id,
+                               fingerprint, is_fork, status_context, chain, chain_depth)
+             VALUES ($1, $2, $3, 'queued', $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16,
+                     $17, $18, $19, $20, $21)",
+            run, number, name, trigger, submission.repo, submission.rerun.as_ref().map(|rerun| rerun.of),
+            git_ref, sha, submission.max_log_size_bytes, key, request_hash, now, repo_id, event, path, delivery,
+            fingerprint, is_fork, status_context, chain.map(|chain| chain.root), chain.map_or(0, |chain| chain.depth)
         )
         .execute(&mut *transaction)
         .await?;
-        let mut change = Change::of_new_run(self, transaction, run, now);
+        let mut change = Change::lock(self, transaction, run, now).await?.ok_or(sqlx::Error::RowNotFound)?;
+        change.announcements.push(Announcement::Run(EventKind::RunCreated, Status::Pending));
         change.insert_plan(submission, &contexts).await?;
-        if let Some(concurrency) = concurrency
-            && change.join_group(None, &concurrency).await?.is_ok()
-        {
+        // Until it is approved a stranger's run does nothing, and so displaces no other from a group.
+        let can_run = !submission.jobs.iter().all(JobTemplate::is_refused);
+        if *is_fork && can_run && !change.is_approved().await? {
+            change.awaits_approval = true;
             change.move_run(Status::Pending);
+        } else {
+            change.begin_run(concurrency.filter(|_| can_run)).await?;
         }
         change.commit().await?;
-        Ok(Submitted::Run(run))
+        Ok(Submitted::Run(run, number))
     }
 
     /// Stores the request. The sessions of the run's agents pass it on.
@@ -122,6 +167,16 @@ impl Store {
 }
 
 impl Change<'_> {
+    /// Queues the run, or puts it in line for its group.
+    pub(super) async fn begin_run(&mut self, concurrency: Option<Concurrency>) -> Result<()> {
+        let waits = match concurrency {
+            Some(concurrency) => self.join_group(None, &concurrency).await?.is_ok(),
+            None => false,
+        };
+        self.move_run(if waits { Status::Pending } else { Status::Queued });
+        Ok(())
+    }
+
     pub(super) async fn job_state(&mut self, id: JobId) -> Result<JobState> {
         Ok(JobState {
             id,
@@ -170,7 +225,11 @@ impl Change<'_> {
             .await?;
             match submission.rerun.as_ref().filter(|rerun| rerun.kept.contains(template.key())) {
                 Some(rerun) => self.copy_legs(rerun.of, position, template).await?,
-                None => drop(self.insert_job(position, 0, template).await?),
+                None => {
+                    let job = self.insert_job(position, 0, template).await?;
+                    let forked = Announcement::Job(EventKind::JobForked, job, Status::Pending);
+                    self.announcements.extend((submission.origin.trigger == Trigger::Fork).then_some(forked));
+                }
             }
         }
         Ok(())

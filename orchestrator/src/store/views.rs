@@ -4,9 +4,9 @@
 
 use std::{collections::BTreeMap, ops::RangeInclusive};
 
-use sqlx::any::AnyRow;
+use sqlx::{AssertSqlSafe, any::AnyRow};
 use towline_protocol::{
-    AttemptId, JobId, RunId, Status, StepKind,
+    AttemptId, JobId, RunId, Status, StepKind, Timestamp, Trigger,
     api::{Job, Run, Step},
     journal::StepReport,
 };
@@ -14,14 +14,14 @@ use towline_workflow::Leg;
 
 use super::{
     Result, Store,
-    column::{Fields, FromColumn, sql},
+    column::{Fields, ToColumn, ids, sql},
 };
 
 macro_rules! runs_where {
     ($condition:literal) => {
         concat!(
             "SELECT id, number, name, status, trigger_kind, repo, rerun_of, git_ref, sha, revision,
-                    created_at, started_at, finished_at
+                    event, path, delivery_id, is_fork, awaits_approval, created_at, started_at, finished_at
              FROM runs WHERE ",
             $condition
         )
@@ -55,6 +55,12 @@ enum Detail {
 pub(crate) struct RunFilter {
     pub(crate) status: Option<Status>,
     pub(crate) repo: Option<String>,
+    pub(crate) trigger: Option<Trigger>,
+    /// The name or the id of one that has had an attempt of it.
+    pub(crate) agent: Option<String>,
+    /// Created at this time or later, and before `until`.
+    pub(crate) since: Option<Timestamp>,
+    pub(crate) until: Option<Timestamp>,
 }
 
 impl Store {
@@ -73,22 +79,28 @@ impl Store {
 
     /// Newest first, from behind the number `before`.
     pub(crate) async fn runs(&self, filter: &RunFilter, before: u64, limit: usize) -> Result<Vec<Run>> {
-        // Apart, so that each can use its index.
-        let query = match (&filter.repo, filter.status) {
-            (Some(repo), status) => sql!(
-                runs_where!(
-                    "number < $1 AND repo = $3 AND status = COALESCE($4, status) ORDER BY number DESC LIMIT $2"
-                ),
-                before,
-                limit,
-                repo,
-                status
-            ),
-            (None, Some(status)) => {
-                sql!(runs_where!("number < $1 AND status = $3 ORDER BY number DESC LIMIT $2"), before, limit, status)
-            }
-            (None, None) => sql!(runs_where!("number < $1 ORDER BY number DESC LIMIT $2"), before, limit),
-        };
+        const OF_AGENT: &str = "EXISTS (SELECT 1 FROM jobs j JOIN attempts a ON a.job_id = j.id
+                                        WHERE j.run_id = runs.id AND ? IN (a.agent_name, a.agent_id))";
+        // Only the conditions that are asked for, so that each can use its index. All text here is fixed.
+        let conditions = [
+            ("repo = ?", filter.repo.clone()),
+            ("status = ?", filter.status.to_column()),
+            ("trigger_kind = ?", filter.trigger.to_column()),
+            (OF_AGENT, filter.agent.clone()),
+        ];
+        let (conditions, values): (Vec<_>, Vec<_>) =
+            conditions.into_iter().filter_map(|(condition, value)| Some((condition, value?))).unzip();
+        let conditions =
+            (5..).zip(conditions).map(|(number, it)| format!(" AND {}", it.replace('?', &format!("${number}"))));
+        let text = format!(
+            "{}{} ORDER BY number DESC LIMIT $2",
+            runs_where!("number < $1 AND created_at >= $3 AND created_at < $4"),
+            conditions.collect::<String>()
+        );
+        let (since, until) =
+            (filter.since.unwrap_or_default(), filter.until.unwrap_or(Timestamp::from_millis(i64::MAX)));
+        let query = sql!(AssertSqlSafe(text), before, limit, since, until);
+        let query = values.into_iter().fold(query, |query, value| query.bind(value));
         let mut runs = Vec::new();
         for row in query.fetch_all(&self.reader).await? {
             runs.push(self.run_of(&row, Detail::Brief).await?);
@@ -137,6 +149,11 @@ impl Store {
             rerun_of: row.field("rerun_of")?,
             git_ref: row.field("git_ref")?,
             sha: row.field("sha")?,
+            event: row.field("event")?,
+            path: row.field("path")?,
+            delivery_id: row.field("delivery_id")?,
+            fork: row.field("is_fork")?,
+            awaits_approval: row.field("awaits_approval")?,
             revision: row.field("revision")?,
             created_at: row.field("created_at")?,
             started_at: row.field("started_at")?,
@@ -209,8 +226,4 @@ impl Store {
         }
         Ok(steps.into_values().collect())
     }
-}
-
-fn ids<T: FromColumn>(rows: Vec<AnyRow>) -> Result<Vec<T>> {
-    rows.iter().map(|row| row.field("id")).collect()
 }

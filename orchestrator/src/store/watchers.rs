@@ -14,8 +14,14 @@ pub(crate) enum Topic {
     Queue,
     /// A concurrency group has gained or lost a member.
     Groups,
-    /// A finished log is ready to move to the blob store.
+    /// A finished log is ready to move to the blob store, or a blob is to be deleted.
     Archive,
+    Deliveries,
+    /// A repository's default branch is to be read.
+    Surveys,
+    Schedules,
+    Statuses,
+    Stream,
     Run(RunId),
     /// The job's log grew, or the job changed state.
     Job(JobId),

@@ -1,5 +1,6 @@
 //! The life of a job: its concurrency group, its rules, its init, its steps, its hooks and its outputs.
 
+mod built_in;
 mod files;
 mod presets;
 mod process;
@@ -30,6 +31,10 @@ struct Job<'a> {
     failure: Option<JobReport>,
     /// Later steps run only if their `if` asks for it.
     is_halted: bool,
+    /// The workspace itself holds the run's own commit.
+    is_checked_out: bool,
+    /// How many the agent has been given.
+    errands: u32,
 }
 
 /// Returns how the job ends.
@@ -42,13 +47,18 @@ pub(crate) fn run(execution: &Execution, supervisor: &mut Supervisor, output: &O
         working_directory: state.workspace.path.display().to_string(),
         env_names: state.env_names(),
     });
-    let mut job = Job { execution, supervisor, output, state, failure: None, is_halted: false };
+    let is_checked_out = execution.job.starts_checked_out();
+    let mut job =
+        Job { execution, supervisor, output, state, failure: None, is_halted: false, is_checked_out, errands: 0 };
     job.join_group().and_then(|()| job.apply_rules()).map_or_else(|outcome| outcome, |()| job.run_rows())
 }
 
 fn prepare(execution: &Execution) -> Result<State<'_>, String> {
-    if execution.seed.is_none() && execution.job.steps.iter().any(|step| step.uses.is_some()) {
-        return Err("Towline cannot run `actions/checkout` in a submitted run, which has no repository".to_owned());
+    if execution.seed.is_none()
+        && !execution.has_repository
+        && execution.job.steps.iter().any(|step| step.uses.is_some())
+    {
+        return Err("`actions/checkout` needs a run of a repository that `towline repo add` has added".to_owned());
     }
     let workspace = Workspace::create(execution).map_err(|error| {
         format!("cannot make the workspace in `{}`: {}", execution.root.display(), error_chain(&error))

@@ -9,7 +9,7 @@ use towline_protocol::{
     runner::Event,
     spec::StepSpec,
 };
-use towline_workflow::Script;
+use towline_workflow::{Scope, Script};
 
 use super::{Job, files::Files, presets};
 use crate::{
@@ -89,6 +89,9 @@ impl Run {
 impl Job<'_> {
     /// Its output goes to the log of row `index`.
     pub(super) fn run_process(&mut self, spec: &StepSpec, role: Role, index: i32, notes: &mut Notes) -> Run {
+        if spec.uses.is_some() || !spec.emit.is_null() {
+            return self.run_built_in(spec, role, index, notes);
+        }
         let memory_kills = || self.execution.own_cgroup.then(memory::kill_count).flatten();
         let memory_kills_before = memory_kills();
         let Started { shell, pipe, watch, limit, files, allows_unsecure } = match self.start(spec, role) {
@@ -125,7 +128,6 @@ impl Job<'_> {
     fn start(&mut self, spec: &StepSpec, role: Role) -> Result<Option<Started>, String> {
         let preset =
             spec.preset.as_deref().map(|name| presets::find(name, &self.state.workspace.path)).transpose()?.flatten();
-        // The one built-in action is a checkout, and the workspace is that already.
         let Some(spec) = preset.as_ref().or(Some(spec).filter(|spec| spec.run.is_some())) else { return Ok(None) };
 
         let files =
@@ -139,18 +141,29 @@ impl Job<'_> {
         let script = Script::render(spec.run.as_deref().unwrap_or_default(), &shell.name, &scope)?;
         env.extend(script.variables);
 
-        let own_limit = scope.timeout_ms(&spec.timeout_minutes)?.map(Duration::from_millis);
-        let limit = own_limit.or(role.default_limit(self.execution.job.timeout_ms.is_some()));
-        // What starts after an abort was asked for in the knowledge of it.
-        let outlasts_cancel = role.outlasts_cancel() || (standing.failure && self.supervisor.abort().is_some());
-        self.output.report(Event::Busy {
-            limit_ms: limit.and_then(|limit| limit.as_millis().try_into().ok()),
-            outlasts_cancel,
-        });
+        let (limit, outlasts_cancel) = self.announce(spec, role, &scope)?;
         let watch = Supervisor::watch(limit, outlasts_cancel);
         let (shell, pipe) = shell.start(&script.text, files.base(), &env, &directory)?;
         let allows_unsecure = env.get(ALLOW_UNSECURE).is_some_and(|value| value.eq_ignore_ascii_case("true"));
         Ok(Some(Started { shell, pipe, watch, limit, files, allows_unsecure }))
+    }
+
+    /// Tells the agent of what is about to start, and returns its time limit and whether it outlasts a cancel.
+    pub(super) fn announce(
+        &mut self,
+        spec: &StepSpec,
+        role: Role,
+        scope: &Scope,
+    ) -> Result<(Option<Duration>, bool), String> {
+        let own_limit = scope.timeout_ms(&spec.timeout_minutes)?.map(Duration::from_millis);
+        let limit = own_limit.or(role.default_limit(self.execution.job.timeout_ms.is_some()));
+        // What starts after an abort was asked for in the knowledge of it.
+        let outlasts_cancel = role.outlasts_cancel() || (scope.standing.failure && self.supervisor.abort().is_some());
+        self.output.report(Event::Busy {
+            limit_ms: limit.and_then(|limit| limit.as_millis().try_into().ok()),
+            outlasts_cancel,
+        });
+        Ok((limit, outlasts_cancel))
     }
 
     /// Carries out its `::commands`. An error fails it.

@@ -69,6 +69,18 @@ impl Output {
         self.order(Order::Capture(step_index, pipe));
     }
 
+    /// A line of the runner's own, or none if it is empty, as though a process had written it and been drained.
+    pub(crate) fn write_line(&self, step_index: i32, line: &str) -> io::Result<()> {
+        let (reader, mut writer) = io::pipe()?;
+        self.capture(step_index, reader);
+        if !line.is_empty() {
+            writeln!(writer, "{line}")?;
+        }
+        drop(writer);
+        self.drain();
+        Ok(())
+    }
+
     /// Passes on what the last process wrote, and answers with [`Notice::Drained`].
     pub(crate) fn drain(&self) {
         self.order(Order::Drain);

@@ -126,7 +126,7 @@ impl Value {
         }
     }
 
-    pub(crate) fn to_json(&self) -> Json {
+    pub fn to_json(&self) -> Json {
         serde_json::to_value(self).unwrap_or_default()
     }
 

@@ -61,6 +61,11 @@ impl JobTemplate {
         &self.spec.key
     }
 
+    /// It can only be skipped or fail.
+    pub fn is_refused(&self) -> bool {
+        self.refusal.is_some()
+    }
+
     /// Until it has legs.
     pub fn provisional_name(&self) -> String {
         let name = self.name.as_deref().filter(|name| !has_expression(name) && !name.trim().is_empty());

@@ -9,7 +9,7 @@ use crate::{expression::Value, syntax::suggestion};
 const MANUAL_EVENT: &str = "workflow_dispatch";
 
 /// What starts a run.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Launch {
     pub workflow_name: String,
     pub event: Option<String>,
@@ -20,12 +20,14 @@ pub struct Launch {
     pub git_ref: Option<String>,
     pub sha: Option<String>,
     pub actor: String,
+    /// The forge's address.
+    pub server_url: Option<String>,
 }
 
 impl Workflow {
     /// `github` and `inputs`. The run's id and number are still to be added.
     pub fn contexts(&self, launch: Launch) -> Result<Contexts, String> {
-        let Launch { workflow_name, event, payload, inputs: mut given, repo, git_ref, sha, actor } = launch;
+        let Launch { workflow_name, event, payload, inputs: mut given, repo, git_ref, sha, actor, server_url } = launch;
         let event_name = event.unwrap_or_else(|| MANUAL_EVENT.to_owned());
         let mut event = Json::Object(payload);
         let mut inputs = Map::new();
@@ -57,6 +59,7 @@ impl Workflow {
             "base_ref": text("/pull_request/base/ref").unwrap_or_default(),
             "repository": repository,
             "repository_owner": repository.split_once('/').map_or("", |(owner, _)| owner),
+            "server_url": server_url.unwrap_or_default(),
             "actor": actor,
             "triggering_actor": actor,
             "event": event,
@@ -65,7 +68,7 @@ impl Workflow {
     }
 
     fn resolve_inputs(&self, given: &Map<String, Json>) -> Result<Map<String, Json>, String> {
-        let declared = || self.inputs.as_object().into_iter().flatten();
+        let declared = || self.on[MANUAL_EVENT]["inputs"].as_object().into_iter().flatten();
         if let Some(name) = given.keys().find(|name| !declared().any(|(known, _)| known.eq_ignore_ascii_case(name))) {
             let hint = suggestion(name, declared().map(|(known, _)| known.as_str()));
             return Err(format!("the workflow has no input `{name}` under `on.workflow_dispatch.inputs`{hint}"));

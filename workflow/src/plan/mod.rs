@@ -37,8 +37,8 @@ pub struct Workflow {
     pub run: RunPlan,
     /// In the order of the file.
     pub jobs: Vec<JobTemplate>,
-    /// As `workflow_dispatch` declares them.
-    inputs: Json,
+    /// A mapping of events, however it was written.
+    pub(crate) on: Json,
 }
 
 /// What is evaluated once for a whole run.
@@ -68,8 +68,20 @@ impl Workflow {
             name: text("name").map(|name| one_line(name, MAX_NAME_BYTES)),
             run: RunPlan { run_name: text("run-name").map(str::to_owned), concurrency: tree["concurrency"].clone() },
             jobs,
-            inputs: tree["on"]["workflow_dispatch"]["inputs"].clone(),
+            on: match &tree["on"] {
+                Json::Array(events) => {
+                    events.iter().filter_map(Json::as_str).map(|event| (event, Json::Null)).collect()
+                }
+                other => other.clone(),
+            },
         })
+    }
+
+    /// What stands in for a workflow that cannot be read: one job, which fails and says why.
+    pub fn broken(fault: String) -> Self {
+        let spec = JobSpec { key: "workflow".to_owned(), ..JobSpec::default() };
+        let job = JobTemplate { refusal: Some(fault), spec, ..JobTemplate::default() };
+        Self { name: None, run: RunPlan::default(), jobs: vec![job], on: Json::Null }
     }
 
     /// Drops every job but `key` and what it needs.

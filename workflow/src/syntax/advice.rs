@@ -4,7 +4,9 @@ use serde_json::json;
 use towline_protocol::spec::Contexts;
 
 use super::{Findings, shape::Finding, suggestion};
-use crate::{Scope, Script, expression::Expression, plan::KNOWN_AT_DISPATCH, script::REFUSAL, yaml::Node};
+use crate::{
+    Scope, Script, expression::Expression, plan::KNOWN_AT_DISPATCH, script::REFUSAL, trigger::DELIVERED, yaml::Node,
+};
 
 /// What the `github` context has.
 const GITHUB: &[&str] = &[
@@ -28,6 +30,7 @@ const GITHUB: &[&str] = &[
     "run_attempt",
     "run_id",
     "run_number",
+    "server_url",
     "sha",
     "state",
     "step_summary",
@@ -75,5 +78,32 @@ pub(super) fn check_script(findings: &mut Findings, row: &Node) {
     {
         findings
             .note(node, Finding::Warning(format!("this step is refused unless the text is a single word: {refusal}")));
+    }
+}
+
+/// The inputs of `actions/checkout` that it does not act on.
+pub(super) fn check_checkout(findings: &mut Findings, inputs: &Node) {
+    const APPLIED: &[&str] = &["ref", "fetch-depth", "fetch-tags", "path", "submodules", "lfs", "clean", "repository"];
+    for (key, value) in inputs.entries() {
+        let advice = match key.written().to_lowercase().as_str() {
+            name if APPLIED.contains(&name) => continue,
+            "show-progress" | "set-safe-directory" => continue,
+            "persist-credentials" if value.written() == "false" => continue,
+            "persist-credentials" => ": no credential enters the sandbox".to_owned(),
+            "token" | "ssh-key" => ": the agent uses the repository's own credential".to_owned(),
+            name => suggestion(name, APPLIED.iter().copied()),
+        };
+        findings.note(key, Finding::Warning(format!("`{}` has no effect in Towline{advice}", key.written())));
+    }
+}
+
+/// The events under `on` that no webhook or schedule is taken for.
+pub(super) fn check_events(findings: &mut Findings, on: &Node) {
+    let keys = on.entries().iter().map(|(key, _)| key);
+    for event in keys.chain(on.one_or_many()).filter(|event| super::events::is_known(event.written())) {
+        let name = event.written();
+        if !DELIVERED.contains(&name) && !["workflow_dispatch", "workflow_call"].contains(&name) {
+            findings.note(event, Finding::Warning(format!("Towline starts no run on `{name}`")));
+        }
     }
 }

@@ -1,11 +1,10 @@
 //! The syntax of `on`.
 
-use std::str::FromStr;
-
 use serde_json::Value as Json;
+use towline_protocol::parse_duration;
 
 use super::shape::{Field, Finding, Shape, Shape::*, fields, key, required};
-use crate::plan::check_input;
+use crate::{Schedule, plan::check_input};
 
 /// An event that takes nothing, or these groups of keys.
 macro_rules! event {
@@ -125,7 +124,7 @@ const EVENTS: &[Field] = &[
     event!("registry_package", types!("published", "updated")),
     event!("release", types!("published", "unpublished", "created", "edited", "deleted", "prereleased", "released")),
     event!("repository_dispatch", &[key("types", PATTERNS)]),
-    key("schedule", List(&Mapping(&[fields("a schedule", &[SCHEDULE])]))),
+    key("schedule", Checked(&List(&Checked(&SCHEDULE, is_schedule)), are_few)),
     event!("status"),
     event!("watch", types!("started")),
     key(
@@ -140,7 +139,14 @@ const EVENTS: &[Field] = &[
     event!("workflow_run", types!("requested", "completed", "in_progress"), BRANCHES, &[key("workflows", PATTERNS)]),
 ];
 
-const SCHEDULE: &[Field] = &[required("cron", Checked(&NonEmpty, is_cron)), key("timezone", NonEmpty)];
+const MAX_SCHEDULES: usize = 100;
+const DURATION: Shape = Checked(&NonEmpty, |text| Ok(parse_duration(text.as_str().unwrap_or_default()).map(drop)?));
+const CRON: Shape = Checked(&NonEmpty, |cron| Ok(Schedule::check_cron(cron.as_str().unwrap_or_default())?));
+const MISSED: &[Field] = &[key("missed", Word(&["skip", "latest", "all"])), key("missed-within", DURATION)];
+const SCHEDULE: Shape = Mapping(&[
+    fields("a schedule", &[&[required("cron", CRON), key("timezone", NonEmpty)], MISSED]),
+    fields("a schedule with an interval", &[&[required("every", DURATION)], MISSED]),
+]);
 const DESCRIBED: &[Field] = &[key("description", Text), key("required", Boolean)];
 
 const DISPATCH_INPUT: Shape = Mapping(&[fields(
@@ -167,33 +173,23 @@ const CALL: &[Field] = &[
     key("outputs", Map(&Mapping(&[fields("an output", &[CALL_OUTPUT])]))),
 ];
 
-fn is_event(name: &Json) -> Result<(), Finding> {
-    let (name, names) = (name.as_str().unwrap_or_default(), || EVENTS.iter().map(|event| event.key));
-    if names().any(|known| known == name) {
-        Ok(())
-    } else {
-        Err(format!("unknown event `{name}`{}", super::suggestion(name, names())).into())
-    }
+pub(super) fn is_known(name: &str) -> bool {
+    EVENTS.iter().any(|event| event.key == name)
 }
 
-fn is_cron(cron: &Json) -> Result<(), Finding> {
-    let cron = cron.as_str().unwrap_or_default();
-    if cron.split_whitespace().count() != 5 {
-        return Err(
-            format!("`{cron}` is no schedule: it needs five fields, from the minute to the day of the week").into()
-        );
-    }
-    // POSIX's `20/15` is `20-59/15`, which the parser wants spelled out; only its validity matters here.
-    let fields = cron.split_whitespace().map(|field| {
-        let part = |part: &str| match part.split_once('/') {
-            Some((start, step)) if !start.contains(['*', '-']) => format!("{start},*/{step}"),
-            _ => part.to_owned(),
-        };
-        field.split(',').map(part).collect::<Vec<_>>().join(",")
-    });
-    croner::Cron::from_str(&fields.collect::<Vec<_>>().join(" "))
-        .map(drop)
-        .map_err(|error| format!("`{cron}` is no schedule: {error}").into())
+fn is_event(name: &Json) -> Result<(), Finding> {
+    let name = name.as_str().unwrap_or_default();
+    let hint = || super::suggestion(name, EVENTS.iter().map(|event| event.key));
+    if is_known(name) { Ok(()) } else { Err(format!("unknown event `{name}`{}", hint()).into()) }
+}
+
+fn is_schedule(schedule: &Json) -> Result<(), Finding> {
+    Ok(Schedule::read(schedule).map(drop)?)
+}
+
+fn are_few(schedules: &Json) -> Result<(), Finding> {
+    let count = schedules.as_array().map_or(0, Vec::len);
+    if count > MAX_SCHEDULES { Err(format!("a workflow has at most {MAX_SCHEDULES} schedules").into()) } else { Ok(()) }
 }
 
 /// Only a warning, since the input can still be given.

@@ -19,6 +19,9 @@ struct Job<'a> {
 }
 
 pub(super) fn check(findings: &mut Findings, root: &Node) {
+    if let Some(on) = root.get("on") {
+        advice::check_events(findings, on);
+    }
     let Some(jobs_node) = root.get("jobs").filter(|jobs| jobs.is_mapping()) else { return };
     let entries = jobs_node.entries();
     if entries.is_empty() || entries.len() > MAX_JOBS {
@@ -90,7 +93,7 @@ fn check_rows(findings: &mut Findings, job: &Node) {
         if let Some(inputs) =
             row.get("with").filter(|_| row.get("uses").is_some_and(|action| plan::is_checkout(action.written())))
         {
-            findings.note(inputs, Finding::Unsupported("Towline cannot run `actions/checkout` with inputs".to_owned()));
+            advice::check_checkout(findings, inputs);
         }
     }
 }

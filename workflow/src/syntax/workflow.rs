@@ -223,7 +223,7 @@ const STEPS: &[Fields] = &[
         "a prompt step",
         &[ROW, STEP_ONLY, &[required("prompt", Unsupported(&With(STEP, &Text))), key("profile", NonEmpty)]],
     ),
-    fields("an emit step", &[ROW, STEP_ONLY, &[required("emit", Unsupported(&With(STEP, &EMIT)))]]),
+    fields("an emit step", &[ROW, STEP_ONLY, &[required("emit", With(STEP, &EMIT))]]),
     fields("a wait step", &[ROW, &[required("wait", Unsupported(&OneOrMany(&NonEmpty)))]]),
     fields("a wait-all step", &[ROW, &[required("wait-all", Unsupported(&Either(&[Null, Boolean])))]]),
     fields("a cancel step", &[ROW, &[required("cancel", Unsupported(&NonEmpty))]]),

@@ -49,7 +49,7 @@ on_both_databases! {
         }
         let first = bench.store.run(first).await.unwrap().unwrap();
         let again = bench.store.resubmission(&first, true, "me").await.unwrap();
-        let Submitted::Run(again) = bench.store.submit(&again, at(1)).await.unwrap() else { panic!() };
+        let Submitted::Run(again, _) = bench.store.submit(&again, at(1)).await.unwrap() else { panic!() };
         assert_eq!(bench.statuses(again).await.1, [Success, Success, Queued, Pending]);
 
         let contexts = bench.finish_next(JobReport::SUCCESS).await.contexts;
@@ -74,7 +74,7 @@ on_both_databases! {
 
         // Whoever can write the database cannot hand one repository's secret to another.
         bench.execute("UPDATE settings SET repo = 'app' WHERE name = 'C'").await;
-        let Submitted::Run(run) = bench.store.submit(&request, at(0)).await.unwrap() else { panic!() };
+        let Submitted::Run(run, _) = bench.store.submit(&request, at(0)).await.unwrap() else { panic!() };
         assert_eq!(bench.store.claim(&bench.store.queue_heads().await.unwrap()[0], bench.agent, at(0)).await.unwrap(), None);
         assert!(bench.store.run(run).await.unwrap().unwrap().jobs[0].error.as_ref().unwrap().contains("C was encrypted under another key"));
     }

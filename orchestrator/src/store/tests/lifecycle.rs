@@ -88,11 +88,11 @@ on_both_databases! {
         let request = keyed("same");
         let mut answers: Vec<_> = join_all((0..8).map(|_| bench.store.submit(&request, at(0)))).await.into_iter().map(Result::unwrap).collect();
         answers.dedup();
-        assert!(matches!(answers[..], [Submitted::Run(_)]), "{answers:?}");
+        assert!(matches!(answers[..], [Submitted::Run(..)]), "{answers:?}");
         assert_eq!(bench.store.submit(&keyed("other"), at(0)).await.unwrap(), Submitted::KeyReused);
 
         bench.submit(ONE_JOB).await;
-        let runs = bench.store.runs(&RunFilter { status: Some(Queued), repo: None }, u64::MAX, 10).await.unwrap();
+        let runs = bench.store.runs(&RunFilter { status: Some(Queued), repo: None, ..RunFilter::default() }, u64::MAX, 10).await.unwrap();
         assert_eq!(runs.iter().map(|run| run.number).collect::<Vec<_>>(), [2, 1]);
     }
 }

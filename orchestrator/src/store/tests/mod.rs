@@ -17,9 +17,11 @@ use crate::{credentials::hash, log::Logs};
 
 mod claims;
 mod groups;
+mod housekeeping;
 mod jobs;
 mod lifecycle;
 mod logs;
+mod repos;
 mod tokens;
 
 const LEASE: Duration = Duration::from_secs(120);
@@ -82,16 +84,7 @@ fn output(text: &str) -> Report {
 
 fn submission(workflow: &str) -> Submission {
     let workflow = towline_workflow::check(workflow).workflow.unwrap();
-    Submission {
-        name: "test".to_owned(),
-        contexts: workflow.contexts(Default::default()).unwrap(),
-        plan: workflow.run,
-        jobs: workflow.jobs,
-        repo: String::new(),
-        max_log_size_bytes: None,
-        rerun: None,
-        idempotency: None,
-    }
+    Submission::new(workflow, Default::default(), String::new(), Origin::default()).unwrap()
 }
 
 async fn register(store: &Store, name: &str) -> Connected {
@@ -119,7 +112,7 @@ impl Bench {
     }
 
     async fn submit(&self, workflow: &str) -> RunId {
-        let Submitted::Run(run) = self.store.submit(&submission(workflow), at(0)).await.unwrap() else { panic!() };
+        let Submitted::Run(run, _) = self.store.submit(&submission(workflow), at(0)).await.unwrap() else { panic!() };
         run
     }
 

@@ -1,9 +1,10 @@
 //! A job's folders. The runner makes them, so they belong to whichever user the sandbox runs as.
 
+mod checkout;
+
 use std::{
-    env,
-    fs::{self, File},
-    io::{self, BufReader},
+    collections::HashMap,
+    env, fs, io,
     path::{Path, PathBuf},
 };
 
@@ -17,6 +18,8 @@ pub(crate) struct Workspace {
     pub(crate) spare_home: Option<PathBuf>,
     /// `github.event`, as JSON.
     pub(crate) event: PathBuf,
+    /// By its folder, the files of each checkout, in a job that may put another in its place.
+    checkouts: Option<HashMap<PathBuf, Vec<PathBuf>>>,
 }
 
 impl Workspace {
@@ -28,12 +31,16 @@ impl Workspace {
         let has_home = env::var_os("HOME").is_some_and(|home| access(Path::new(&home), AccessFlags::W_OK).is_ok());
         let spare_home = if has_home { None } else { Some(folder("home")?) };
         let (path, temp) = (folder("workspace")?, folder("temp")?);
-        if let Some(seed) = execution.seed.as_ref().filter(|_| !execution.job.starts_empty) {
-            tar::Archive::new(BufReader::new(File::open(seed)?)).unpack(&path)?;
-        }
         let event = execution.root.join("event.json");
         let payload = execution.contexts.get("github").and_then(|github| github.get("event"));
         fs::write(&event, payload.map_or_else(|| "{}".to_owned(), ToString::to_string))?;
-        Ok(Self { path, temp, spare_home, event })
+        let checkouts = execution.job.steps.iter().any(|step| !step.with.is_null()).then(HashMap::new);
+        let mut workspace = Self { path: path.clone(), temp, spare_home, event, checkouts };
+        if let Some(folder) = execution.checkout.as_ref().and_then(|checkout| checkout.folder.as_ref()) {
+            workspace.adopt(&execution.root.join(folder), &path)?;
+        } else if let Some(seed) = execution.seed.as_ref().filter(|_| execution.job.starts_checked_out()) {
+            Self::unpack(seed, &path)?;
+        }
+        Ok(workspace)
     }
 }

@@ -1,11 +1,16 @@
 //! The bodies of the HTTP API.
 
+mod repos;
+mod stream;
+
 use std::{collections::BTreeMap, fmt, str::FromStr};
 
 use serde::{Deserialize, Serialize};
 
+pub use self::{repos::*, stream::*};
 use crate::{
-    AgentId, AgentStatus, ExitReason, JobId, Role, RunId, Secret, Status, StepKind, Timestamp, TokenId, Trigger,
+    AgentId, AgentStatus, DeliveryId, ExitReason, JobId, Role, RunId, Secret, Status, StepKind, Timestamp, TokenId,
+    Trigger,
     journal::{Annotation, JobContext, RuleResult, SETUP_STEP, StepReport},
 };
 
@@ -38,11 +43,12 @@ pub struct Diagnostic {
 #[derive(Debug, Default, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct NewRun {
-    /// YAML text.
+    /// YAML text. Without it, the workflow is read from the repository.
+    #[serde(default)]
     pub workflow: String,
-    /// The file's name, for messages and for a workflow without `name`.
+    /// The workflow's file. Beside `workflow` it only names that, in messages and where it has no `name`.
     pub path: Option<String>,
-    /// The scope of the run's secrets, variables and concurrency groups.
+    /// The scope of the run's secrets, variables and concurrency groups. One that was added is checked out.
     pub repo: Option<String>,
     #[serde(rename = "ref")]
     pub git_ref: Option<String>,
@@ -85,6 +91,16 @@ pub struct Run {
     #[serde(rename = "ref")]
     pub git_ref: Option<String>,
     pub sha: Option<String>,
+    /// `github.event_name`.
+    pub event: Option<String>,
+    /// The workflow's file, where that was read from the repository.
+    pub path: Option<String>,
+    pub delivery_id: Option<DeliveryId>,
+    /// It is of a pull request from a fork.
+    #[serde(default)]
+    pub fork: bool,
+    #[serde(default)]
+    pub awaits_approval: bool,
     /// Grows whenever one of its jobs changes state.
     pub revision: u64,
     pub created_at: Timestamp,

@@ -1,0 +1,57 @@
+//! What the agent does for a job that its sandbox cannot: checkouts, and events.
+
+use std::time::Duration;
+
+use anyhow::Context;
+use towline_protocol::{runner::Answer, source::CheckoutOptions};
+
+use super::Job;
+
+/// A checkout that takes longer is worth a line in the log.
+const SLOW: Duration = Duration::from_secs(5);
+
+/// An errand that has been taken on.
+#[derive(Clone)]
+pub(super) enum Task {
+    Checkout(CheckoutOptions),
+    /// The journal's entry with this `seq` awaits its response.
+    Emitted(u64),
+}
+
+impl Job<'_> {
+    /// What the workspace starts from.
+    pub(super) async fn first_checkout(&self) -> anyhow::Result<Option<Answer>> {
+        let Some(source) = self.dispatch.source.as_ref().filter(|_| self.dispatch.job.starts_checked_out()) else {
+            return Ok(None);
+        };
+        let options = CheckoutOptions::default();
+        let mut checkout = std::pin::pin!(self.check_out(0, &options));
+        if let Ok(result) = tokio::time::timeout(SLOW, &mut checkout).await {
+            return result.map(Some);
+        }
+        self.journal.say(&format!("Fetching {} from {}", source.sha, source.url)).await;
+        checkout.await.map(Some)
+    }
+
+    /// It is dropped where the runner stops waiting.
+    pub(super) async fn carry_out(&self, id: u32, task: Task) -> Result<Answer, String> {
+        match task {
+            Task::Checkout(options) => self.check_out(id, &options).await.map_err(|error| format!("{error:#}")),
+            Task::Emitted(seq) => {
+                let delivery = self.journal.attempt().emitted(seq).await?;
+                Ok(Answer { folder: None, outputs: vec![("delivery-id".to_owned(), delivery.to_string())] })
+            }
+        }
+    }
+
+    async fn check_out(&self, id: u32, options: &CheckoutOptions) -> anyhow::Result<Answer> {
+        let source = self.dispatch.source.as_ref().context("the run has no repository")?;
+        let (work, name) = (self.shared.sandboxes.folder_of(self.dispatch), format!("checkout-{id}"));
+        let tip = self.shared.mirrors.check_out(source, options, &work.stage(&name)?).await?;
+        work.hand_over(&name).await?;
+        Ok(Answer {
+            folder: Some(name),
+            outputs: vec![("ref".to_owned(), tip.git_ref), ("commit".to_owned(), tip.sha)],
+        })
+    }
+}

@@ -1,0 +1,24 @@
+//! Runs git, so that it asks nobody, runs none of a repository's code, and leaves no credential anywhere.
+
+mod address;
+mod command;
+mod mirror;
+mod remote;
+
+pub use crate::{
+    address::Address,
+    command::Git,
+    mirror::Mirror,
+    remote::{Login, Remote, Tip},
+};
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// The remote has answered, and has no such thing.
+    #[error("{0}")]
+    Missing(String),
+    #[error("{0}")]
+    Failed(String),
+}
+
+pub type Result<T> = std::result::Result<T, Error>;

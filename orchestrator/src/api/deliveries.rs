@@ -1,0 +1,60 @@
+//! The routes of deliveries.
+
+use axum::{Json, extract::State, http::StatusCode};
+use serde::Deserialize;
+use towline_protocol::api::{Delivery, Page};
+
+use super::{
+    App,
+    input::{Paging, Query, Reference, check_text, parsed},
+    problem::{Problem, Result},
+    repos,
+};
+use crate::{Shared, now, store::Arrival, trigger::Occurrence};
+
+#[derive(Deserialize)]
+pub(super) struct Filter {
+    repo: Option<String>,
+    status: Option<String>,
+}
+
+pub(super) async fn list(
+    State(shared): App,
+    Query(paging): Query<Paging<u64>>,
+    Query(filter): Query<Filter>,
+) -> Result<Json<Page<Delivery>>> {
+    check_text("repo", filter.repo.as_deref())?;
+    let (status, before) = (parsed("status", filter.status.as_deref())?, paging.cursor.unwrap_or(u64::MAX));
+    let deliveries = shared.store.deliveries(filter.repo.as_deref(), status, before, paging.rows_to_read()).await?;
+    let Page { items, next } = paging.page(deliveries, |&(number, _)| number);
+    Ok(Json(Page { items: items.into_iter().map(|(_, delivery)| delivery).collect(), next }))
+}
+
+pub(super) async fn get(State(shared): App, Reference(id): Reference) -> Result<Json<Delivery>> {
+    let (delivery, occurrence) = find(&shared, &id).await?;
+    Ok(Json(Delivery { payload: Some(occurrence.payload.into()), ..delivery }))
+}
+
+/// A new delivery of the same event, which starts its runs again.
+pub(super) async fn replay(State(shared): App, Reference(id): Reference) -> Result<(StatusCode, Json<Delivery>)> {
+    let (earlier, occurrence) = find(&shared, &id).await?;
+    let repo = repos::find(&shared, earlier.repo.as_deref().unwrap_or("for this delivery")).await?;
+    let arrival = Arrival {
+        repo: &repo.name,
+        source: earlier.source,
+        external_id: None,
+        replay_of: Some(earlier.id),
+        occurrence: &occurrence,
+    };
+    let id = shared
+        .store
+        .receive(arrival, now())
+        .await?
+        .map_err(|full| Problem::new(StatusCode::TOO_MANY_REQUESTS, full))?;
+    Ok((StatusCode::ACCEPTED, Json(find(&shared, &id.to_string()).await?.0)))
+}
+
+async fn find(shared: &Shared, id: &str) -> Result<(Delivery, Occurrence)> {
+    let missing = || Problem::not_found("delivery", id);
+    shared.store.delivery(id.parse().map_err(|_| missing())?).await?.ok_or_else(missing)
+}

@@ -1,0 +1,145 @@
+//! The routes of repositories and their schedules. No route gives a stored secret back.
+
+use axum::{
+    Json,
+    extract::State,
+    http::{Method, StatusCode},
+};
+use serde::Deserialize;
+use towline_protocol::{
+    RepoId, Secret,
+    api::{self, NewRepo, Page, RepoFields, Schedule},
+};
+use uuid::Uuid;
+
+use super::{
+    App,
+    input::{Body, Paging, Query, Reference, check_text},
+    problem::{Problem, Result},
+};
+use crate::{
+    Shared, credentials, now,
+    repo::{self, Repo, Secrets, Settings},
+    trigger,
+};
+
+const MAX_NAME_BYTES: usize = 100;
+
+#[derive(Deserialize)]
+pub(super) struct OfRepo {
+    repo: Option<String>,
+}
+
+pub(super) async fn add(
+    State(shared): App,
+    Body(NewRepo { name, fields }): Body<NewRepo>,
+) -> Result<(StatusCode, Json<api::Repo>)> {
+    if !is_name(&name) {
+        let rule = format!("at most {MAX_NAME_BYTES} letters, digits, `.`, `_` and `-`, in parts with `/` between");
+        return Err(Problem::invalid(format!("a repository's name has {rule}")));
+    }
+    let (mut settings, mut secrets) = Default::default();
+    let made = apply(fields, &mut settings, &mut secrets)?;
+    if shared.store.add_repo(&name, &settings, &secrets, now()).await?.is_none() {
+        return Err(Problem::new(StatusCode::CONFLICT, format!("there is a repository {name} already")));
+    }
+    Ok((StatusCode::CREATED, probed(&shared, &name, made).await?))
+}
+
+pub(super) async fn change(
+    State(shared): App,
+    Reference(name): Reference,
+    Body(fields): Body<RepoFields>,
+) -> Result<Json<api::Repo>> {
+    let repo = find(&shared, &name).await?;
+    let (mut settings, mut secrets) = (repo.settings.clone(), repo.secrets.clone().unwrap_or_default());
+    let made = apply(fields, &mut settings, &mut secrets)?;
+    shared.store.change_repo(&repo, &settings, &secrets, now()).await?;
+    shared.tokens.forget(repo.id);
+    probed(&shared, &name, made).await
+}
+
+pub(super) async fn remove(State(shared): App, Reference(name): Reference) -> Result<StatusCode> {
+    shared.store.remove_repo(&find(&shared, &name).await?).await?;
+    shared.store.give_up_approvals(Default::default(), now()).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+pub(super) async fn get(State(shared): App, Reference(name): Reference) -> Result<Json<api::Repo>> {
+    view(&shared, find(&shared, &name).await?).await.map(Json)
+}
+
+pub(super) async fn list(State(shared): App, Query(paging): Query<Paging<RepoId>>) -> Result<Json<Page<api::Repo>>> {
+    let mut repos = Vec::new();
+    for repo in shared.store.repos(paging.cursor.unwrap_or(Uuid::max().into()), paging.rows_to_read()).await? {
+        repos.push(view(&shared, repo).await?);
+    }
+    Ok(Json(paging.page(repos, |repo| repo.id)))
+}
+
+pub(super) async fn set_disabled(
+    State(shared): App,
+    method: Method,
+    Reference((name, file)): Reference<(String, String)>,
+) -> Result<StatusCode> {
+    check_text("file", Some(&file))?;
+    let file = file.rsplit('/').next().filter(|file| file.ends_with(".yml") || file.ends_with(".yaml"));
+    let file = file.ok_or_else(|| Problem::invalid("a workflow is named by its file, such as ci.yml"))?;
+    shared.store.set_disabled(find(&shared, &name).await?.id, file, method == Method::PUT).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+pub(super) async fn schedules(State(shared): App, Query(of): Query<OfRepo>) -> Result<Json<Page<Schedule>>> {
+    if let Some(name) = &of.repo {
+        find(&shared, name).await?;
+    }
+    Ok(Json(Page { items: shared.store.schedules(of.repo.as_deref()).await?, next: None }))
+}
+
+pub(super) async fn find(shared: &Shared, name: &str) -> Result<Repo> {
+    let repo = if is_name(name) { shared.store.repo_named(name).await? } else { None };
+    repo.ok_or_else(|| Problem::not_found("repository", name))
+}
+
+/// It stands in an address as it is.
+fn is_name(name: &str) -> bool {
+    let is_part = |part: &str| {
+        !part.trim_matches('.').is_empty() && part.chars().all(|it| it.is_ascii_alphanumeric() || "._-".contains(it))
+    };
+    name.len() <= MAX_NAME_BYTES && name.split('/').all(is_part)
+}
+
+/// Returns the webhook's secret where it had to be made.
+fn apply(fields: RepoFields, settings: &mut Settings, secrets: &mut Secrets) -> Result<Option<Secret>> {
+    repo::apply(fields, settings, secrets).map_err(Problem::invalid)?;
+    if secrets.webhook.is_some() {
+        return Ok(None);
+    }
+    secrets.webhook = Some(credentials::generate_token()?);
+    Ok(secrets.webhook.clone())
+}
+
+async fn probed(shared: &Shared, name: &str, webhook_secret: Option<Secret>) -> Result<Json<api::Repo>> {
+    trigger::probe(shared, &find(shared, name).await?).await?;
+    Ok(Json(api::Repo { webhook_secret, ..view(shared, find(shared, name).await?).await? }))
+}
+
+async fn view(shared: &Shared, repo: Repo) -> Result<api::Repo> {
+    Ok(api::Repo {
+        id: repo.id,
+        webhook_url: format!("{}/webhooks/{}", shared.public_url, repo.name),
+        webhook_secret: None,
+        forge: repo.forge(),
+        api_url: repo.site().map(|site| site.api_url),
+        project: repo.project(),
+        has_token: repo.secrets.as_ref().is_some_and(|secrets| secrets.token.is_some()),
+        disabled: shared.store.disabled_workflows(repo.id).await?,
+        error: repo.secrets().err().or(repo.error),
+        status_error: repo.status_error,
+        name: repo.name,
+        url: repo.settings.url,
+        app_id: repo.settings.app_id,
+        default_branch: repo.default_branch,
+        created_at: repo.created_at,
+    })
+}

@@ -1,0 +1,147 @@
+//! The routes that start a run.
+
+use axum::{
+    Extension, Json,
+    extract::State,
+    http::{HeaderMap, StatusCode},
+};
+use serde::Serialize;
+use towline_git::Tip;
+use towline_protocol::{
+    api::{NewRun, Rerun, Run},
+    source::is_sha,
+    spec::check_name,
+};
+use towline_workflow::{Launch, Workflow};
+
+use super::{
+    App, Caller,
+    input::{Body, Reference, check_text},
+    problem::{Problem, Result},
+    reference,
+    runs::view,
+};
+use crate::{
+    Shared, credentials, now,
+    store::{Idempotency, Origin, Submission, Submitted},
+    trigger::Code,
+};
+
+pub(super) async fn submit(
+    State(shared): App,
+    Extension(caller): Extension<Caller>,
+    headers: HeaderMap,
+    Body(request): Body<NewRun>,
+) -> Result<(StatusCode, Json<Run>)> {
+    let idempotency = idempotency(&headers, &request)?;
+    let submission = plan(&shared, request, caller.name).await?;
+    created(&shared, shared.store.submit(&Submission { idempotency, ..submission }, now()).await?).await
+}
+
+pub(super) async fn rerun(
+    State(shared): App,
+    Extension(caller): Extension<Caller>,
+    Reference(run): Reference,
+    headers: HeaderMap,
+    Body(request): Body<Rerun>,
+) -> Result<(StatusCode, Json<Run>)> {
+    let earlier = view(&shared, reference::run(&shared.store, &run).await?).await?;
+    if !earlier.status.is_final() {
+        return Err(Problem::new(StatusCode::CONFLICT, format!("run {} has not ended yet", earlier.number)));
+    }
+    if request.failed && earlier.jobs.iter().all(|job| job.status.is_clean()) {
+        return Err(Problem::new(StatusCode::CONFLICT, format!("run {} has no failed job", earlier.number)));
+    }
+    let idempotency = idempotency(&headers, &(earlier.id, &request))?;
+    let submission = shared.store.resubmission(&earlier, request.failed, &caller.name).await?;
+    created(&shared, shared.store.submit(&Submission { idempotency, ..submission }, now()).await?).await
+}
+
+async fn created(shared: &Shared, submitted: Submitted) -> Result<(StatusCode, Json<Run>)> {
+    match submitted {
+        Submitted::Run(id, _) => Ok((StatusCode::CREATED, Json(view(shared, id).await?))),
+        Submitted::KeyReused => Err(Problem::invalid("this Idempotency-Key was used for another request")),
+        Submitted::Invalid(fault) => Err(Problem::invalid(fault)),
+    }
+}
+
+async fn plan(shared: &Shared, request: NewRun, actor: String) -> Result<Submission> {
+    let NewRun { workflow: text, path, repo: name, git_ref, sha, event, payload, inputs, job, max_log_size_bytes } =
+        request;
+    for (field, value) in [("path", &path), ("repo", &name), ("ref", &git_ref), ("sha", &sha), ("event", &event)] {
+        check_text(field, value.as_deref())?;
+    }
+    let (name, payload, mut origin) = (name.unwrap_or_default(), payload.unwrap_or_default(), Origin::default());
+    let mut file = path.clone().unwrap_or_else(|| "workflow".to_owned());
+    let (mut workflow, launch) = match shared.store.repo_named(&name).await? {
+        None if text.is_empty() && !name.is_empty() => return Err(Problem::not_found("repository", name)),
+        None if text.is_empty() => {
+            return Err(Problem::invalid("a run needs a `workflow`, or a `repo` to read one from"));
+        }
+        None => {
+            let repo = Some(name.clone()).filter(|name| !name.is_empty());
+            (read_text(text, &file).await?, Launch { payload, repo, git_ref, sha, ..Launch::default() })
+        }
+        Some(repo) => {
+            let code = Code::of(shared, &repo).await?;
+            let tip = find_commit(&code, git_ref.as_deref(), sha).await?;
+            origin.repo_id = Some(repo.id);
+            let workflow = if text.is_empty() {
+                let workflow;
+                (file, workflow) = read_file(&code, &tip, path.as_deref()).await?;
+                // Whatever event it plays, its check is not the one that a push or a pull request has to pass.
+                origin.status_context = repo.status_context(&file, "workflow_dispatch");
+                origin.path = Some(file.clone());
+                workflow
+            } else {
+                read_text(text, &file).await?
+            };
+            (workflow, code.launch(&tip, payload))
+        }
+    };
+    if let Some(job) = job {
+        workflow.keep_only(&job).map_err(Problem::invalid)?;
+    }
+    let launch = Launch { workflow_name: file, event, inputs: inputs.unwrap_or_default(), actor, ..launch };
+    Ok(Submission { max_log_size_bytes, ..Submission::new(workflow, launch, name, origin).map_err(Problem::invalid)? })
+}
+
+async fn find_commit(code: &Code<'_>, git_ref: Option<&str>, sha: Option<String>) -> Result<Tip> {
+    let tip = match sha {
+        Some(sha) if !is_sha(&sha) => return Err(Problem::invalid("`sha` must be the whole name of a commit")),
+        Some(sha) => Tip { sha: sha.to_ascii_lowercase(), ..code.resolve(git_ref.or(Some(&sha))).await? },
+        None => code.resolve(git_ref).await?,
+    };
+    Ok(code.fetch(tip).await?)
+}
+
+async fn read_text(text: String, file: &str) -> Result<Workflow> {
+    tokio::task::spawn_blocking(move || towline_workflow::check(&text).workflow)
+        .await
+        .map_err(|_| Problem::new(StatusCode::INTERNAL_SERVER_ERROR, "reading the workflow failed"))?
+        .map_err(|errors| Problem::invalid_workflow(file, errors))
+}
+
+/// `path` may leave the folder out, and is not needed where there is only one.
+async fn read_file(code: &Code<'_>, tip: &Tip, path: Option<&str>) -> Result<(String, Workflow)> {
+    let mut files = code.workflows(&tip.sha).await?;
+    let names = files.iter().map(|file| file.name()).collect::<Vec<_>>().join(", ");
+    files.retain(|file| path.is_none_or(|path| [&file.path, file.name()].contains(&path.trim_start_matches("./"))));
+    match (<[_; 1]>::try_from(files), path) {
+        (Ok([file]), _) => {
+            let workflow = file.workflow.map_err(|errors| Problem::invalid_workflow(&file.path, errors))?;
+            Ok((file.path, workflow))
+        }
+        _ if names.is_empty() => Err(Problem::invalid(format!("the commit {} has no workflow", tip.sha))),
+        (_, Some(path)) => Err(Problem::invalid(format!("the commit {} has no workflow {path}, but {names}", tip.sha))),
+        (_, None) => Err(Problem::invalid(format!("there are several workflows; name one of {names}"))),
+    }
+}
+
+fn idempotency(headers: &HeaderMap, request: &impl Serialize) -> Result<Option<Idempotency>> {
+    let Some(key) = headers.get("idempotency-key") else { return Ok(None) };
+    let key = String::from_utf8_lossy(key.as_bytes()).into_owned();
+    check_name(&key).map_err(|fault| Problem::new(StatusCode::BAD_REQUEST, format!("the Idempotency-Key {fault}")))?;
+    let request = serde_json::to_vec(request).map_err(|error| Problem::invalid(error.to_string()))?;
+    Ok(Some(Idempotency { key, request_hash: credentials::hash(request) }))
+}

@@ -1,0 +1,128 @@
+//! Sends the outbox of commit statuses.
+
+use std::time::Duration;
+
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use reqwest::{Method, RequestBuilder, StatusCode};
+use serde_json::json;
+use towline_protocol::{Forge, RepoId, Secret, Status, Timestamp};
+
+use super::app::Purpose;
+use crate::{
+    Shared,
+    chore::{Chore, backoff},
+    now,
+    outbound::{self, Outbound, Setback},
+    repo::{Repo, Site},
+    store::{CommitStatus, Result, Topic},
+};
+
+const PATIENCE: Duration = Duration::from_secs(7 * 24 * 60 * 60);
+/// GitHub's limits, in characters. GitLab's are no lower.
+const MAX_DESCRIPTION: usize = 140;
+const MAX_CONTEXT: usize = 255;
+const SEGMENT: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
+
+pub(crate) struct SendStatuses;
+
+impl Chore for SendStatuses {
+    const WHAT: &str = "send a commit status";
+    const TOPIC: Topic = Topic::Statuses;
+    type Key = RepoId;
+
+    async fn agenda(shared: &Shared) -> Result<Vec<(RepoId, Timestamp)>> {
+        shared.store.statuses_due().await
+    }
+
+    async fn work(shared: &Shared, id: RepoId) -> Result<()> {
+        let store = &shared.store;
+        let Some((repo, status)) = store.repo(id).await?.zip(store.next_status(id, now()).await?) else {
+            return Ok(());
+        };
+        match send(shared, &repo, &status).await {
+            Ok(pause) => store.settle_status(id, status.id, None, None, pause).await,
+            Err(setback) => {
+                if setback.status == Some(StatusCode::UNAUTHORIZED) {
+                    shared.tokens.forget(id);
+                }
+                let gives_up = setback.is_final() || (status.tries > 10 && now().since(status.created_at) > PATIENCE);
+                let error = format!("{} of {}: {}", status.context, status.sha, setback.cause);
+                tracing::warn!(
+                    "{}: {} the status {error}",
+                    repo.name,
+                    if gives_up { "gave up" } else { "cannot send" }
+                );
+                let again_at = (!gives_up).then(|| now() + backoff(status.tries));
+                store.settle_status(id, status.id, Some(&error), again_at, setback.pause).await
+            }
+        }
+    }
+}
+
+/// Returns the time until which the rate limit is used up, if it is.
+async fn send(shared: &Shared, repo: &Repo, status: &CommitStatus) -> std::result::Result<Option<Timestamp>, Setback> {
+    // Otherwise an admin has taken these away since.
+    let Some(Site { forge, api_url, project }) = repo.site() else { return Ok(None) };
+    let Some(state) = state(forge, status.status) else { return Ok(None) };
+    let Some(token) = shared.tokens.get(&shared.outbound, repo, Purpose::Report).await? else { return Ok(None) };
+
+    let body = json!({
+        "state": state,
+        if forge == Forge::Gitlab { "name" } else { "context" }: fit(&status.context, MAX_CONTEXT),
+        "description": fit(&status.description, MAX_DESCRIPTION),
+        "target_url": format!("{}/runs/{}", shared.public_url, status.run),
+    });
+    let (http, sha) = (&shared.outbound, &status.sha);
+    let url = format!("{api_url}/repos/{}/statuses/{sha}", path_of(&project));
+    let request = match forge {
+        Forge::Github => github_request(http, Method::POST, &url, &token)?,
+        Forge::Gitea => http.request(Method::POST, &url)?.header("Authorization", format!("token {}", token.expose())),
+        Forge::Gitlab => {
+            let url = format!("{api_url}/projects/{}/statuses/{sha}", utf8_percent_encode(&project, SEGMENT));
+            http.request(Method::POST, &url)?.header("PRIVATE-TOKEN", token.expose())
+        }
+    };
+    match outbound::send(request.json(&body)).await {
+        Ok(reply) => Ok(reply.pause),
+        // GitLab refuses `pending` for a check that is under way, which then says as much already.
+        Err(setback) if !status.status.is_final() && setback.cause.contains("Cannot transition status") => Ok(None),
+        Err(setback) => Err(setback),
+    }
+}
+
+/// `None` where the forge has no word that would tell more than the last one.
+fn state(forge: Forge, status: Status) -> Option<&'static str> {
+    let is_gitlab = forge == Forge::Gitlab;
+    Some(match status {
+        Status::Success => "success",
+        Status::Running => return is_gitlab.then_some("running"),
+        _ if !status.is_final() => "pending",
+        Status::Cancelled if is_gitlab => "canceled",
+        _ if is_gitlab => "failed",
+        Status::Failed => "failure",
+        _ => "error",
+    })
+}
+
+pub(super) fn github_request(
+    outbound: &Outbound,
+    method: Method,
+    url: &str,
+    token: &Secret,
+) -> std::result::Result<RequestBuilder, Setback> {
+    let request = outbound.request(method, url)?.bearer_auth(token.expose());
+    Ok(request.header("Accept", "application/vnd.github+json").header("X-GitHub-Api-Version", "2022-11-28"))
+}
+
+pub(super) fn path_of(project: &str) -> String {
+    project.split('/').map(|name| utf8_percent_encode(name, SEGMENT).to_string()).collect::<Vec<_>>().join("/")
+}
+
+/// GitHub also refuses characters of four bytes, such as most emoji.
+fn fit(text: &str, max_characters: usize) -> String {
+    let characters: Vec<_> = text.chars().filter(|character| character.len_utf8() < 4).collect();
+    match characters.len() {
+        length if length <= max_characters => characters.iter().collect(),
+        _ => characters[..max_characters - 1].iter().chain(['…'].iter()).collect(),
+    }
+}

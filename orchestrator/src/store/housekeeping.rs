@@ -1,0 +1,89 @@
+//! Ends the jobs that have waited too long, and deletes runs.
+
+use std::time::Duration;
+
+use towline_protocol::{ExitReason, RunId, Status, Timestamp, human_duration, journal::JobReport};
+
+use super::{
+    Result, Store, Topic,
+    column::{Fields, ids, sql},
+};
+
+/// How many one call deals with, so that nothing else waits long.
+const BATCH: usize = 100;
+
+impl Store {
+    /// Ends some of the jobs that have been queued for `time_to_live`, and tells whether there were any.
+    pub(crate) async fn expire(&self, time_to_live: Duration, now: Timestamp) -> Result<bool> {
+        let error = format!("no agent took it within {}", human_duration(time_to_live));
+        let outcome = JobReport { status: Status::Expired, ..JobReport::failed(ExitReason::Timeout, error) };
+        let stale = sql!(
+            "SELECT id, run_id FROM jobs WHERE status = 'queued' AND queued_at <= $1 LIMIT $2",
+            now - time_to_live,
+            BATCH
+        );
+        let mut any = false;
+        for row in stale.fetch_all(&self.reader).await? {
+            let Some(mut change) = self.change(row.field("run_id")?, now).await? else { continue };
+            let mut job = change.job_state(row.field("id")?).await?;
+            if job.status == Status::Queued {
+                change.finish_job(&mut job, &outcome).await?;
+                change.commit().await?;
+                any = true;
+            }
+        }
+        Ok(any)
+    }
+
+    /// With its logs. Tells whether it had ended; otherwise it stays.
+    pub(crate) async fn delete_run(&self, run: RunId, now: Timestamp) -> Result<bool> {
+        let Some(mut change) = self.change(run, now).await? else { return Ok(true) };
+        if !change.run_status.is_final() {
+            return Ok(false);
+        }
+        for statement in [
+            // Waits for a log that is just moving to the blob store, and keeps any other from beginning to.
+            "UPDATE attempts SET archive_due = 0 WHERE job_id IN (SELECT id FROM jobs WHERE run_id = $1)",
+            "INSERT INTO doomed_blobs (blob_key)
+             SELECT DISTINCT s.blob_key FROM jobs j JOIN attempts a ON a.job_id = j.id
+             JOIN log_segments s ON s.attempt_id = a.id WHERE j.run_id = $1 ON CONFLICT DO NOTHING",
+            "DELETE FROM runs WHERE id = $1",
+        ] {
+            sql!(statement, run).execute(change.db()).await?;
+        }
+        change.notify(Topic::Archive);
+        change.commit().await.map(|()| true)
+    }
+
+    /// Some of the runs that ended before `time`.
+    pub(crate) async fn runs_ended_before(&self, time: Timestamp) -> Result<Vec<RunId>> {
+        ids(sql!("SELECT id FROM runs WHERE finished_at < $1 LIMIT $2", time, BATCH).fetch_all(&self.reader).await?)
+    }
+
+    /// Some of the ended runs that are not among the newest `count` of their repository.
+    pub(crate) async fn runs_beyond(&self, count: u64) -> Result<Vec<RunId>> {
+        let crowded = sql!("SELECT repo AS id FROM runs GROUP BY repo HAVING COUNT(*) > $1", count);
+        let mut runs = Vec::new();
+        for repo in ids::<String>(crowded.fetch_all(&self.reader).await?)? {
+            let surplus = sql!(
+                "SELECT id FROM runs WHERE repo = $1 AND finished_at IS NOT NULL
+                 AND number <= (SELECT number FROM runs WHERE repo = $1 ORDER BY number DESC LIMIT 1 OFFSET $2)
+                 LIMIT $3",
+                repo,
+                count,
+                BATCH
+            );
+            runs.extend(ids::<RunId>(surplus.fetch_all(&self.reader).await?)?);
+        }
+        Ok(runs)
+    }
+
+    pub(crate) async fn doomed_blobs(&self, limit: usize) -> Result<Vec<String>> {
+        ids(sql!("SELECT blob_key AS id FROM doomed_blobs LIMIT $1", limit).fetch_all(&self.reader).await?)
+    }
+
+    pub(crate) async fn forget_blob(&self, key: &str) -> Result<()> {
+        sql!("DELETE FROM doomed_blobs WHERE blob_key = $1", key).execute(&self.writer).await?;
+        Ok(())
+    }
+}

@@ -1,0 +1,145 @@
+//! The outbox of commit statuses. One is queued in the transaction that changes its run, so none is forgotten.
+
+use towline_protocol::{RepoId, RunId, Status, Timestamp, human_duration, one_line};
+
+use super::{
+    Result, Store, Topic,
+    change::Change,
+    column::{Fields, agenda, sql},
+};
+
+const MAX_DESCRIPTION_BYTES: usize = 1_000;
+
+/// The oldest status of each check.
+macro_rules! first_in_line {
+    () => {
+        "NOT EXISTS (SELECT 1 FROM statuses e
+                     WHERE e.repo_id = s.repo_id AND e.sha = s.sha AND e.context = s.context AND e.id < s.id)"
+    };
+}
+
+pub(crate) struct CommitStatus {
+    pub(crate) id: u64,
+    pub(crate) sha: String,
+    pub(crate) context: String,
+    pub(crate) run: RunId,
+    pub(crate) status: Status,
+    pub(crate) description: String,
+    pub(crate) tries: u32,
+    pub(crate) created_at: Timestamp,
+}
+
+impl Store {
+    /// When each repository has a status to send.
+    pub(crate) async fn statuses_due(&self) -> Result<Vec<(RepoId, Timestamp)>> {
+        let due = sql!(concat!(
+            "SELECT r.id AS key,
+                    MIN(CASE WHEN s.due_at > r.paused_until THEN s.due_at ELSE r.paused_until END) AS due_at
+             FROM statuses s JOIN repos r ON r.id = s.repo_id WHERE ",
+            first_in_line!(),
+            " GROUP BY r.id"
+        ));
+        agenda(&due.fetch_all(&self.reader).await?)
+    }
+
+    pub(crate) async fn next_status(&self, repo: RepoId, now: Timestamp) -> Result<Option<CommitStatus>> {
+        let next = sql!(
+            concat!(
+                "SELECT * FROM statuses s WHERE repo_id = $1 AND due_at <= $2 AND ",
+                first_in_line!(),
+                " ORDER BY id LIMIT 1"
+            ),
+            repo,
+            now
+        );
+        let Some(row) = next.fetch_optional(&self.reader).await? else { return Ok(None) };
+        Ok(Some(CommitStatus {
+            id: row.field("id")?,
+            sha: row.field("sha")?,
+            context: row.field("context")?,
+            run: row.field("run_id")?,
+            status: row.field("status")?,
+            description: row.field("description")?,
+            tries: row.field("tries")?,
+            created_at: row.field("created_at")?,
+        }))
+    }
+
+    /// What came of sending one. Without `again_at` it leaves the outbox.
+    pub(crate) async fn settle_status(
+        &self,
+        repo: RepoId,
+        status: u64,
+        error: Option<&str>,
+        again_at: Option<Timestamp>,
+        paused_until: Option<Timestamp>,
+    ) -> Result<()> {
+        let mut transaction = self.begin().await?;
+        sql!(
+            "UPDATE repos SET status_error = $2, paused_until = $3 WHERE id = $1",
+            repo,
+            error,
+            paused_until.unwrap_or_default()
+        )
+        .execute(&mut *transaction)
+        .await?;
+        let settle = match again_at {
+            Some(due_at) => sql!("UPDATE statuses SET tries = tries + 1, due_at = $2 WHERE id = $1", status, due_at),
+            None => sql!("DELETE FROM statuses WHERE id = $1", status),
+        };
+        settle.execute(&mut *transaction).await?;
+        Ok(transaction.commit().await?)
+    }
+}
+
+impl Change<'_> {
+    /// For a run whose status has changed.
+    pub(super) async fn queue_status(&mut self, earlier: Option<Status>, status: Status) -> Result<()> {
+        if !self.has_check {
+            return Ok(());
+        }
+        let description = match (earlier, status) {
+            (_, Status::Pending) if self.awaits_approval => "Waiting for an operator's approval".to_owned(),
+            (None, Status::Pending) | (_, Status::Queued) => "Queued".to_owned(),
+            (_, Status::Running) => "Running".to_owned(),
+            _ if status.is_final() => self.ending(status).await?,
+            _ => return Ok(()),
+        };
+        sql!(
+            "INSERT INTO statuses (repo_id, sha, context, run_id, status, description, due_at, created_at)
+             SELECT repo_id, sha, status_context, r.id, $2, $3, $4, $4
+             FROM runs r JOIN repos ON repos.id = r.repo_id WHERE r.id = $1",
+            self.run,
+            status,
+            one_line(&description, MAX_DESCRIPTION_BYTES),
+            self.now
+        )
+        .execute(self.db())
+        .await?;
+        self.notify(Topic::Statuses);
+        Ok(())
+    }
+
+    async fn ending(&mut self, status: Status) -> Result<String> {
+        let decisive = sql!(
+            "SELECT j.name, j.error, j.attempt, r.started_at FROM jobs j JOIN runs r ON r.id = j.run_id
+             WHERE r.id = $1 AND j.status = $2 ORDER BY j.finished_at, j.position LIMIT 1",
+            self.run,
+            status
+        );
+        let Some(job) = decisive.fetch_optional(self.db()).await? else {
+            return Ok(if status == Status::Success { "Skipped" } else { "Cancelled" }.to_owned());
+        };
+        let time = job.field::<Option<Timestamp>>("started_at")?.map(|started| human_duration(self.now.since(started)));
+        let (name, error) = (job.field::<String>("name")?, job.field::<Option<String>>("error")?);
+        // A check may be public, so it has nothing that came out of a sandbox.
+        let has_run = job.field::<u32>("attempt")? > 0;
+        Ok(match (status, error.filter(|_| !has_run)) {
+            (Status::Success, _) => time.map_or_else(|| "Passed".to_owned(), |time| format!("Passed in {time}")),
+            (Status::Cancelled, Some(why)) => format!("Cancelled: {why}"),
+            (Status::Cancelled, None) => "Cancelled".to_owned(),
+            (_, Some(error)) => format!("{name}: {error}"),
+            (_, None) => format!("{name} failed"),
+        })
+    }
+}

@@ -1,0 +1,150 @@
+//! Works off the stored deliveries, one of a repository at a time, and tries again where its host is in the way.
+
+use std::time::Duration;
+
+use towline_git::Tip;
+use towline_protocol::{DeliveryStatus, Timestamp};
+use towline_workflow::skip_mark;
+
+use super::{Code, Occurrence, Subject, start::Start};
+use crate::{
+    Shared,
+    chore::{Chore, backoff},
+    now,
+    repo::Repo,
+    store::{self, Hitch, Pending, Topic},
+};
+
+/// A delivery is given up once it is this old and has had `MIN_TRIES`, which time without an orchestrator adds none to.
+const COMMIT_PATIENCE: Duration = Duration::from_secs(60);
+const HOST_PATIENCE: Duration = Duration::from_secs(24 * 60 * 60);
+const MIN_TRIES: u32 = 6;
+/// However short its window, a slot may wait this long behind other deliveries.
+const SLOT_PATIENCE: Duration = Duration::from_secs(5 * 60);
+
+pub(crate) struct WorkOffDeliveries;
+
+/// What came of a delivery.
+struct Verdict {
+    status: DeliveryStatus,
+    lines: Vec<String>,
+    tip: Option<Tip>,
+}
+
+#[derive(Debug, thiserror::Error)]
+enum Trouble {
+    #[error(transparent)]
+    Git(#[from] towline_git::Error),
+    #[error(transparent)]
+    Store(#[from] store::Error),
+}
+
+impl Chore for WorkOffDeliveries {
+    const WHAT: &str = "work off a delivery";
+    const TOPIC: Topic = Topic::Deliveries;
+    type Key = String;
+
+    async fn agenda(shared: &Shared) -> store::Result<Vec<(String, Timestamp)>> {
+        shared.store.deliveries_due().await
+    }
+
+    async fn work(shared: &Shared, name: String) -> store::Result<()> {
+        let store = &shared.store;
+        let Some(pending) = store.next_delivery(&name, now()).await? else { return Ok(()) };
+        let result = match (store.repo_named(&name).await?, &pending.occurrence) {
+            (Some(repo), Ok(occurrence)) => deliver(shared, &repo, &pending, occurrence).await,
+            (None, _) => Ok(Verdict::only(DeliveryStatus::Ignored, "its repository was removed".to_owned())),
+            (_, Err(damage)) => Ok(Verdict::only(DeliveryStatus::Failed, damage.clone())),
+        };
+        let verdict = match result {
+            Ok(verdict) => verdict,
+            Err(Trouble::Store(error)) => return Err(error),
+            Err(Trouble::Git(error)) => {
+                let (hitch, patience) = match error {
+                    towline_git::Error::Missing(_) => (Hitch::Commit, COMMIT_PATIENCE),
+                    towline_git::Error::Failed(_) => (Hitch::Host, HOST_PATIENCE),
+                };
+                if pending.tries < MIN_TRIES || now().since(pending.received_at) < patience {
+                    return store
+                        .postpone_delivery(pending.id, hitch, &error.to_string(), now() + backoff(pending.tries))
+                        .await;
+                }
+                tracing::warn!("{name}: gave up delivery {}: {error}", pending.id);
+                Verdict::only(DeliveryStatus::Failed, error.to_string())
+            }
+        };
+        let tip = verdict.tip.as_ref().map(|tip| (tip.git_ref.as_str(), tip.sha.as_str()));
+        store.finish_delivery(pending.id, verdict.status, &verdict.lines, tip).await
+    }
+}
+
+impl Verdict {
+    fn only(status: DeliveryStatus, line: String) -> Self {
+        Self { status, lines: vec![line], tip: None }
+    }
+}
+
+/// It may be cut off anywhere and done again: each of its runs has a key, and starts once.
+async fn deliver(shared: &Shared, repo: &Repo, pending: &Pending, occurrence: &Occurrence) -> Result<Verdict, Trouble> {
+    let ignored = |why| Ok(Verdict::only(DeliveryStatus::Ignored, why));
+    let store = &shared.store;
+    let (git_ref, sha) = occurrence.place();
+    match &occurrence.subject {
+        Subject::Slot { slot, schedule, .. }
+            if !pending.is_replay && now().since(*slot) > schedule.window().max(SLOT_PATIENCE) =>
+        {
+            return ignored(format!("missed: the slot of {slot} could not be started in time"));
+        }
+        Subject::Push { git_ref, .. } if is_default_branch(repo, occurrence, git_ref) => {
+            store.request_survey(repo.id).await?
+        }
+        Subject::PullRequest { sha, .. } if !pending.is_replay => {
+            let git_ref = git_ref.as_deref().unwrap_or_default();
+            match occurrence.actions.first().map(String::as_str) {
+                Some("closed") => store.withdraw(repo.id, git_ref, "", "its pull request was closed", now()).await?,
+                Some("synchronize") => {
+                    store.withdraw(repo.id, git_ref, sha, "its pull request has a newer commit", now()).await?
+                }
+                _ => {}
+            }
+        }
+        _ => {}
+    }
+
+    let code = Code::of(shared, repo).await?;
+    let tip = match (git_ref, sha) {
+        (Some(git_ref), Some(sha)) => Tip { git_ref, sha: sha.to_owned() },
+        (git_ref, _) => code.resolve(git_ref.as_deref()).await?,
+    };
+    let tip = code.fetch(tip).await?;
+    if occurrence.brings_code() {
+        let announced = occurrence.payload.get("head_commit").and_then(|commit| commit["message"].as_str());
+        if let Some(mark) = skip_mark(&code.message(&tip.sha).await?).or_else(|| skip_mark(announced?)) {
+            return ignored(format!("the commit's message has {mark}"));
+        }
+    }
+    let mut files = code.workflows(&tip.sha).await?;
+    if let Subject::Slot { path, .. } = &occurrence.subject {
+        files.retain(|file| file.path == *path);
+    }
+    let filters_paths = files.iter().flat_map(|file| &file.workflow).any(|it| it.filters_paths(&occurrence.event));
+    let changed_files = if filters_paths { code.changed_files(&occurrence.subject, &tip.sha).await? } else { None };
+
+    let start = Start { shared, code: &code, pending, occurrence, tip: &tip };
+    let (has_started, lines) = start.all(files, changed_files).await?;
+    if !has_started && matches!(occurrence.subject, Subject::Slot { .. }) {
+        store.request_survey(repo.id).await?;
+    }
+    Ok(Verdict {
+        status: if has_started { DeliveryStatus::Started } else { DeliveryStatus::Ignored },
+        lines,
+        tip: Some(tip),
+    })
+}
+
+/// Also where it may be, or may just have become that.
+fn is_default_branch(repo: &Repo, occurrence: &Occurrence, git_ref: &str) -> bool {
+    let announced = occurrence.payload.get("repository").and_then(|it| it["default_branch"].as_str());
+    let Some(branch) = git_ref.strip_prefix("refs/heads/") else { return false };
+    repo.default_branch.as_ref().is_none_or(|known| known == branch) || announced == Some(branch)
+}

@@ -1,0 +1,128 @@
+//! What a delivery is about, in the same terms for every source. It is stored as it stands here.
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value as Json};
+use towline_protocol::{RunId, Timestamp, journal::Emission};
+use towline_workflow::{CODE_ACTIONS, Schedule};
+
+use crate::credentials;
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Occurrence {
+    /// `github.event_name`.
+    pub(crate) event: String,
+    /// It counts as each of these `types`. The first is its own.
+    pub(crate) actions: Vec<String>,
+    pub(crate) subject: Subject,
+    /// `github.event`.
+    pub(crate) payload: Map<String, Json>,
+}
+
+/// Which commit it asks to have built.
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", rename_all_fields = "camelCase")]
+pub(crate) enum Subject {
+    /// `sha` may be a tag's own.
+    Push {
+        git_ref: String,
+        before: Option<String>,
+        sha: String,
+    },
+    PullRequest {
+        number: u64,
+        sha: String,
+        base: String,
+        is_fork: bool,
+    },
+    Tag {
+        git_ref: String,
+    },
+    DefaultBranch {
+        chain: Option<Chain>,
+    },
+    Slot {
+        path: String,
+        schedule: Schedule,
+        slot: Timestamp,
+    },
+    Nothing {
+        why: String,
+    },
+}
+
+/// Runs that have started one another by their events.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct Chain {
+    pub(crate) root: RunId,
+    /// How many events lie between the root and here.
+    pub(crate) depth: u32,
+}
+
+impl Occurrence {
+    pub(crate) fn dispatch(Emission { event, payload }: Emission, chain: Option<Chain>) -> Self {
+        let payload = if payload.is_null() { Map::new().into() } else { payload };
+        Self {
+            event: "repository_dispatch".to_owned(),
+            payload: Map::from_iter([
+                ("action".to_owned(), event.as_str().into()),
+                ("client_payload".to_owned(), payload),
+            ]),
+            actions: vec![event],
+            subject: Subject::DefaultBranch { chain },
+        }
+    }
+
+    pub(crate) fn slot(path: String, schedule: Schedule, slot: Timestamp) -> Self {
+        let payload = [("schedule", schedule.text().to_owned()), ("scheduled_at", slot.to_string())];
+        Self {
+            event: "schedule".to_owned(),
+            actions: Vec::new(),
+            payload: payload.into_iter().map(|(key, value)| (key.to_owned(), value.into())).collect(),
+            subject: Subject::Slot { path, schedule, slot },
+        }
+    }
+
+    /// Its ref and its commit, as far as they are known without git.
+    pub(crate) fn place(&self) -> (Option<String>, Option<&str>) {
+        match &self.subject {
+            Subject::Push { git_ref, sha, .. } => (Some(git_ref.clone()), Some(sha)),
+            Subject::PullRequest { number, sha, .. } => (Some(format!("refs/pull/{number}/merge")), Some(sha)),
+            Subject::Tag { git_ref } => (Some(git_ref.clone()), None),
+            _ => (None, None),
+        }
+    }
+
+    pub(crate) fn lane(&self) -> String {
+        match &self.subject {
+            Subject::Slot { path, schedule, .. } => credentials::hash(format!("{path} {}", schedule.text())),
+            _ => self.place().0.unwrap_or_default(),
+        }
+    }
+
+    pub(crate) fn chain(&self) -> Option<Chain> {
+        if let Subject::DefaultBranch { chain } = self.subject { chain } else { None }
+    }
+
+    /// Whether it brings a commit that may not have been built.
+    pub(super) fn brings_code(&self) -> bool {
+        match self.subject {
+            Subject::Push { .. } => true,
+            Subject::PullRequest { .. } => self.actions.iter().any(|action| CODE_ACTIONS.contains(&action.as_str())),
+            _ => false,
+        }
+    }
+
+    /// The same for two deliveries that tell of one change. `None` where each delivery is a change of its own.
+    pub(super) fn change(&self) -> Option<String> {
+        let detail = match &self.subject {
+            // With where it came from, so that going back to an earlier commit is built.
+            Subject::Push { before, .. } => before.clone().unwrap_or_default(),
+            Subject::PullRequest { .. } if self.brings_code() => String::new(),
+            Subject::PullRequest { .. } | Subject::Tag { .. } => {
+                credentials::hash(Json::from(self.payload.clone()).to_string())
+            }
+            _ => return None,
+        };
+        Some(format!("{} {:?} {detail}", self.event, self.place()))
+    }
+}

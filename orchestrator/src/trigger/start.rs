@@ -1,0 +1,186 @@
+//! Starts each of a commit's workflows that a delivery matches, and says of each what came of it.
+
+use std::time::Duration;
+
+use towline_git::Tip;
+use towline_protocol::{DeliverySource, Trigger, api::Diagnostic, clip};
+use towline_workflow::{FOLDERS, Happening, Launch, Workflow};
+
+use super::{Code, Occurrence, Subject, code::WorkflowFile};
+use crate::{
+    Shared, credentials, now,
+    store::{Idempotency, Origin, Pending, Result, Submission, Submitted},
+};
+
+/// Within this time, a second delivery of one change starts no second run.
+const TWIN_WINDOW: Duration = Duration::from_secs(60);
+const MAX_LINE_BYTES: usize = 2_000;
+
+pub(super) struct Start<'a> {
+    pub(super) shared: &'a Shared,
+    pub(super) code: &'a Code<'a>,
+    pub(super) pending: &'a Pending,
+    pub(super) occurrence: &'a Occurrence,
+    pub(super) tip: &'a Tip,
+}
+
+enum Decision {
+    Run(Box<Workflow>),
+    /// A run that shows this fault.
+    Fail(String),
+    Pass(String),
+}
+
+impl Start<'_> {
+    /// Tells whether any run was started.
+    pub(super) async fn all(
+        &self,
+        files: Vec<WorkflowFile>,
+        changed_files: Option<Vec<String>>,
+    ) -> Result<(bool, Vec<String>)> {
+        if files.is_empty() {
+            let why = match &self.occurrence.subject {
+                Subject::Slot { path, .. } => format!("the default branch no longer has {path}"),
+                _ => format!("the commit has no workflow in {}", FOLDERS.join(" or ")),
+            };
+            return Ok((false, vec![why]));
+        }
+        let disabled = self.shared.store.disabled_workflows(self.code.repo.id).await?;
+        let (occurrence, git_ref) = (self.occurrence.clone(), self.filtered_ref().to_owned());
+        // Many patterns against many files take their time.
+        let decisions = tokio::task::spawn_blocking(move || {
+            let Occurrence { event, actions, .. } = &occurrence;
+            let happening = Happening { event, actions, git_ref: &git_ref, changed_files: changed_files.as_deref() };
+            let decide = |file: WorkflowFile| (file.path.clone(), decide(file, &occurrence, happening, &disabled));
+            files.into_iter().map(decide).collect::<Vec<_>>()
+        });
+        let decisions = decisions.await.map_err(|_| sqlx::Error::WorkerCrashed)?;
+
+        let (mut has_started, mut lines) = (false, Vec::new());
+        if decisions.iter().all(|(_, decision)| matches!(decision, Decision::Pass(_))) {
+            lines.push(format!("no workflow matches {}", self.description()));
+        }
+        for (path, decision) in decisions {
+            let (is_started, line) = self.one(&path, decision).await?;
+            has_started |= is_started;
+            lines.push(clip(&line, MAX_LINE_BYTES));
+        }
+        Ok((has_started, lines))
+    }
+
+    async fn one(&self, path: &str, decision: Decision) -> Result<(bool, String)> {
+        let (store, name) = (&self.shared.store, path.rsplit('/').next().unwrap_or_default());
+        let fingerprint =
+            self.occurrence.change().map(|it| credentials::hash(format!("{} {path} {it}", self.code.repo.id)));
+        if let Some(fingerprint) = fingerprint.as_ref().filter(|_| !self.pending.is_replay)
+            && !matches!(decision, Decision::Pass(_))
+            && let Some(twin) =
+                store.twin_run(fingerprint, self.pending.id, self.pending.received_at - TWIN_WINDOW).await?
+        {
+            return Ok((false, format!("{name}: run {twin} has just been started for the same change")));
+        }
+        let fault = match decision {
+            Decision::Pass(why) => return Ok((false, format!("{name}: {why}"))),
+            Decision::Fail(fault) => fault,
+            Decision::Run(workflow) => match self.submit(path, *workflow, fingerprint.clone()).await? {
+                Ok(number) => return Ok((true, format!("{name}: run {number}"))),
+                Err(fault) => format!("{name}: {fault}"),
+            },
+        };
+        let is_started = self.submit(path, Workflow::broken(fault.clone()), fingerprint).await?.is_ok();
+        Ok((is_started, fault))
+    }
+
+    /// Returns the run's number. The inner error is a fault of the workflow.
+    async fn submit(
+        &self,
+        path: &str,
+        workflow: Workflow,
+        fingerprint: Option<String>,
+    ) -> Result<std::result::Result<u64, String>> {
+        let (repo, Occurrence { event, subject, payload, .. }) = (self.code.repo, self.occurrence);
+        let trigger = match self.pending.source {
+            DeliverySource::Schedule => Trigger::Schedule,
+            DeliverySource::Emit => Trigger::Event,
+            _ => Trigger::Webhook,
+        };
+        // A schedule or an event says nothing about the commit, and would soon use up the checks that one can have.
+        let is_about_commit = self.occurrence.place().0.is_some();
+        let origin = Origin {
+            trigger,
+            repo_id: Some(repo.id),
+            path: Some(path.to_owned()),
+            delivery: Some(self.pending.id),
+            fingerprint,
+            is_fork: matches!(subject, Subject::PullRequest { is_fork: true, .. }),
+            status_context: repo.status_context(path, event).filter(|_| is_about_commit),
+            chain: self.occurrence.chain(),
+        };
+        let launch = Launch {
+            workflow_name: path.to_owned(),
+            event: Some(event.clone()),
+            actor: "towline".to_owned(),
+            ..self.code.launch(self.tip, payload.clone())
+        };
+        // No caller's key can have a tab in it.
+        let idempotency =
+            Some(Idempotency { key: format!("{}\t{path}", self.pending.id), request_hash: String::new() });
+        let submission = match Submission::new(workflow, launch, repo.name.clone(), origin) {
+            Ok(submission) => Submission { idempotency, ..submission },
+            Err(fault) => return Ok(Err(fault)),
+        };
+        Ok(match self.shared.store.submit(&submission, now()).await? {
+            Submitted::Run(_, number) => Ok(number),
+            Submitted::Invalid(fault) => Err(fault),
+            Submitted::KeyReused => Err("its key belongs to another run".to_owned()),
+        })
+    }
+
+    /// What `branches` and `tags` look at.
+    fn filtered_ref(&self) -> &str {
+        if let Subject::PullRequest { base, .. } = &self.occurrence.subject { base } else { &self.tip.git_ref }
+    }
+
+    fn description(&self) -> String {
+        let action = self.occurrence.actions.first().map_or("", String::as_str);
+        let place = self.filtered_ref().replacen("refs/heads/", "branch ", 1).replacen("refs/tags/", "tag ", 1);
+        match &self.occurrence.subject {
+            Subject::Push { .. } => place,
+            Subject::PullRequest { number, .. } => format!("pull request {number} ({action}) for {place}"),
+            Subject::Tag { .. } => format!("the release ({action}) of {place}"),
+            Subject::Slot { schedule, .. } => format!("the schedule {}", schedule.text()),
+            _ => format!("the event {action}"),
+        }
+    }
+}
+
+fn decide(file: WorkflowFile, occurrence: &Occurrence, happening: Happening<'_>, disabled: &[String]) -> Decision {
+    let name = file.name().to_owned();
+    if disabled.contains(&name) {
+        return Decision::Pass("it is disabled".to_owned());
+    }
+    let workflow = match file.workflow {
+        Ok(workflow) => workflow,
+        Err(errors) => {
+            let line = |Diagnostic { line, column, message }| format!("{name}:{line}:{column}: {message}");
+            // What it runs on cannot be known. New code shows its fault, and so does any event that it names.
+            let is_named =
+                !matches!(occurrence.subject, Subject::PullRequest { .. }) && file.text.contains(happening.event);
+            return if occurrence.brings_code() || is_named {
+                Decision::Fail(errors.into_iter().map(line).collect::<Vec<_>>().join("\n"))
+            } else {
+                Decision::Pass("it is invalid".to_owned())
+            };
+        }
+    };
+    if let Subject::Slot { schedule, .. } = &occurrence.subject
+        && !workflow.schedules().iter().any(|it| (it.text(), &it.timezone) == (schedule.text(), &schedule.timezone))
+    {
+        return Decision::Pass("it no longer has this schedule".to_owned());
+    }
+    match workflow.objection(happening) {
+        Ok(None) => Decision::Run(Box::new(workflow)),
+        Ok(Some(why)) => Decision::Pass(why),
+        Err(fault) => Decision::Fail(format!("{name}: {fault}")),
+    }
+}

@@ -1,0 +1,92 @@
+//! Repositories, and what starts their runs.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{DeliveryId, DeliverySource, DeliveryStatus, Forge, RepoId, RunId, Secret, Timestamp};
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct NewRepo {
+    pub name: String,
+    #[serde(flatten)]
+    pub fields: RepoFields,
+}
+
+/// What can be said of a repository. In a change, what is left out stays, and empty text clears.
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct RepoFields {
+    pub url: Option<String>,
+    /// Empty for one that Towline makes.
+    pub webhook_secret: Option<Secret>,
+    pub token: Option<Secret>,
+    /// These three are otherwise worked out from `url`, the forge also from its first delivery.
+    pub forge: Option<Forge>,
+    pub api_url: Option<String>,
+    pub project: Option<String>,
+    /// A GitHub App's id or client id, and its private key as PEM.
+    pub app_id: Option<String>,
+    pub app_key: Option<Secret>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Repo {
+    pub id: RepoId,
+    pub name: String,
+    pub url: String,
+    pub default_branch: Option<String>,
+    pub webhook_url: String,
+    /// Only in the answer to the request that had it made.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub webhook_secret: Option<Secret>,
+    pub forge: Option<Forge>,
+    pub api_url: Option<String>,
+    pub project: Option<String>,
+    pub has_token: bool,
+    pub app_id: Option<String>,
+    /// The files of the workflows that no delivery starts.
+    pub disabled: Vec<String>,
+    /// Why git could not read it, the last time.
+    pub error: Option<String>,
+    /// Why the last commit status did not arrive.
+    pub status_error: Option<String>,
+    pub created_at: Timestamp,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Delivery {
+    pub id: DeliveryId,
+    pub repo: Option<String>,
+    pub source: DeliverySource,
+    pub event: String,
+    pub action: Option<String>,
+    #[serde(rename = "ref")]
+    pub git_ref: Option<String>,
+    pub sha: Option<String>,
+    pub status: DeliveryStatus,
+    /// What came of it, or why it is still pending: a line for each workflow.
+    pub outcome: Vec<String>,
+    pub runs: Vec<RunId>,
+    pub tries: u32,
+    pub next_try_at: Option<Timestamp>,
+    pub replay_of: Option<DeliveryId>,
+    pub received_at: Timestamp,
+    /// `github.event`. Left out of lists.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub payload: Option<serde_json::Value>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Schedule {
+    pub repo: String,
+    pub path: String,
+    pub cron: Option<String>,
+    pub timezone: Option<String>,
+    pub every: Option<String>,
+    pub missed: String,
+    /// `None` for one that never comes, such as the 30th of February.
+    pub next_at: Option<Timestamp>,
+    pub last_at: Option<Timestamp>,
+}

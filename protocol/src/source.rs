@@ -1,0 +1,84 @@
+//! The code that a job starts from.
+
+use serde::{Deserialize, Serialize};
+
+use crate::Secret;
+
+/// A commit of a repository. Only the agent sees it, never the sandbox.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Source {
+    pub repo: String,
+    pub url: String,
+    pub sha: String,
+    #[serde(rename = "ref")]
+    pub git_ref: String,
+    /// The commit is a stranger's: nothing that it names is fetched with a credential.
+    #[serde(default)]
+    pub fork: bool,
+    pub credential: Option<GitCredential>,
+    /// Why there is no credential although there should be one.
+    pub credential_error: Option<String>,
+}
+
+/// For HTTP's basic authentication.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct GitCredential {
+    pub username: String,
+    pub token: Secret,
+}
+
+/// The inputs of `actions/checkout` that git has a part in.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct CheckoutOptions {
+    /// Instead of the run's commit.
+    pub git_ref: Option<String>,
+    /// 0 is the whole history of every branch and tag.
+    pub depth: u32,
+    pub tags: bool,
+    pub submodules: Submodules,
+    pub lfs: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Submodules {
+    None,
+    Direct,
+    Recursive,
+}
+
+impl Default for CheckoutOptions {
+    fn default() -> Self {
+        Self { git_ref: None, depth: 1, tags: false, submodules: Submodules::None, lfs: false }
+    }
+}
+
+/// A whole object name, of SHA-1 or SHA-256.
+pub fn is_sha(text: &str) -> bool {
+    matches!(text.len(), 40 | 64) && text.bytes().all(|byte| byte.is_ascii_hexdigit())
+}
+
+/// Git's rules for the name of a ref, by which it is also never an option, a pattern or a refspec.
+pub fn is_ref_name(name: &str) -> bool {
+    let is_part = |part: &str| !part.is_empty() && !part.starts_with('.') && !part.ends_with(".lock");
+    name.len() <= crate::spec::MAX_NAME_BYTES
+        && !name.starts_with(['-', '+'])
+        && !name.ends_with('.')
+        && !name.contains(|it: char| it.is_control() || " ~^:?*[\\".contains(it))
+        && !name.contains("..")
+        && !name.contains("@{")
+        && name.split('/').all(is_part)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_ref_is_never_an_option_a_pattern_or_a_refspec() {
+        assert!(["main", "refs/heads/fix/ü$(x);'", "v1.0", "refs/heads/-x"].into_iter().all(is_ref_name));
+        for name in ["", "-x", "+a", "a:b", "a*", "a..b", "a b", "a\n", "a/", "/a", "a.lock", "a/.b", "a@{1}", "a^"] {
+            assert!(!is_ref_name(name), "{name}");
+        }
+    }
+}
