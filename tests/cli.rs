@@ -209,7 +209,7 @@ async fn listings_are_tables_or_json() {
     fleet.submit(&job_with(json!({"runs-on": "gpu"}), &["true"])).await;
     let output = async |arguments: &[&str]| Process::finished(&mut fleet.cli(arguments), 0).await.stdout();
     for (arguments, expected) in [
-        (&["runs"][..], "no online agent has the label gpu\n1    ✗ failed  workflow  0/1"),
+        (&["runs"][..], "no online agent has the label gpu\n1    ✗ failed  workflow       0/1"),
         (&["show", "1"], "exit code 5\n"),
         (&["show"], "waiting: no online agent has the label gpu"),
         (&["agents"], "first  online"),

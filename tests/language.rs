@@ -91,8 +91,7 @@ mod needs_data {
     use super::*;
 
     fn files(folder: &str, extension: &str) -> Vec<PathBuf> {
-        let folder =
-            PathBuf::from(std::env::var("TOWLINE_TEST_DATA").expect("tests/run sets TOWLINE_TEST_DATA")).join(folder);
+        let folder = data(folder);
         let files: Vec<_> = names_in(&folder)
             .into_iter()
             .filter(|name| name.ends_with(extension))

@@ -1,6 +1,6 @@
 //! The line holds: whatever restarts, a job runs once and its log is whole.
 
-use sqlx::{AssertSqlSafe, Connection, Executor};
+use sqlx::Executor;
 use towline_protocol::AgentStatus;
 
 use crate::kit::*;
@@ -22,8 +22,7 @@ async fn wait_for_end_on_agent(fleet: &Fleet) {
     until("the job has ended on its agent", async || names_in(&journals).iter().any(has_ended)).await;
 }
 
-async fn a_million_lines_survive_a_killed_orchestrator(flags: &[&str]) {
-    let mut fleet = Fleet::without_agent(flags).await;
+async fn a_million_lines_survive_a_killed_orchestrator(mut fleet: Fleet) {
     let _agent = fleet.agent("first", &[]).await;
     // It prints slowly until the gate opens, so that the kill falls in the middle of the output on any machine.
     let script = "echo ran >>$OUT/count; seq 100000; n=100000
@@ -45,7 +44,7 @@ async fn a_million_lines_survive_a_killed_orchestrator(flags: &[&str]) {
 
 #[tokio::test]
 async fn log_is_whole_after_the_orchestrator_is_killed() {
-    a_million_lines_survive_a_killed_orchestrator(&[]).await;
+    a_million_lines_survive_a_killed_orchestrator(Fleet::without_agent(&[]).await).await;
 }
 
 mod needs_postgres {
@@ -54,11 +53,7 @@ mod needs_postgres {
     #[tokio::test]
     #[ignore = "needs PostgreSQL, which tests/run starts"]
     async fn log_is_whole_after_the_orchestrator_is_killed() {
-        let server = std::env::var("TOWLINE_TEST_POSTGRES").expect("tests/run sets TOWLINE_TEST_POSTGRES");
-        let name = format!("test_{}", uuid::Uuid::now_v7().simple());
-        let mut connection = sqlx::PgConnection::connect(&format!("{server}/postgres")).await.unwrap();
-        connection.execute(AssertSqlSafe(format!("CREATE DATABASE {name}"))).await.unwrap();
-        a_million_lines_survive_a_killed_orchestrator(&["--database-url", &format!("{server}/{name}")]).await;
+        a_million_lines_survive_a_killed_orchestrator(Fleet::on_postgres().await).await;
     }
 }
 

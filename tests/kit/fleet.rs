@@ -13,11 +13,13 @@ use std::{
 
 use reqwest::{Method, RequestBuilder};
 use serde::de::DeserializeOwned;
-use sqlx::{ConnectOptions, SqliteConnection, sqlite::SqliteConnectOptions};
+use sqlx::{
+    AssertSqlSafe, ConnectOptions, Connection, Executor, PgConnection, SqliteConnection, sqlite::SqliteConnectOptions,
+};
 use tempfile::TempDir;
 use towline_protocol::{
     AgentStatus,
-    api::{Agent, CreatedToken, Page},
+    api::{Agent, CreatedToken},
 };
 
 use super::*;
@@ -30,6 +32,7 @@ pub(crate) struct Fleet {
     pub(crate) agent_token: String,
     pub(crate) http: reqwest::Client,
     flags: Vec<String>,
+    variables: Vec<(String, String)>,
     folder: TempDir,
 }
 
@@ -42,6 +45,24 @@ impl Fleet {
     }
 
     pub(crate) async fn without_agent(flags: &[&str]) -> Self {
+        Self::new(flags, Vec::new()).await
+    }
+
+    /// Without an agent, and with a variable for the orchestrator.
+    pub(crate) async fn with_variable(name: &str, value: &str) -> Self {
+        Self::new(&[], vec![(name.to_owned(), value.to_owned())]).await
+    }
+
+    /// Without an agent, on a database of its own.
+    pub(crate) async fn on_postgres() -> Self {
+        let server = std::env::var("TOWLINE_TEST_POSTGRES").expect("tests/run sets TOWLINE_TEST_POSTGRES");
+        let name = format!("test_{}", uuid::Uuid::now_v7().simple());
+        let mut connection = PgConnection::connect(&format!("{server}/postgres")).await.unwrap();
+        connection.execute(AssertSqlSafe(format!("CREATE DATABASE {name}"))).await.unwrap();
+        Self::with_variable("TOWLINE_DATABASE_URL", &format!("{server}/{name}")).await
+    }
+
+    async fn new(flags: &[&str], variables: Vec<(String, String)>) -> Self {
         #[allow(deprecated, reason = "the provider of the binary")]
         let _ = rustls::crypto::ring::default_provider().install_default();
         let folder = tempfile::tempdir().unwrap();
@@ -54,13 +75,14 @@ impl Fleet {
         all_flags.extend(flags.iter().map(|&flag| flag.to_owned()));
         // A fresh connection each time: one from before a restart would fail.
         let http = reqwest::Client::builder().tls_certs_only([]).no_proxy().pool_max_idle_per_host(0).timeout(DEADLINE);
-        let orchestrator = start_orchestrator(&all_flags).await;
+        let orchestrator = start_orchestrator(&all_flags, &variables).await;
         let mut fleet = Self {
             orchestrator,
             address,
             agent_token: String::new(),
             http: http.build().unwrap(),
             flags: all_flags,
+            variables,
             folder,
         };
         fleet.agent_token = fleet.token("agent").await.token.expose().to_owned();
@@ -69,7 +91,12 @@ impl Fleet {
 
     pub(crate) async fn restart_orchestrator(&mut self) {
         self.orchestrator.kill();
-        self.orchestrator = start_orchestrator(&self.flags).await;
+        self.orchestrator = start_orchestrator(&self.flags, &self.variables).await;
+    }
+
+    /// From its next start on.
+    pub(crate) fn add_flag(&mut self, flag: &str) {
+        self.flags.push(flag.to_owned());
     }
 
     pub(crate) fn url(&self) -> String {
@@ -183,6 +210,15 @@ impl Fleet {
         serde_json::from_str(&body).unwrap()
     }
 
+    pub(crate) async fn list<T: DeserializeOwned>(&self, route: &str) -> Vec<T> {
+        Self::answer::<Page<T>>(self.get(route), 200).await.items
+    }
+
+    /// What a command prints that must succeed. `words` has spaces between.
+    pub(crate) async fn say(&self, words: &str) -> String {
+        Process::finished(&mut self.cli(&words.split(' ').collect::<Vec<_>>()), 0).await.stdout()
+    }
+
     pub(crate) async fn token(&self, role: &str) -> CreatedToken {
         Self::answer(self.post("tokens").json(&json!({"name": role, "role": role})), 201).await
     }
@@ -253,9 +289,10 @@ impl Fleet {
     }
 }
 
-async fn start_orchestrator(flags: &[String]) -> Process {
-    let orchestrator =
-        Process::start(towline().arg("orchestrator").args(flags).env("TOWLINE_ADMIN_TOKEN", ADMIN_TOKEN));
+async fn start_orchestrator(flags: &[String], variables: &[(String, String)]) -> Process {
+    let orchestrator = Process::start(
+        towline().arg("orchestrator").args(flags).envs(variables.to_vec()).env("TOWLINE_ADMIN_TOKEN", ADMIN_TOKEN),
+    );
     orchestrator.wait_for("listening on").await;
     orchestrator
 }

@@ -1,7 +1,10 @@
 //! What the tests are made of.
 
 mod fleet;
+mod forge;
+mod forge_api;
 mod process;
+mod project;
 mod registry;
 mod relay;
 mod scripted;
@@ -16,11 +19,17 @@ use std::{
 
 pub(crate) use nix::sys::signal::Signal;
 pub(crate) use serde_json::{Value, json};
-pub(crate) use towline_protocol::{ExitReason, Status, api::Run};
+pub(crate) use towline_protocol::{
+    DeliveryStatus, ExitReason, Status,
+    api::{Delivery, Page, Run},
+};
 
 pub(crate) use self::{
     fleet::{ADMIN_TOKEN, Fleet},
+    forge::{FORGE_TOKEN, Forge, GitMode},
+    forge_api::Posted,
     process::{Process, docker, towline, towline_at},
+    project::{Project, WEBHOOK_SECRET, hmac, run_in},
     registry::Registry,
     relay::{Mode, Relay},
     scripted::Peer,
@@ -51,6 +60,11 @@ pub(crate) fn own_address() -> SocketAddr {
     static NEXT_PORT: AtomicU16 = AtomicU16::new(10_000);
     let [_, high, middle, low] = std::process::id().to_be_bytes();
     (Ipv4Addr::new(127, 64 + high, middle, low), NEXT_PORT.fetch_add(1, Ordering::Relaxed)).into()
+}
+
+/// A folder of the public test data.
+pub(crate) fn data(folder: &str) -> std::path::PathBuf {
+    Path::new(&std::env::var("TOWLINE_TEST_DATA").expect("tests/run sets TOWLINE_TEST_DATA")).join(folder)
 }
 
 /// A workflow of one job with these scripts. JSON is YAML.
