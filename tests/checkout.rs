@@ -185,7 +185,8 @@ async fn a_checkout_that_hangs_is_cancelled_or_timed_out_and_leaves_a_mirror_tha
 
 #[tokio::test]
 async fn submodules_are_at_their_pins_and_reach_nothing_that_the_repository_could_not() {
-    let (fleet, _agent) = Fleet::start().await;
+    let fleet = Fleet::without_agent(&[]).await;
+    let _agent = Fleet::connected(fleet.agent_command("first").env("HOME", fleet.path("out"))).await;
     let workflow =
         "on: pull_request\njobs: {a: {runs-on: linux, steps: [{uses: actions/checkout@v4, with: {submodules: true}}]}}";
     let (forge, project) = Project::added(&fleet, workflow).await;
@@ -218,7 +219,8 @@ async fn submodules_are_at_their_pins_and_reach_nothing_that_the_repository_coul
     assert_eq!(status, format!("inner\n {pinned}\n {}\n", inner.head()));
     assert!(elsewhere.git_requests().iter().all(|(_, had_token)| !had_token), "the token is for its own host");
 
-    // The agent's mirror has the library by now, and still a fork does not get it.
+    // The agent's mirror has the library by now, and its user has a login, and still a fork does not get it.
+    fs::write(fleet.out(".netrc"), format!("machine 127.0.0.1 login agent password {FORGE_TOKEN}")).unwrap();
     let delivery = fleet.deliver("pull_request", &project.pull_request("true", "opened", "stranger/app")).await;
     fleet.say(&format!("approve {}", delivery.runs[0])).await;
     assert_contains(error_of(&fleet.outcome(&delivery).await.0), "it wants a token");
@@ -252,6 +254,22 @@ mod needs_lfs {
         };
         assert_eq!(fleet.passes(&with("lfs: true, submodules: true")).await, "own\npinned\n");
         assert_contains(&fleet.passes("[run: cat large.bin]").await, "oid sha256:");
+        let other = format!(
+            "git config lfs.url file://{}; git config -f .lfsconfig lfs.url {}/acme/other.git/info/lfs",
+            project.bare.display(),
+            forge.url()
+        );
+        project.pull_request(&other, "opened", "stranger/app");
+        let steps = "[{uses: actions/checkout@v4, with: {lfs: true}}, run: grep own large.bin]";
+        let fork =
+            fleet.submit_at("refs/pull/1/head", &format!("jobs: {{a: {{runs-on: linux, steps: {steps}}}}}")).await;
+        fleet.say(&format!("approve {}", fork.number)).await;
+        assert_eq!(fleet.finish(&fork).await.status, Status::Success);
+        assert!(
+            forge.git_requests().iter().all(|(path, _)| !path.contains("other")),
+            "a fork does not steer the token"
+        );
+
         fs::remove_dir_all(library.bare.join("lfs")).unwrap();
         assert_contains(&fails(&fleet, &with("lfs: true, submodules: true")).await, "the submodule `library`");
     }

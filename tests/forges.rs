@@ -57,7 +57,10 @@ jobs:
             let status =
                 eventually("the check is green", async || forge.api().statuses.iter().find(is_green).cloned()).await;
             assert_eq!(status.target_url, format!("https://ci.example.com/towline/runs/{}", run.id));
-            assert_eq!(status.context, format!("towline/ci ({})", run.event.unwrap()));
+            assert_eq!(
+                status.context,
+                format!("towline/ci ({})", if *file == "tag-event.json" { "tag" } else { run.event.as_ref().unwrap() })
+            );
             assert_eq!(forge.states(&sha, 2).await[0], "pending");
         }
     }

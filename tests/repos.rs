@@ -36,7 +36,7 @@ async fn add_prints_what_to_paste_and_says_what_is_wrong() {
 
     for (fields, status, cause) in [
         (json!({"name": "app", "url": "/x"}), 409, "already"),
-        (json!({"name": "../x", "url": "/x"}), 422, "a repository's name"),
+        (json!({"name": "../x", "url": "/x"}), 422, "cannot be a repository's name"),
         (json!({"name": "x"}), 422, "`url` is missing"),
         (json!({"name": "x", "url": "ext::sh -c id"}), 422, "no git address"),
         (json!({"name": "x", "url": "/x", "token": "a\r\nb"}), 422, "`token`"),
@@ -84,6 +84,39 @@ async fn a_workflow_of_a_local_repository_is_started_by_hand() {
     ] {
         assert_contains(&Fleet::answer::<Value>(fleet.post("runs").json(&fields), status).await.to_string(), cause);
     }
+}
+
+#[tokio::test]
+async fn a_token_follows_no_redirect_but_an_address_may_lack_its_git() {
+    let fleet = Fleet::without_agent(&[]).await;
+    let (forge, elsewhere) = (Forge::start().await, Forge::start().await);
+    for host in [&forge, &elsewhere] {
+        Project::at(host, "acme/app").push("true");
+    }
+    let moved = format!("{}/moved/{}/acme/app.git", forge.url(), &elsewhere.url()[7..]);
+    fleet.add_repo(json!({"name": "moved", "url": moved})).await;
+    fleet.add_repo(json!({"url": format!("{}/acme/app", forge.url())})).await;
+    until("it is read", async || fleet.say("repo show app").await.contains("trunk")).await;
+    until("it is refused", async || fleet.say("repo show moved").await.contains("it redirects")).await;
+    assert_eq!(elsewhere.git_requests(), []);
+}
+
+#[tokio::test]
+async fn a_shallow_clone_that_is_worked_in_keeps_its_default_branch_and_shows_its_faults() {
+    let (fleet, _agent) = Fleet::start().await;
+    let forge = Forge::start().await;
+    let project = Project::at(&forge, "acme/app");
+    project.workflow("ci.yml", GREET);
+    project.workflow("night.yml", "on: {schedule: [every: 5]}\njobs: {a: {runs-on: x}}");
+    project.push("echo 0 >version");
+    project.push("echo 1 >version");
+    run_in(&fleet.path(""), &format!("git clone -q --depth 1 file://{} 'my app'", project.bare.display()));
+    Process::finished(&mut fleet.cli(&["repo", "add", "my app"]), 0).await;
+    until("its fault shows", async || fleet.say("repo show my-app").await.contains("night.yml:1:")).await;
+    run_in(&fleet.path("my app"), "git checkout -qb unfinished; echo 2 >version; git commit -qam x");
+    assert_eq!(fleet.say("submit -f --repo my-app --path ci.yml").await, "all refs/heads/trunk 1\n");
+    let typo = Process::finished(&mut fleet.cli(&["repo", "disable", "my-app", "ci.yaml"]), 2).await;
+    assert_contains(&typo.stderr(), "which has ci.yml, night.yml");
 }
 
 mod needs_ssh {

@@ -120,8 +120,9 @@ async fn a_github_app_clones_and_reports_with_a_token_made_for_each() {
 
     let delivery = fleet.deliver("push", &push).await;
     forge.states(&project.head(), 1).await;
-    // So that the dispatch has to wait for a new token.
+    // So that the dispatch has to wait for a new token, and for the forge to make one.
     fleet.restart_orchestrator().await;
+    forge.api().failures.push_back(502);
     let _agent = fleet.agent("first", &[]).await;
     assert_eq!(fleet.outcome(&delivery).await.1, "1\n");
     until("it is green", async || forge.states(&project.head(), 2).await.contains(&"success".into())).await;

@@ -67,6 +67,7 @@ async fn a_bad_signature_stores_nothing_and_a_bad_body_is_told_why() {
     }
     let stored = sqlx::query("SELECT COUNT(*) FROM deliveries").fetch_one(&mut fleet.database().await).await.unwrap();
     assert_eq!(stored.get::<i64, _>(0), 0);
+    assert_contains(&fleet.say("repo show app").await, "wrong signature");
 }
 
 #[tokio::test]
@@ -105,17 +106,7 @@ async fn one_change_starts_one_run_and_a_replay_another() {
     // Going back to a commit is a change of its own.
     let back = json!({"ref": push["ref"], "before": push["after"], "after": first});
     fleet.deliver("push", &back).await;
-    assert_eq!(
-        fleet
-            .deliver(
-                "push",
-                &json!({"ref": push["ref"], "before": pull["pull_request"]["head"]["sha"], "after": push["after"]})
-            )
-            .await
-            .runs
-            .len(),
-        1
-    );
+    assert_eq!(fleet.deliver("push", &push).await.runs.len(), 1);
 
     fleet.say(&format!("replay {id}")).await;
     let replay = fleet.settled(&fleet.list::<Delivery>("deliveries").await[0].id.to_string()).await;
@@ -213,9 +204,13 @@ async fn a_delivery_is_answered_at_once_and_outlasts_a_slow_host_a_restart_and_a
     forge.set_git(GitMode::Down);
     let waiting = fleet.delivery_when(&first, |delivery| delivery.tries >= 2).await;
     assert_contains(&waiting.outcome[0], "502");
-    // It has had fewer tries, and still must not come first.
-    let second = Fleet::accepted(fleet.webhook("github", "push", project.push("echo 2 >version").to_string())).await;
+    // It has had fewer tries, and is sent twice, and still must not come first.
+    let push = project.push("echo 2 >version");
+    let second =
+        Fleet::accepted(fleet.webhook("github", "push", push.to_string()).header("X-GitHub-Delivery", "2")).await;
+    fleet.delivery_when(&second, |delivery| !delivery.outcome.is_empty()).await;
     forge.set_git(GitMode::Serve);
+    Fleet::accepted(fleet.webhook("github", "push", push.to_string()).header("X-GitHub-Delivery", "2")).await;
     for (id, number) in [(first, 1), (second, 2)] {
         let (run, log) = fleet.outcome(&fleet.settled(&id).await).await;
         assert_eq!((run.number, log), (number, format!("{number}\n")));
@@ -233,11 +228,14 @@ async fn a_delivery_is_answered_at_once_and_outlasts_a_slow_host_a_restart_and_a
 async fn a_commit_that_never_comes_holds_nothing_up_and_is_given_up() {
     let fleet = Fleet::without_agent(&[]).await;
     let (_forge, project) = Project::added(&fleet, &on("push")).await;
-    let lost = json!({"ref": "refs/heads/trunk", "before": project.head(), "after": project.commit("true")});
+    let lost = json!({"ref": "refs/heads/lost", "before": project.head(), "after": project.commit("true")});
     project.sh("git branch lost; git reset -q --hard HEAD~");
     let send = || Fleet::accepted(fleet.webhook("github", "push", lost.to_string()).header("X-GitHub-Delivery", "1"));
     let id = send().await;
+    let overtaken = json!({"ref": "refs/heads/trunk", "after": lost["after"]});
+    let overtaken = Fleet::accepted(fleet.webhook("github", "push", overtaken.to_string())).await;
     assert_eq!(fleet.deliver("push", &project.push("echo 1 >version")).await.runs.len(), 1);
+    assert_contains(&fleet.settled(&overtaken).await.outcome[0], "before a later one of its ref was built");
     sqlx::query("UPDATE deliveries SET tries = 10, received_at = received_at - 100000")
         .execute(&mut fleet.database().await)
         .await
@@ -290,6 +288,40 @@ jobs:
     assert_eq!(fleet.log(&fleet.finish(&again).await).await, "0\n");
     assert!(Fleet::answer::<Run>(fleet.post("runs/2/rerun"), 201).await.awaits_approval);
     assert!(open("synchronize").await.awaits_approval, "an approval is of one commit");
+}
+
+#[tokio::test]
+async fn a_stranger_spoils_no_check_reads_no_variable_and_is_not_vouched_for_by_a_start_by_hand() {
+    let (fleet, _agent) = Fleet::start().await;
+    let (forge, project) = Project::added(&fleet, &on("pull_request")).await;
+    let mut copied = project.pull_request("true", "opened", "acme/app");
+    let own = project.head();
+    fleet.outcome(&fleet.deliver("pull_request", &copied).await).await;
+    copied["pull_request"]["number"] = json!(2);
+    copied["pull_request"]["head"]["repo"]["full_name"] = json!("stranger/app");
+    fleet.cancel(&fleet.run_of(&fleet.deliver("pull_request", &copied).await).await, false).await;
+
+    // A delivery whose commit is gone is tried again after the newer one, whose run it must leave alone.
+    let mut gone = project.pull_request("true", "synchronize", "stranger/app");
+    let newer = gone.clone();
+    gone["pull_request"]["head"]["sha"] = json!("1".repeat(40));
+    let gone = Fleet::accepted(fleet.webhook("github", "pull_request", gone.to_string())).await;
+    let waiting = fleet.run_of(&fleet.deliver("pull_request", &newer).await).await;
+    fleet.settled(&gone).await;
+    assert!(fleet.now(&waiting).await.awaits_approval);
+    for git_ref in ["refs/pull/1/head", &project.head()] {
+        assert!(fleet.submit_at(git_ref, &on("push")).await.awaits_approval, "{git_ref}");
+    }
+
+    fleet.say("variable set HOST internal-name").await;
+    project.workflow(
+        "ci.yml",
+        format!("concurrency: {{group: g, cancel-in-progress: '${{{{ vars.HOST }}}}'}}\n{}", on("pull_request")),
+    );
+    fleet.deliver("pull_request", &project.pull_request("true", "opened", "stranger/app")).await;
+    assert_eq!(forge.states(&project.head(), 1).await, ["failure"]);
+    assert!(forge.api().statuses.iter().all(|status| !status.description.contains("internal")));
+    assert_eq!(forge.states(&own, 2).await, ["pending", "success"]);
 }
 
 async fn five_hundred_deliveries_around_a_kill(mut fleet: Fleet) {

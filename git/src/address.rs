@@ -76,6 +76,11 @@ impl Address {
         self.url.is_none()
     }
 
+    /// For one that is local.
+    pub fn as_path(&self) -> Option<&std::path::Path> {
+        self.is_local().then(|| self.text.trim_start_matches("file://").as_ref())
+    }
+
     pub fn host(&self) -> Option<&str> {
         self.url.as_ref()?.host_str()
     }

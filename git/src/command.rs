@@ -17,6 +17,8 @@ use crate::{Error, Result};
 
 const MAX_OUTPUT_BYTES: usize = 64 * 1024 * 1024;
 const MAX_COMPLAINT_BYTES: usize = 2_000;
+const STOCK_ADVICE: &str = " Could not read from remote repository. Please make sure you have the correct access \
+                            rights and the repository exists.";
 /// A connection that SSH keeps for later use also keeps standard error open.
 const LAST_WORDS_PATIENCE: Duration = Duration::from_millis(200);
 /// Of git's variables, those that say how to reach a host. The others could move its work, or trace its headers.
@@ -71,6 +73,13 @@ impl Git {
             .set("maintenance.autoDetach", "false")
     }
 
+    /// Without the user's home, which has `.netrc`, keys, and rules that could turn an address into another.
+    pub(crate) fn anonymous(mut self) -> Self {
+        self.command.envs(["HOME", "XDG_CONFIG_HOME", "NETRC", "GIT_CONFIG_GLOBAL"].map(|name| (name, "/dev/null")));
+        self.command.env("GIT_ALLOW_PROTOCOL", "http:https");
+        self.set("credential.helper", "")
+    }
+
     /// For this process alone, through its environment: arguments are there for all users to read.
     pub fn set(mut self, key: &str, value: &str) -> Self {
         let number = self.settings;
@@ -83,6 +92,18 @@ impl Git {
     pub fn args(mut self, arguments: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Self {
         self.command.args(arguments);
         self
+    }
+
+    /// A fetch of no more than it is told to, also from a shallow repository.
+    pub fn fetch(self) -> Self {
+        self.args([
+            "fetch",
+            "--quiet",
+            "--no-tags",
+            "--no-recurse-submodules",
+            "--no-write-fetch-head",
+            "--update-shallow",
+        ])
     }
 
     /// As its standard input, so that the lock is held for as long as git runs, even if this process is killed.
@@ -121,7 +142,7 @@ impl Git {
         match (status.map_err(broken)?, one_line(&String::from_utf8_lossy(&complaint), MAX_COMPLAINT_BYTES)) {
             (status, _) if status.success() => Ok(output),
             (status, complaint) if complaint.is_empty() => Err(Error::Failed(format!("git ended with {status}"))),
-            (_, complaint) => Err(Error::Failed(complaint.replace("fatal: ", ""))),
+            (_, complaint) => Err(Error::Failed(complaint.replace("fatal: ", "").replace(STOCK_ADVICE, ""))),
         }
     }
 }

@@ -106,16 +106,13 @@ impl Mirror {
     }
 
     async fn fetch(&self, lock: &File, remote: &Remote, sha: &str, refspecs: &[&str]) -> Result<()> {
+        let command = |address: &str| {
+            let git = remote.git(&self.path).holding(lock.try_clone().map_err(|error| self.unusable(&error))?);
+            Ok(git.args(["--git-dir=."]).fetch().args(["--prune", "--", address]).args(refspecs))
+        };
         let once = async || {
             self.prepare(sha).await?;
-            let git = remote.git(&self.path).holding(lock.try_clone().map_err(|error| self.unusable(&error))?);
-            let flags = ["--quiet", "--no-tags", "--prune", "--no-recurse-submodules", "--no-write-fetch-head"];
-            git.args(["--git-dir=.", "fetch"])
-                .args(flags)
-                .args(["--", remote.address.as_str()])
-                .args(refspecs)
-                .output()
-                .await
+            remote.run(command).await
         };
         let result = match once().await {
             Err(error) if is_damage(&error) && remove(&self.path).is_ok() => once().await,
@@ -160,6 +157,8 @@ fn is_damage(error: &Error) -> bool {
     // What the host says of its own copy is no reason to delete this one.
     let complaint = error.to_string();
     let own = complaint.split("remote:").next().unwrap_or_default();
+    // Nor is a word in an address or in the name of a ref.
+    let own = own.split(' ').filter(|word| !word.contains(['/', '\'', '@'])).collect::<Vec<_>>().join(" ");
     SIGNS_OF_DAMAGE.iter().any(|sign| own.contains(sign))
 }
 
@@ -178,5 +177,17 @@ fn remove_leftovers(mirror: &Path) {
         if is_half_pack || entry.path().extension().is_some_and(|extension| extension == "lock") {
             let _ = fs::remove_file(entry.path());
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_what_git_says_of_the_mirror_itself_is_damage() {
+        let is = |complaint: &str| is_damage(&Error::Failed(complaint.to_owned()));
+        assert!(is("error: object file objects/ab/cd is empty") && is("not a git repository: '.'"));
+        assert!(!is("unable to access 'http://a.test/anti-corruption/': 503") && !is("remote: corrupt pack"));
     }
 }

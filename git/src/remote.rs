@@ -22,6 +22,7 @@ pub enum Login {
     Machine,
     /// For the address's own host, over HTTP.
     Token(GitCredential),
+    /// Over HTTP, with nothing of this machine's user.
     Anonymous,
 }
 
@@ -46,8 +47,10 @@ impl Remote {
                 let basic = BASE64_STANDARD.encode(format!("{username}:{}", token.expose()));
                 git.set(&format!("http.{origin}/.extraHeader"), &format!("Authorization: Basic {basic}"))
                     .set("credential.helper", "")
+                    // Git would take the header along to wherever it is sent.
+                    .set("http.followRedirects", "false")
             }
-            (Login::Anonymous, _) => git.set("credential.helper", ""),
+            (Login::Anonymous, _) => git.anonymous(),
             _ => git,
         }
     }
@@ -65,7 +68,7 @@ impl Remote {
         let branches = self.list(&["refs/heads/*"]).await?;
         let only = branches.iter().map(|(_, name)| name.as_str()).filter(|_| branches.len() == 1);
         let tip = ["refs/heads/main", "refs/heads/master"].into_iter().chain(only).find_map(|it| find(&branches, it));
-        tip.ok_or_else(|| Error::Missing(format!("{} has no default branch", self.address)))
+        tip.ok_or_else(|| Error::Missing(format!("{} has no default branch yet", self.address)))
     }
 
     /// A whole ref, a branch or else a tag. A commit's whole name stands for itself, and has no ref.
@@ -76,7 +79,9 @@ impl Remote {
         if name == "HEAD" {
             return self.default_branch().await;
         }
-        let missing = || Error::Missing(format!("{} has no branch or tag `{name}`", self.address));
+        let is_short_sha = name.len() >= 7 && name.bytes().all(|byte| byte.is_ascii_hexdigit());
+        let hint = if is_short_sha { "; a commit needs its whole SHA" } else { "" };
+        let missing = || Error::Missing(format!("{} has no branch or tag `{name}`{hint}", self.address));
         if !is_ref_name(name) {
             return Err(missing());
         }
@@ -85,9 +90,23 @@ impl Remote {
         prefixes.iter().find_map(|prefix| find(&listing, &format!("{prefix}{name}"))).ok_or_else(missing)
     }
 
+    /// Runs what `command` makes of an address. GitLab redirects one that lacks `.git`, which a token does not follow.
+    pub(crate) async fn run(&self, command: impl Fn(&str) -> Result<Git>) -> Result<String> {
+        let address = self.address.as_str().trim_end_matches('/');
+        match command(self.address.as_str())?.text().await {
+            Err(error) if is_redirect(&error) && !address.ends_with(".git") => {
+                command(&format!("{address}.git"))?.text().await
+            }
+            other => other,
+        }
+    }
+
     /// Says what git means where it wants to ask for a password.
     pub(crate) fn explain(&self, error: &Error) -> Error {
         let cause = match (error.to_string(), &self.login) {
+            _ if is_redirect(error) => {
+                "it redirects, and a token goes only to its own address; give the new one".to_owned()
+            }
             (cause, _) if !cause.contains("could not read Username") && !cause.contains("Authentication failed") => {
                 cause
             }
@@ -99,8 +118,9 @@ impl Remote {
 
     /// Each line's value and name.
     async fn list(&self, patterns: &[&str]) -> Result<Vec<(String, String)>> {
-        let git = self.git(Path::new("/")).args(["ls-remote", "--symref", "--", self.address.as_str()]).args(patterns);
-        let listing = git.text().await.map_err(|error| self.explain(&error))?;
+        let command =
+            |address: &str| Ok(self.git(Path::new("/")).args(["ls-remote", "--symref", "--", address]).args(patterns));
+        let listing = self.run(command).await.map_err(|error| self.explain(&error))?;
         let lines = listing.lines().filter_map(|line| line.split_once('\t'));
         Ok(lines.map(|(value, name)| (value.to_owned(), name.to_owned())).collect())
     }
@@ -110,4 +130,8 @@ impl Remote {
 fn find(listing: &[(String, String)], git_ref: &str) -> Option<Tip> {
     let (sha, _) = listing.iter().rfind(|(sha, name)| is_sha(sha) && name.trim_end_matches("^{}") == git_ref)?;
     is_ref_name(git_ref).then(|| Tip { git_ref: git_ref.to_owned(), sha: sha.clone() })
+}
+
+fn is_redirect(error: &Error) -> bool {
+    error.to_string().contains("URL returned error: 30")
 }

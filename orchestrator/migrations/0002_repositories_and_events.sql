@@ -11,6 +11,8 @@ CREATE TABLE repos (
     default_branch TEXT,
     error          TEXT,
     status_error   TEXT,
+    -- When a delivery last came with a wrong signature, or none.
+    refused_at     BIGINT,
     -- By the forge's rate limit.
     paused_until   BIGINT NOT NULL DEFAULT 0,
     -- When its default branch is read for schedules, and how often that has been asked for.
@@ -88,12 +90,18 @@ ALTER TABLE runs ADD COLUMN delivery_id TEXT;
 ALTER TABLE runs ADD COLUMN fingerprint TEXT;
 ALTER TABLE runs ADD COLUMN is_fork BIGINT NOT NULL DEFAULT 0;
 ALTER TABLE runs ADD COLUMN awaits_approval BIGINT NOT NULL DEFAULT 0;
--- The name of its check at the forge.
+-- The name of its check at the forge, and the ref under which GitLab files that.
 ALTER TABLE runs ADD COLUMN status_context TEXT;
+ALTER TABLE runs ADD COLUMN status_ref TEXT;
+-- The commit's subject or the pull request's title, who caused it, and its page at the forge.
+ALTER TABLE runs ADD COLUMN title TEXT;
+ALTER TABLE runs ADD COLUMN actor TEXT;
+ALTER TABLE runs ADD COLUMN forge_url TEXT;
 ALTER TABLE runs ADD COLUMN chain TEXT;
 ALTER TABLE runs ADD COLUMN chain_depth BIGINT NOT NULL DEFAULT 0;
 CREATE INDEX runs_by_delivery ON runs (delivery_id) WHERE delivery_id IS NOT NULL;
 CREATE INDEX runs_by_fingerprint ON runs (fingerprint) WHERE fingerprint IS NOT NULL;
+CREATE INDEX runs_by_commit ON runs (repo_id, sha) WHERE repo_id IS NOT NULL;
 CREATE INDEX runs_awaiting ON runs (repo_id) WHERE awaits_approval = 1;
 CREATE INDEX runs_by_end ON runs (finished_at);
 
@@ -110,6 +118,7 @@ CREATE TABLE statuses (
     repo_id     TEXT NOT NULL REFERENCES repos ON DELETE CASCADE,
     sha         TEXT NOT NULL,
     context     TEXT NOT NULL,
+    git_ref     TEXT,
     run_id      TEXT NOT NULL,
     status      TEXT NOT NULL,
     description TEXT NOT NULL,

@@ -20,6 +20,7 @@ pub(crate) struct Repo {
     pub(crate) seen_forge: Option<Forge>,
     pub(crate) default_branch: Option<String>,
     pub(crate) error: Option<String>,
+    pub(crate) refused_at: Option<Timestamp>,
     pub(crate) status_error: Option<String>,
     pub(crate) edits: u64,
     pub(crate) surveys_asked: u64,
@@ -105,6 +106,23 @@ impl Repo {
         (can_sign_in && self.site().is_some()).then(|| format!("towline/{stem} ({event})"))
     }
 
+    pub(crate) fn page_of_commit(&self, sha: &str) -> Option<String> {
+        self.page(&format!("{}commit/{sha}", if self.forge()? == Forge::Gitlab { "-/" } else { "" }))
+    }
+
+    pub(crate) fn page_of_pull(&self, number: u64) -> Option<String> {
+        self.page(&match self.forge()? {
+            Forge::Github => format!("pull/{number}"),
+            Forge::Gitlab => format!("-/merge_requests/{number}"),
+            Forge::Gitea => format!("pulls/{number}"),
+        })
+    }
+
+    fn page(&self, below: &str) -> Option<String> {
+        let (server, project) = self.place()?;
+        Some(Url::parse(&format!("{server}/{project}/{below}")).ok()?.into())
+    }
+
     /// The forge's own address, and the project below it. Only GitLab has more than two levels of names.
     fn place(&self) -> Option<(String, String)> {
         let address = Address::parse(&self.settings.url).ok()?;
@@ -122,7 +140,7 @@ pub(crate) fn apply(fields: RepoFields, settings: &mut Settings, secrets: &mut S
     let RepoFields { url, webhook_secret, token, forge, api_url, project, app_id, app_key } = fields;
     if let Some(url) = url {
         let (url, username, password) = split_login(url.trim());
-        settings.url = Address::parse(&url).map_err(|fault| format!("`url`: {fault}"))?.to_string();
+        settings.url = Address::parse(&url)?.to_string();
         // A name alone can only be a token, unless one is given beside it.
         let (username, password) =
             if password.is_none() && token.is_none() { (None, username) } else { (username, password) };
@@ -163,7 +181,7 @@ fn check(settings: &Settings, secrets: &Secrets) -> Result<(), String> {
     } else if !secrets.token.as_ref().is_none_or(is_printable) {
         Err("`token` has a space, or a character that is not ASCII".to_owned())
     } else if settings.app_id.is_some() != secrets.app_key.is_some() {
-        Err("a GitHub App needs both `appId` and `appKey`".to_owned())
+        Err("a GitHub App needs both its id and its key".to_owned())
     } else if settings.app_id.is_some() && settings.forge.is_some_and(|forge| forge != Forge::Github) {
         Err("only GitHub has Apps".to_owned())
     } else {
@@ -206,6 +224,7 @@ mod tests {
             seen_forge: None,
             default_branch: None,
             error: None,
+            refused_at: None,
             status_error: None,
             edits: 0,
             surveys_asked: 0,

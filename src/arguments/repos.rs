@@ -149,6 +149,6 @@ pub(crate) enum WebhookCommand {
     },
 }
 
-fn forge(name: &str) -> Result<Forge, towline_protocol::UnknownName> {
-    if name == "forgejo" { Ok(Forge::Gitea) } else { name.parse() }
+fn forge(name: &str) -> Result<Forge, String> {
+    if name == "forgejo" { Ok(Forge::Gitea) } else { name.parse().map_err(|error| format!("{error}, forgejo")) }
 }

@@ -21,7 +21,7 @@ pub(super) async fn deliveries(DeliveriesArgs { repo, status, limit, list }: Del
         &deliveries,
         list.json,
         terminal::deliveries,
-        "there is no such delivery; `towline repo show` has a webhook's address",
+        "no delivery to show; `towline repo show` has a webhook's address",
     )
 }
 

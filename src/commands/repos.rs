@@ -85,7 +85,7 @@ fn report(repo: &Repo, json: bool, done: &str) -> Result<(), Failure> {
             terminal::print(terminal::webhook_form(repo))?;
         }
     }
-    terminal::warn_of_repo(repo);
+    terminal::warn_of_repo(repo, done == "added");
     Ok(())
 }
 
@@ -112,5 +112,6 @@ fn absolute(address: String) -> String {
 
 fn name_of(address: &str) -> String {
     let address = address.trim_end_matches('/').trim_end_matches(".git").trim_end_matches('/');
-    address.rsplit(['/', ':', '@']).next().unwrap_or_default().to_owned()
+    let last = address.rsplit(['/', ':', '@']).next().unwrap_or_default();
+    last.replace(|it: char| !it.is_ascii_alphanumeric() && !"._".contains(it), "-")
 }

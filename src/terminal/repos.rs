@@ -2,9 +2,9 @@
 
 use console::style;
 use towline_protocol::{
-    DeliveryStatus, Forge, Timestamp,
+    DeliveryStatus, EventKind, Forge, Timestamp,
     api::{Delivery, Repo, Schedule, Subscription},
-    human_duration,
+    human_duration, one_line,
 };
 use url::{Host, Url};
 
@@ -14,14 +14,17 @@ use super::{
     views::{ago, now, short_ref},
 };
 
+const MAX_CELL_BYTES: usize = 100;
+
 pub(crate) fn repos(repos: &[Repo]) -> String {
     let row = |repo: &Repo| {
-        let problem = repo.error.as_ref().or(repo.status_error.as_ref());
+        let problem =
+            repo.error.as_ref().or(repo.status_error.as_ref()).map(|problem| one_line(problem, MAX_CELL_BYTES));
         [
             repo.name.clone(),
             text(repo.default_branch.as_ref()),
             inert(&repo.url),
-            style(text(problem)).red().to_string(),
+            style(problem.unwrap_or_default()).red().to_string(),
         ]
     };
     table(["NAME", "BRANCH", "ADDRESS", "PROBLEM"], repos.iter().map(row))
@@ -38,8 +41,9 @@ pub(crate) fn repo(repo: &Repo) -> String {
         ("webhook", repo.webhook_url.clone()),
         ("statuses", statuses),
         ("disabled", inert(&repo.disabled.join(", "))),
-        ("git says", text(repo.error.as_ref())),
-        ("the forge says", text(repo.status_error.as_ref())),
+        ("problem", text(repo.error.as_ref())),
+        ("last status", text(repo.status_error.as_ref())),
+        ("wrong signature", repo.refused_at.map(ago).unwrap_or_default()),
     ];
     let rows: Vec<_> = facts
         .into_iter()
@@ -68,14 +72,13 @@ pub(crate) fn webhook_form(repo: &Repo) -> String {
 }
 
 /// Of what stands between a push and its check.
-pub(crate) fn warn_of_repo(repo: &Repo) {
-    let name = &repo.name;
+pub(crate) fn warn_of_repo(repo: &Repo, is_new: bool) {
     if let Some(error) = &repo.error {
-        aside(&format!("{}; `towline repo set {name}` changes its address or token", inert(error)));
+        aside(&inert(error));
     }
     let is_local =
         Url::parse(&repo.webhook_url).is_ok_and(|url| matches!(url.host(), Some(Host::Ipv4(it)) if it.is_loopback()));
-    if is_local && repo.webhook_secret.is_some() {
+    if is_local && is_new {
         aside("only this machine reaches that address; the orchestrator's --public-url says where a forge does");
     }
     if let Some(why) = why_no_statuses(repo) {
@@ -129,8 +132,15 @@ pub(crate) fn schedules(schedules: &[Schedule]) -> String {
 pub(crate) fn webhooks(webhooks: &[Subscription]) -> String {
     let row = |webhook: &Subscription| {
         let events: Vec<_> = webhook.events.iter().map(|kind| kind.as_str()).collect();
+        let is_usual = events.len() + 1 == EventKind::ALL.len() && !webhook.events.contains(&EventKind::JobOutput);
         let repo = inert(webhook.repo.as_deref().unwrap_or("all"));
-        [webhook.id.to_string(), inert(&webhook.url), repo, events.join(","), text(webhook.error.as_ref())]
+        [
+            webhook.id.to_string(),
+            inert(&webhook.url),
+            repo,
+            if is_usual { "all but job.output".to_owned() } else { events.join(",") },
+            text(webhook.error.as_ref()),
+        ]
     };
     table(["ID", "ADDRESS", "REPOSITORY", "EVENTS", "PROBLEM"], webhooks.iter().map(row))
 }

@@ -55,7 +55,12 @@ pub(crate) fn run(run: &Run) -> String {
     let facts = style(inert(&facts.into_iter().flatten().collect::<Vec<_>>().join(" · "))).dim();
     let heading = format!("{title}  {}  {}", status(run.status), elapsed(run.started_at, run.finished_at));
     let jobs: Vec<_> = run.jobs.iter().map(job).collect();
-    format!("{}\n{facts}\n\n{}", heading.trim_end(), jobs.join("\n\n"))
+    let cause = [run.title.clone(), run.actor.as_ref().map(|actor| format!("by {actor}")), run.forge_url.clone()];
+    let cause = run
+        .title
+        .as_ref()
+        .map(|_| format!("\n{}", inert(&cause.into_iter().flatten().collect::<Vec<_>>().join(" · "))));
+    format!("{}{}\n{facts}\n\n{}", heading.trim_end(), cause.unwrap_or_default(), jobs.join("\n\n"))
 }
 
 pub(crate) fn agents(agents: &[Agent]) -> String {

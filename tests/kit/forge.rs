@@ -104,6 +104,13 @@ async fn answer(
     headers: HeaderMap,
     body: Bytes,
 ) -> Response {
+    // `/moved/HOST/…` has gone to that host, and as on GitLab an address without `.git` leads to the one with it.
+    let moved = uri.path().strip_prefix("/moved/").map(|place| format!("http://{place}"));
+    let bare = uri.path().strip_suffix("/info/refs").filter(|repo| !repo.ends_with(".git"));
+    if let Some(place) = moved.or(bare.map(|repo| format!("{repo}.git/info/refs"))) {
+        return (StatusCode::MOVED_PERMANENTLY, [("location", format!("{place}?{}", uri.query().unwrap()))])
+            .into_response();
+    }
     let Some((repo, route)) = uri.path().split_once(".git/") else {
         return inner.api.lock().unwrap().answer(&method, uri.path(), &headers, &body);
     };

@@ -112,6 +112,9 @@ impl Api {
             refuse(422, "description is too long")
         } else if is_github && posted.description.chars().any(|it| it.len_utf8() == 4) {
             refuse(422, "description doesn't accept 4-byte Unicode")
+        } else if is_gitlab && text("ref").is_empty() {
+            // As for a commit that is on no branch.
+            refuse(404, "404 References for commit Not Found")
         } else if is_gitlab && matches!(transition, ("pending" | "running", "pending") | ("running", "running")) {
             refuse(400, "Cannot transition status via :enqueue from :pending")
         } else {

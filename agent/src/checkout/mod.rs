@@ -65,7 +65,8 @@ impl Checkout<'_> {
             None => Tip { git_ref: git_ref.clone(), sha: sha.clone() },
         };
         let mirror = self.mirrors.of(repo, &self.remote.address);
-        self.fill(Tree { folder, mirror: &mirror, remote: &self.remote, tip: &tip, options: self.options }).await?;
+        let (options, is_fork) = (self.options, self.source.fork);
+        self.fill(Tree { folder, mirror: &mirror, remote: &self.remote, tip: &tip, options, is_fork }).await?;
         if self.options.submodules != Submodules::None {
             self.add_submodules(folder).await?;
         }

@@ -50,7 +50,9 @@ impl Checkout<'_> {
         let (mirror, tip) =
             (self.mirrors.of(&owner, &remote.address), Tip { git_ref: String::new(), sha: sha.clone() });
         let options = CheckoutOptions { tags: false, ..self.options.clone() };
-        self.fill(Tree { folder: &folder, mirror: &mirror, remote: &remote, tip: &tip, options: &options }).await?;
+        let is_fork = self.source.fork;
+        self.fill(Tree { folder: &folder, mirror: &mirror, remote: &remote, tip: &tip, options: &options, is_fork })
+            .await?;
         Git::at(parent).args(["config", &format!("submodule.{name}.url"), remote.address.as_str()]).output().await?;
         Ok((folder, remote.address))
     }

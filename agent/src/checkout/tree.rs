@@ -17,6 +17,7 @@ pub(super) struct Tree<'a> {
     pub(super) remote: &'a Remote,
     pub(super) tip: &'a Tip,
     pub(super) options: &'a CheckoutOptions,
+    pub(super) is_fork: bool,
 }
 
 impl Tree<'_> {
@@ -54,8 +55,7 @@ impl Tree<'_> {
     async fn copy_objects(self, branch: Option<&str>, is_tag: bool) -> Result<()> {
         let (Tip { git_ref, sha }, CheckoutOptions { depth, tags, .. }) = (self.tip, self.options);
         let fetch = |refspecs: &[&str]| {
-            let flags = ["--quiet", "--no-tags", "--no-recurse-submodules", "--no-write-fetch-head", "--no-auto-gc"];
-            let git = self.git().set("fetch.unpackLimit", "1").args(["fetch"]).args(flags);
+            let git = self.git().set("fetch.unpackLimit", "1").fetch().args(["--no-auto-gc"]);
             let git = git.args((*depth > 0).then(|| format!("--depth={depth}")));
             git.args(["--"]).args([self.mirror.path()]).args(refspecs).output()
         };
@@ -77,8 +77,10 @@ impl Tree<'_> {
     async fn fetch_large_files(self) -> Result<()> {
         let installed = self.git().args(["lfs", "version"]).output().await;
         installed.map_err(|_| Error::Failed("`lfs` needs git-lfs on the agent".to_owned()))?;
-        // It reads `.lfsconfig` from the index, among other places.
-        self.git().args(["read-tree", &self.tip.sha]).output().await?;
+        // It finds `.lfsconfig` in the index. A fork does not get to say where the token is sent.
+        if !self.is_fork {
+            self.git().args(["read-tree", &self.tip.sha]).output().await?;
+        }
         let fetch = self.remote.git(self.folder).args(["lfs", "fetch", "origin", &self.tip.sha]);
         fetch.output().await.map_err(|error| Error::Failed(format!("git-lfs: {error}")))?;
         for (key, value) in LFS_FILTER {

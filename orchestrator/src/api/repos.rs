@@ -20,7 +20,7 @@ use super::{
 use crate::{
     Shared, credentials, now,
     repo::{self, Repo, Secrets, Settings},
-    trigger,
+    trigger::{self, Code},
 };
 
 const MAX_NAME_BYTES: usize = 100;
@@ -36,7 +36,7 @@ pub(super) async fn add(
 ) -> Result<(StatusCode, Json<api::Repo>)> {
     if !is_name(&name) {
         let rule = format!("at most {MAX_NAME_BYTES} letters, digits, `.`, `_` and `-`, in parts with `/` between");
-        return Err(Problem::invalid(format!("a repository's name has {rule}")));
+        return Err(Problem::invalid(format!("`{name}` cannot be a repository's name, which has {rule}")));
     }
     let (mut settings, mut secrets) = Default::default();
     let made = apply(fields, &mut settings, &mut secrets)?;
@@ -83,9 +83,20 @@ pub(super) async fn set_disabled(
     Reference((name, file)): Reference<(String, String)>,
 ) -> Result<StatusCode> {
     check_text("file", Some(&file))?;
-    let file = file.rsplit('/').next().filter(|file| file.ends_with(".yml") || file.ends_with(".yaml"));
-    let file = file.ok_or_else(|| Problem::invalid("a workflow is named by its file, such as ci.yml"))?;
-    shared.store.set_disabled(find(&shared, &name).await?.id, file, method == Method::PUT).await?;
+    let (repo, file) = (find(&shared, &name).await?, file.rsplit('/').next().unwrap_or_default());
+    let mut known = shared.store.disabled_workflows(repo.id).await?;
+    if !known.iter().any(|known| known == file) {
+        let code = Code::of(&shared, &repo).await?;
+        let files = code.workflows(&code.fetch(code.resolve(None).await?).await?.sha).await?;
+        known = files.iter().map(|file| file.name().to_owned()).collect();
+    }
+    if !known.iter().any(|known| known == file) {
+        return Err(Problem::not_found(
+            "workflow",
+            format!("{file} on the default branch, which has {}", known.join(", ")),
+        ));
+    }
+    shared.store.set_disabled(repo.id, file, method == Method::PUT).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -135,6 +146,7 @@ async fn view(shared: &Shared, repo: Repo) -> Result<api::Repo> {
         has_token: repo.secrets.as_ref().is_some_and(|secrets| secrets.token.is_some()),
         disabled: shared.store.disabled_workflows(repo.id).await?,
         error: repo.secrets().err().or(repo.error),
+        refused_at: repo.refused_at,
         status_error: repo.status_error,
         name: repo.name,
         url: repo.settings.url,

@@ -85,7 +85,11 @@ async fn plan(shared: &Shared, request: NewRun, actor: String) -> Result<Submiss
         Some(repo) => {
             let code = Code::of(shared, &repo).await?;
             let tip = find_commit(&code, git_ref.as_deref(), sha).await?;
-            origin.repo_id = Some(repo.id);
+            origin = code.origin(&tip, &code.message(&tip.sha).await?);
+            if origin.status_ref.is_none() {
+                // On no branch or tag, it may be a fork's. To start it by hand is not yet to have read it.
+                origin.is_fork = shared.store.is_strangers(repo.id, &tip.sha, !tip.git_ref.is_empty()).await?;
+            }
             let workflow = if text.is_empty() {
                 let workflow;
                 (file, workflow) = read_file(&code, &tip, path.as_deref()).await?;
@@ -133,7 +137,9 @@ async fn read_file(code: &Code<'_>, tip: &Tip, path: Option<&str>) -> Result<(St
             Ok((file.path, workflow))
         }
         _ if names.is_empty() => Err(Problem::invalid(format!("the commit {} has no workflow", tip.sha))),
-        (_, Some(path)) => Err(Problem::invalid(format!("the commit {} has no workflow {path}, but {names}", tip.sha))),
+        (_, Some(path)) => {
+            Err(Problem::invalid(format!("the commit {} has no workflow {path}; it has {names}", tip.sha)))
+        }
         (_, None) => Err(Problem::invalid(format!("there are several workflows; name one of {names}"))),
     }
 }

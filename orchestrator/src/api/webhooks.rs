@@ -4,13 +4,17 @@ use std::time::Duration;
 
 use axum::{
     Json,
-    body::Body,
+    body::{Body, BodyDataStream},
     extract::State,
     http::{HeaderMap, StatusCode},
 };
-use futures_util::StreamExt;
+use futures_util::{StreamExt, stream::Fuse};
 use serde_json::{Value, json};
-use tokio::sync::{Semaphore, SemaphorePermit};
+use tokio::{
+    sync::{Semaphore, SemaphorePermit},
+    time::timeout,
+};
+use towline_protocol::DeliveryId;
 
 use super::{
     App,
@@ -19,6 +23,7 @@ use super::{
     repos,
 };
 use crate::{
+    Shared,
     forge::{self, Sender, Unreadable},
     now,
     store::Arrival,
@@ -27,8 +32,11 @@ use crate::{
 /// The most that GitHub sends.
 const MAX_BODY_BYTES: usize = 25 * 1024 * 1024;
 const READ_TIMEOUT: Duration = Duration::from_secs(30);
-/// For all bodies together, since each is held before its sender is known.
-static ROOM: Semaphore = Semaphore::const_new(8 * MAX_BODY_BYTES);
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(5);
+/// A body is held before its sender is known, so all together have only so many shares of memory. Each has its
+/// first for free, so that large ones cannot shut the usual ones out.
+const SHARE_BYTES: usize = 256 * 1024;
+static ROOM: Semaphore = Semaphore::const_new(8 * MAX_BODY_BYTES / SHARE_BYTES);
 
 pub(super) async fn receive(
     State(shared): App,
@@ -36,22 +44,39 @@ pub(super) async fn receive(
     headers: HeaderMap,
     body: Body,
 ) -> Result<(StatusCode, Json<Value>)> {
-    // First, so that the sender has done sending and hears any refusal.
-    let slow = |_| Problem::new(StatusCode::REQUEST_TIMEOUT, "the body did not arrive in time");
-    let (body, _room) = tokio::time::timeout(READ_TIMEOUT, read(body)).await.map_err(slow)??;
-    let repo = repos::find(&shared, name.trim_end_matches('/')).await?;
+    let mut chunks = body.into_data_stream().fuse();
+    let result = take(&shared, name.trim_end_matches('/'), &headers, &mut chunks).await;
+    // A sender that is cut off while it writes sees a broken connection instead of the refusal.
+    let _ = timeout(DRAIN_TIMEOUT, chunks.take_while(|chunk| std::future::ready(chunk.is_ok())).count()).await;
+    result.map(|id| (StatusCode::ACCEPTED, Json(json!({"id": id}))))
+}
+
+async fn take(
+    shared: &Shared,
+    name: &str,
+    headers: &HeaderMap,
+    chunks: &mut Fuse<BodyDataStream>,
+) -> Result<DeliveryId> {
+    let repo = repos::find(shared, name).await?;
     let secrets = repo.secrets().map_err(|lost| Problem::new(StatusCode::SERVICE_UNAVAILABLE, lost))?;
-    let unauthorized = |detail| Problem::new(StatusCode::UNAUTHORIZED, detail);
-    let sender =
-        Sender::of(&headers).ok_or_else(|| unauthorized("the delivery is not signed; give the webhook its secret"))?;
+    let refuse = async |detail| {
+        shared.store.note_refusal(&repo, now()).await?;
+        Err(Problem::new(StatusCode::UNAUTHORIZED, detail))
+    };
+    let Some(sender) = Sender::of(headers) else {
+        return refuse("the delivery is not signed; give the webhook its secret").await;
+    };
+    let slow = |_| Problem::new(StatusCode::REQUEST_TIMEOUT, "the body did not arrive in time");
+    let (body, _room) = timeout(READ_TIMEOUT, read(chunks)).await.map_err(slow)??;
     let secret = secrets.webhook.clone();
     let checked = tokio::task::spawn_blocking(move || {
         secret.is_some_and(|secret| sender.knows(&secret, &body)).then(|| (forge::read(&sender, &body), sender))
     });
     let checked =
         checked.await.map_err(|_| Problem::new(StatusCode::INTERNAL_SERVER_ERROR, "reading the body failed"))?;
-    let (occurrence, sender) =
-        checked.ok_or_else(|| unauthorized("the signature is not that of the repository's secret"))?;
+    let Some((occurrence, sender)) = checked else {
+        return refuse("the signature is not that of the repository's secret").await;
+    };
     let occurrence = occurrence.map_err(|fault| match fault {
         Unreadable::Syntax(detail) => Problem::new(StatusCode::BAD_REQUEST, detail),
         Unreadable::Content(detail) => Problem::invalid(detail),
@@ -61,32 +86,25 @@ pub(super) async fn receive(
     let external_id = sender.delivery.as_deref();
     let arrival =
         Arrival { repo: &repo.name, source: sender.source, external_id, replay_of: None, occurrence: &occurrence };
-    let id = shared
-        .store
-        .receive(arrival, now())
-        .await?
-        .map_err(|full| Problem::new(StatusCode::TOO_MANY_REQUESTS, full))?;
-    Ok((StatusCode::ACCEPTED, Json(json!({"id": id}))))
+    shared.store.receive(arrival, now()).await?.map_err(|full| Problem::new(StatusCode::TOO_MANY_REQUESTS, full))
 }
 
-async fn read(body: Body) -> Result<(Vec<u8>, SemaphorePermit<'static>)> {
+async fn read(chunks: &mut Fuse<BodyDataStream>) -> Result<(Vec<u8>, Vec<SemaphorePermit<'static>>)> {
     let busy = |_| Problem::new(StatusCode::SERVICE_UNAVAILABLE, "too many large deliveries are arriving; try again");
-    let (mut chunks, mut bytes, mut room) = (body.into_data_stream(), Vec::new(), ROOM.try_acquire().map_err(busy)?);
+    let (mut bytes, mut room) = (Vec::new(), Vec::new());
     while let Some(chunk) = chunks.next().await {
         let chunk =
             chunk.map_err(|error| Problem::new(StatusCode::BAD_REQUEST, format!("the body broke off: {error}")))?;
-        if bytes.len() + chunk.len() > MAX_BODY_BYTES {
-            drop((bytes, room));
-            // A sender that is cut off while it writes sees a broken connection instead of the answer.
-            let _ =
-                tokio::time::timeout(READ_TIMEOUT / 6, chunks.take_while(|it| std::future::ready(it.is_ok())).count())
-                    .await;
+        let length = bytes.len() + chunk.len();
+        if length > MAX_BODY_BYTES {
             return Err(Problem::new(
                 StatusCode::PAYLOAD_TOO_LARGE,
                 format!("the body is larger than {MAX_BODY_BYTES} bytes"),
             ));
         }
-        room.merge(ROOM.try_acquire_many(chunk.len() as u32).map_err(busy)?);
+        while length > (room.len() + 1) * SHARE_BYTES {
+            room.push(ROOM.try_acquire().map_err(busy)?);
+        }
         bytes.extend_from_slice(&chunk);
     }
     Ok((bytes, room))

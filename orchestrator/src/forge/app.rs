@@ -7,7 +7,7 @@ use std::{
 };
 
 use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
-use reqwest::Method;
+use reqwest::{Method, StatusCode};
 use ring::{
     rand::SystemRandom,
     signature::{RSA_PKCS1_SHA256, RsaKeyPair},
@@ -62,8 +62,8 @@ impl Tokens {
     }
 
     /// `None` where the forge would have to be asked.
-    pub(crate) fn credential_at_hand(&self, repo: &Repo) -> Option<Result<Option<GitCredential>, String>> {
-        Some(self.at_hand(repo, Purpose::Clone)?.map(|token| credential(repo, token)).map_err(|it| it.cause))
+    pub(crate) fn credential_at_hand(&self, repo: &Repo) -> Option<Result<Option<GitCredential>, Setback>> {
+        Some(self.at_hand(repo, Purpose::Clone)?.map(|token| credential(repo, token)))
     }
 
     pub(crate) fn forget(&self, repo: RepoId) {
@@ -81,9 +81,11 @@ impl Tokens {
         }
         let (token, good_until) = match make(outbound, repo, purpose).await {
             Ok(made) => (Ok(made.token), (made.expires_at - MARGIN).max(now() + FAILURE_LIFE)),
-            Err(Setback { cause, pause, .. }) => {
+            Err(Setback { cause, status, pause }) => {
+                // Whatever was wrong with this request, the one that needs the token is only not let in.
+                let status = status.filter(StatusCode::is_client_error).map(|_| StatusCode::FORBIDDEN);
                 let setback =
-                    Setback { cause: format!("cannot get a token of the GitHub App: {cause}"), status: None, pause };
+                    Setback { cause: format!("cannot get a token of the GitHub App: {cause}"), status, pause };
                 (Err(setback), pause.unwrap_or_default().max(now() + FAILURE_LIFE))
             }
         };

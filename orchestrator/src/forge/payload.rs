@@ -80,14 +80,11 @@ fn shorten_commits(payload: &mut Json) {
 }
 
 fn generic(sender: &Sender, mut body: Json) -> Result<Occurrence, String> {
-    let named = [("event_type", "client_payload"), ("event", "payload")]
-        .into_iter()
-        .find_map(|(name, payload)| Some((body[name].as_str()?.to_owned(), payload)));
-    let emission = match (named, &sender.event) {
-        (Some((event, payload)), _) => Emission { event, payload: body[payload].take() },
-        (None, Some(event)) => Emission { event: event.clone(), payload: body },
-        (None, None) => return Err("no header names a forge's event, and the body has no `event_type`".to_owned()),
-    };
+    let named = ["event_type", "event"].into_iter().find_map(|key| body[key].as_str().map(str::to_owned));
+    let event =
+        named.or(sender.event.clone()).ok_or("no header names a forge's event, and the body has no `event_type`")?;
+    let inner = ["client_payload", "payload"].into_iter().find_map(|key| body.get_mut(key).map(Json::take));
+    let emission = Emission { event, payload: inner.unwrap_or(body) };
     towline_protocol::spec::check_name(&emission.event).map_err(|fault| format!("the event's name {fault}"))?;
     Ok(Occurrence::dispatch(emission, None))
 }

@@ -66,12 +66,16 @@ async fn send(shared: &Shared, repo: &Repo, status: &CommitStatus) -> std::resul
     let Some(state) = state(forge, status.status) else { return Ok(None) };
     let Some(token) = shared.tokens.get(&shared.outbound, repo, Purpose::Report).await? else { return Ok(None) };
 
-    let body = json!({
+    let mut body = json!({
         "state": state,
         if forge == Forge::Gitlab { "name" } else { "context" }: fit(&status.context, MAX_CONTEXT),
         "description": fit(&status.description, MAX_DESCRIPTION),
         "target_url": format!("{}/runs/{}", shared.public_url, status.run),
     });
+    if let Some(git_ref) = status.git_ref.as_deref().filter(|_| forge == Forge::Gitlab) {
+        // Without it, GitLab takes no status for a commit that is on no branch.
+        body["ref"] = git_ref.into();
+    }
     let (http, sha) = (&shared.outbound, &status.sha);
     let url = format!("{api_url}/repos/{}/statuses/{sha}", path_of(&project));
     let request = match forge {

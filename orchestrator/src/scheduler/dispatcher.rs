@@ -12,6 +12,7 @@ use towline_protocol::{RepoId, error_chain, source::GitCredential};
 
 use crate::{
     Shared, now,
+    outbound::Setback,
     store::{ACK_TIMEOUT, QueueHead, Result, Topic},
 };
 
@@ -99,6 +100,7 @@ impl Dispatcher {
         let Some(id) = head.repo_id else { return Ok(Some(Ok(None))) };
         let Some(repo) = self.shared.store.repo(id).await? else { return Ok(Some(Ok(None))) };
         let credential = self.shared.tokens.credential_at_hand(&repo);
+        let repo_has_app = repo.secrets().is_ok_and(|secrets| secrets.app_key.is_some());
         if credential.is_none() && self.asking.insert(id) {
             let shared = self.shared.clone();
             self.answers.push(Box::pin(async move {
@@ -106,6 +108,8 @@ impl Dispatcher {
                 id
             }));
         }
-        Ok(credential)
+        // While the forge is down or its limit is used up, the job is better off in the queue.
+        let is_passing = |it: &Setback| repo_has_app && (it.status.is_none() || it.pause.is_some());
+        Ok(credential.filter(|it| !it.as_ref().is_err_and(is_passing)).map(|it| it.map_err(|setback| setback.cause)))
     }
 }

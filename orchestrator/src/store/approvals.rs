@@ -1,6 +1,6 @@
 //! The runs of forks, which wait until an operator has approved their commit.
 
-use towline_protocol::{RepoId, RunId, Timestamp};
+use towline_protocol::{DeliveryId, RepoId, RunId, Timestamp};
 use towline_workflow::{RunPlan, Scope};
 
 use super::{
@@ -45,19 +45,32 @@ impl Store {
         Ok(())
     }
 
-    /// Cancels the unapproved runs of a pull request, but for those of the commit `kept`.
+    /// Whether all that is known of a commit is that it came from a fork. `is_of_pull` is for one that is unknown.
+    pub(crate) async fn is_strangers(&self, repo: RepoId, sha: &str, is_of_pull: bool) -> Result<bool> {
+        let known = sql!(
+            "SELECT MIN(is_fork) AS is_fork FROM runs WHERE repo_id = $1 AND sha = $2 AND delivery_id IS NOT NULL",
+            repo,
+            sha
+        );
+        Ok(known.fetch_one(&self.reader).await?.field::<Option<bool>>("is_fork")?.unwrap_or(is_of_pull))
+    }
+
+    /// Cancels the unapproved runs of the pull request of `delivery`, but for those of later deliveries and of the
+    /// commit `kept`.
     pub(crate) async fn withdraw(
         &self,
         repo: RepoId,
-        git_ref: &str,
+        delivery: DeliveryId,
         kept: &str,
         why: &str,
         now: Timestamp,
     ) -> Result<()> {
         let outdated = sql!(
-            "SELECT id FROM runs WHERE awaits_approval = 1 AND repo_id = $1 AND git_ref = $2 AND sha <> $3",
+            "SELECT r.id FROM runs r JOIN deliveries own ON own.id = $2 LEFT JOIN deliveries d ON d.id = r.delivery_id
+             WHERE r.awaits_approval = 1 AND r.repo_id = $1 AND r.git_ref = own.git_ref AND r.sha <> $3
+             AND COALESCE(d.number, 0) < own.number",
             repo,
-            git_ref,
+            delivery,
             kept
         );
         self.decline(ids(outdated.fetch_all(&self.reader).await?)?, why, now).await

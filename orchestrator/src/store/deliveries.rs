@@ -84,6 +84,7 @@ impl Store {
                 )
                 .execute(&mut *transaction)
                 .await?;
+                wake_lane(&mut transaction, arrival.repo, &arrival.occurrence.lane(), now).await?;
                 Ok(id)
             }
             None => insert(&mut transaction, arrival, now).await?,
@@ -163,17 +164,39 @@ impl Store {
         Ok(())
     }
 
-    /// The number of a run that another delivery, of `since` or later, has started for the same change.
-    pub(crate) async fn twin_run(&self, fingerprint: &str, own: DeliveryId, since: Timestamp) -> Result<Option<u64>> {
+    /// The number of a run that another delivery, of `since` or later, has started for the same change. A ref that
+    /// has gone back to `before` in between has changed anew.
+    pub(crate) async fn twin_run(
+        &self,
+        fingerprint: &str,
+        own: DeliveryId,
+        before: Option<&str>,
+        since: Timestamp,
+    ) -> Result<Option<u64>> {
         let twin = sql!(
             "SELECT r.number AS id FROM runs r JOIN deliveries d ON d.id = r.delivery_id
              WHERE r.fingerprint = $1 AND d.id <> $2 AND d.received_at >= $3
-             AND NOT (r.is_fork = 1 AND r.status = 'cancelled') LIMIT 1",
+             AND NOT (r.is_fork = 1 AND r.status = 'cancelled')
+             AND NOT EXISTS (SELECT 1 FROM deliveries back WHERE back.repo = d.repo AND back.number > d.number
+                             AND back.number < (SELECT number FROM deliveries WHERE id = $2)
+                             AND back.lane = d.lane AND back.sha = $4)
+             LIMIT 1",
             fingerprint,
             own,
-            since
+            since,
+            before
         );
         Ok(ids(twin.fetch_all(&self.reader).await?)?.pop())
+    }
+
+    /// Whether a later delivery has had another commit of its ref built.
+    pub(crate) async fn is_overtaken(&self, id: DeliveryId) -> Result<bool> {
+        let later = sql!(
+            "SELECT 1 AS found FROM deliveries d JOIN deliveries later ON later.repo = d.repo AND later.number > d.number
+             WHERE d.id = $1 AND later.lane = d.lane AND later.sha <> d.sha AND later.status = 'started' LIMIT 1",
+            id
+        );
+        Ok(later.fetch_optional(&self.reader).await?.is_some())
     }
 
     /// With what it was about.
@@ -265,15 +288,7 @@ pub(super) async fn insert(
         if pending.fetch_one(&mut *db).await?.field::<u64>("count")? >= MAX_PENDING {
             return Ok(Err(format!("{MAX_PENDING} deliveries of this repository are waiting already")));
         }
-        // What the new one needs of the host, those before it may well find there too, and they come first.
-        sql!(
-            "UPDATE deliveries SET due_at = $3 WHERE status = 'pending' AND repo = $1 AND lane = $2 AND due_at > $3",
-            repo,
-            lane,
-            now
-        )
-        .execute(&mut *db)
-        .await?;
+        wake_lane(db, repo, &lane, now).await?;
     }
     let [event, action] =
         [Some(&occurrence.event), occurrence.actions.first()].map(|it| Some(one_line(it?, MAX_NAME_BYTES)));
@@ -301,4 +316,16 @@ pub(super) async fn insert(
     .execute(db)
     .await?;
     Ok(Ok(id))
+}
+
+/// What one delivery needs of the host, those before it may well find there too, and they come first.
+async fn wake_lane(db: &mut AnyConnection, repo: &str, lane: &str, now: Timestamp) -> Result<()> {
+    let wake = sql!(
+        "UPDATE deliveries SET due_at = $3 WHERE status = 'pending' AND repo = $1 AND lane = $2 AND due_at > $3",
+        repo,
+        lane,
+        now
+    );
+    wake.execute(db).await?;
+    Ok(())
 }

@@ -10,6 +10,8 @@ use super::{
 };
 use crate::repo::{Repo, Secrets, Settings};
 
+const MAX_ERROR_BYTES: usize = 2_000;
+
 impl Store {
     /// `None` where the name is taken.
     pub(crate) async fn add_repo(
@@ -45,7 +47,9 @@ impl Store {
         let mut transaction = self.begin().await?;
         let statements = [
             sql!(
-                "UPDATE repos SET settings = $2, secrets = $3, edits = edits + 1, paused_until = 0 WHERE id = $1",
+                "UPDATE repos SET settings = $2, secrets = $3, edits = edits + 1, paused_until = 0,
+                     default_branch = NULL, refused_at = NULL
+                 WHERE id = $1",
                 repo.id,
                 json(settings)?,
                 self.seal(repo.id, secrets)?
@@ -118,9 +122,22 @@ impl Store {
             "DELETE FROM disabled_workflows WHERE repo_id = $1 AND file = $2"
         };
         sql!(statement, repo, file).execute(&mut *transaction).await?;
+        for folder in towline_workflow::FOLDERS.into_iter().filter(|_| is_disabled) {
+            let delete =
+                sql!("DELETE FROM schedules WHERE repo_id = $1 AND path = $2", repo, format!("{folder}/{file}"));
+            delete.execute(&mut *transaction).await?;
+        }
         ask_for_survey(&mut transaction, repo).await?;
         transaction.commit().await?;
         self.watchers.notify(&Topic::Surveys);
+        Ok(())
+    }
+
+    /// At most once a minute, since anybody can cause it.
+    pub(crate) async fn note_refusal(&self, repo: &Repo, now: Timestamp) -> Result<()> {
+        if repo.refused_at.is_none_or(|last| now.since(last).as_secs() >= 60) {
+            sql!("UPDATE repos SET refused_at = $2 WHERE id = $1", repo.id, now).execute(&self.writer).await?;
+        }
         Ok(())
     }
 
@@ -136,21 +153,22 @@ impl Store {
         )
     }
 
-    /// `found` is its default branch, or why that is not known. A survey that was asked for meanwhile stays due.
+    /// A survey that was asked for meanwhile stays due.
     pub(crate) async fn note_survey(
         &self,
         repo: &Repo,
-        found: std::result::Result<&str, &str>,
-        next_at: Option<Timestamp>,
+        default_branch: Option<&str>,
+        error: Option<&str>,
+        next_at: Timestamp,
     ) -> Result<()> {
         sql!(
             "UPDATE repos SET default_branch = COALESCE($3, default_branch), error = $4,
-                 survey_at = CASE WHEN surveys_asked = $2 THEN COALESCE($5, survey_at) ELSE survey_at END
+                 survey_at = CASE WHEN surveys_asked = $2 THEN $5 ELSE survey_at END
              WHERE id = $1 AND edits = $6",
             repo.id,
             repo.surveys_asked,
-            found.ok(),
-            found.err(),
+            default_branch,
+            error.map(|error| towline_protocol::one_line(error, MAX_ERROR_BYTES)),
             next_at,
             repo.edits
         )
@@ -174,6 +192,7 @@ impl Store {
             seen_forge: row.field("seen_forge")?,
             default_branch: row.field("default_branch")?,
             error: row.field("error")?,
+            refused_at: row.field("refused_at")?,
             status_error: row.field("status_error")?,
             edits: row.field("edits")?,
             surveys_asked: row.field("surveys_asked")?,

@@ -45,6 +45,9 @@ pub(crate) struct Origin {
     pub(crate) fingerprint: Option<String>,
     pub(crate) is_fork: bool,
     pub(crate) status_context: Option<String>,
+    pub(crate) status_ref: Option<String>,
+    pub(crate) title: Option<String>,
+    pub(crate) forge_url: Option<String>,
     pub(crate) chain: Option<Chain>,
 }
 
@@ -105,7 +108,7 @@ impl Store {
         let mut contexts = submission.contexts.clone();
         contexts.insert("vars".to_owned(), settings::variables(&mut transaction, &submission.repo).await?);
         let github = number_run(contexts.entry("github").or_insert(Json::Null), run, number);
-        let [git_ref, sha, event] = ["ref", "sha", "event_name"]
+        let [git_ref, sha, event, actor] = ["ref", "sha", "event_name", "triggering_actor"]
             .map(|key| github[key].as_str().filter(|text| !text.is_empty()).map(|text| clip(text, MAX_NAME_BYTES)));
         let scope = Scope::of(&contexts);
         let (name, concurrency) = match (submission.plan.name(&scope), submission.plan.concurrency(&scope)) {
@@ -113,17 +116,19 @@ impl Store {
             (Err(fault), _) | (_, Err(fault)) => return Ok(Submitted::Invalid(fault)),
         };
 
-        let Origin { trigger, repo_id, path, delivery, fingerprint, is_fork, status_context, chain } =
-            &submission.origin;
+        let Origin { trigger, repo_id, path, delivery, fingerprint, is_fork, chain, .. } = &submission.origin;
+        let Origin { status_context, status_ref, title, forge_url, .. } = &submission.origin;
         sql!(
             "INSERT INTO runs (id, number, name, status, trigger_kind, repo, rerun_of, git_ref, sha, max_log_size_bytes,
                                idempotency_key, request_hash, created_at, repo_id, event, path, delivery_id,
-                               fingerprint, is_fork, status_context, chain, chain_depth)
+                               fingerprint, is_fork, status_context, chain, chain_depth, status_ref, title, actor,
+                               forge_url)
              VALUES ($1, $2, $3, 'queued', $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16,
-                     $17, $18, $19, $20, $21)",
+                     $17, $18, $19, $20, $21, $22, $23, $24, $25)",
             run, number, name, trigger, submission.repo, submission.rerun.as_ref().map(|rerun| rerun.of),
             git_ref, sha, submission.max_log_size_bytes, key, request_hash, now, repo_id, event, path, delivery,
-            fingerprint, is_fork, status_context, chain.map(|chain| chain.root), chain.map_or(0, |chain| chain.depth)
+            fingerprint, is_fork, status_context, chain.map(|chain| chain.root), chain.map_or(0, |chain| chain.depth),
+            status_ref, title, actor, forge_url
         )
         .execute(&mut *transaction)
         .await?;

@@ -100,10 +100,10 @@ impl Store {
             // Slots that wait for a host that is down must not come in a burst when it is back.
             sql!(
                 "UPDATE deliveries SET status = 'ignored', outcome = $3
-                 WHERE status = 'pending' AND repo = $1 AND lane = $2 AND tries > 0",
+                 WHERE status = 'pending' AND repo = $1 AND lane = $2 AND replay_of IS NULL",
                 repo,
                 slot(first).lane(),
-                json(&["missed: the repository could not be read before the next slot"])?
+                json(&["missed: it had not started by the next slot"])?
             )
             .execute(&mut *transaction)
             .await?;

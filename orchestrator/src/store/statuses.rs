@@ -22,6 +22,7 @@ pub(crate) struct CommitStatus {
     pub(crate) id: u64,
     pub(crate) sha: String,
     pub(crate) context: String,
+    pub(crate) git_ref: Option<String>,
     pub(crate) run: RunId,
     pub(crate) status: Status,
     pub(crate) description: String,
@@ -57,6 +58,7 @@ impl Store {
             id: row.field("id")?,
             sha: row.field("sha")?,
             context: row.field("context")?,
+            git_ref: row.field("git_ref")?,
             run: row.field("run_id")?,
             status: row.field("status")?,
             description: row.field("description")?,
@@ -105,10 +107,13 @@ impl Change<'_> {
             _ if status.is_final() => self.ending(status).await?,
             _ => return Ok(()),
         };
+        // Anybody can open a pull request with a commit of the project's own, and must not spoil its check by that.
         sql!(
-            "INSERT INTO statuses (repo_id, sha, context, run_id, status, description, due_at, created_at)
-             SELECT repo_id, sha, status_context, r.id, $2, $3, $4, $4
-             FROM runs r JOIN repos ON repos.id = r.repo_id WHERE r.id = $1",
+            "INSERT INTO statuses (repo_id, sha, context, git_ref, run_id, status, description, due_at, created_at)
+             SELECT repo_id, sha, status_context, status_ref, r.id, $2, $3, $4, $4
+             FROM runs r JOIN repos ON repos.id = r.repo_id WHERE r.id = $1
+             AND (r.is_fork = 0 OR NOT EXISTS (SELECT 1 FROM runs own WHERE own.repo_id = r.repo_id AND own.sha = r.sha
+                                               AND own.is_fork = 0 AND own.status_context = r.status_context))",
             self.run,
             status,
             one_line(&description, MAX_DESCRIPTION_BYTES),
@@ -122,7 +127,7 @@ impl Change<'_> {
 
     async fn ending(&mut self, status: Status) -> Result<String> {
         let decisive = sql!(
-            "SELECT j.name, j.error, j.attempt, r.started_at FROM jobs j JOIN runs r ON r.id = j.run_id
+            "SELECT j.name, j.error, j.attempt, r.started_at, r.is_fork FROM jobs j JOIN runs r ON r.id = j.run_id
              WHERE r.id = $1 AND j.status = $2 ORDER BY j.finished_at, j.position LIMIT 1",
             self.run,
             status
@@ -132,12 +137,14 @@ impl Change<'_> {
         };
         let time = job.field::<Option<Timestamp>>("started_at")?.map(|started| human_duration(self.now.since(started)));
         let (name, error) = (job.field::<String>("name")?, job.field::<Option<String>>("error")?);
-        // A check may be public, so it has nothing that came out of a sandbox.
-        let has_run = job.field::<u32>("attempt")? > 0;
-        Ok(match (status, error.filter(|_| !has_run)) {
+        // A check may be public, so it has nothing from a sandbox, nor what a stranger's expression has read.
+        let is_fork = job.field::<bool>("is_fork")?;
+        let is_private = is_fork || job.field::<u32>("attempt")? > 0;
+        Ok(match (status, error.filter(|_| !is_private)) {
             (Status::Success, _) => time.map_or_else(|| "Passed".to_owned(), |time| format!("Passed in {time}")),
             (Status::Cancelled, Some(why)) => format!("Cancelled: {why}"),
             (Status::Cancelled, None) => "Cancelled".to_owned(),
+            _ if is_fork => "Failed".to_owned(),
             (_, Some(error)) => format!("{name}: {error}"),
             (_, None) => format!("{name} failed"),
         })

@@ -21,7 +21,8 @@ macro_rules! runs_where {
     ($condition:literal) => {
         concat!(
             "SELECT id, number, name, status, trigger_kind, repo, rerun_of, git_ref, sha, revision,
-                    event, path, delivery_id, is_fork, awaits_approval, created_at, started_at, finished_at
+                    event, path, title, actor, forge_url, delivery_id, is_fork, awaits_approval,
+                    created_at, started_at, finished_at
              FROM runs WHERE ",
             $condition
         )
@@ -151,6 +152,9 @@ impl Store {
             sha: row.field("sha")?,
             event: row.field("event")?,
             path: row.field("path")?,
+            title: row.field("title")?,
+            actor: row.field("actor")?,
+            forge_url: row.field("forge_url")?,
             delivery_id: row.field("delivery_id")?,
             fork: row.field("is_fork")?,
             awaits_approval: row.field("awaits_approval")?,

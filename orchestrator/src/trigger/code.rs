@@ -4,10 +4,14 @@ use std::time::Duration;
 
 use serde_json::{Map, Value as Json, json};
 use towline_git::{Address, Error, Mirror, Remote, Result, Tip};
-use towline_protocol::{api::Diagnostic, human_duration, spec::check_name};
+use towline_protocol::{
+    api::Diagnostic,
+    human_duration, one_line,
+    spec::{MAX_NAME_BYTES, check_name},
+};
 use towline_workflow::{FOLDERS, Launch, MAX_WORKFLOW_BYTES, Workflow};
 
-use crate::{Shared, repo::Repo};
+use crate::{Shared, repo::Repo, store::Origin};
 
 /// Enough for the first fetch of a large repository. A host that only stalls is given up much sooner.
 const TIME_LIMIT: Duration = Duration::from_secs(60 * 60);
@@ -39,6 +43,14 @@ impl<'a> Code<'a> {
 
     /// Where `name` stands at the host now; without it, the default branch.
     pub(crate) async fn resolve(&self, name: Option<&str>) -> Result<Tip> {
+        // In a clone that somebody works in, HEAD is only what they are at now.
+        let has_working_tree =
+            self.remote.address.as_path().is_some_and(|path| path.join(".git").exists() || path.ends_with(".git"));
+        if let Some(first_seen) = self.repo.default_branch.as_ref().filter(|_| name.is_none() && has_working_tree)
+            && let Ok(tip) = self.remote.resolve(&format!("refs/heads/{first_seen}")).await
+        {
+            return Ok(tip);
+        }
         in_time(self.remote.resolve(name.unwrap_or("HEAD"))).await
     }
 
@@ -56,9 +68,21 @@ impl<'a> Code<'a> {
         files
     }
 
-    pub(super) async fn message(&self, sha: &str) -> Result<String> {
+    pub(crate) async fn message(&self, sha: &str) -> Result<String> {
         let commit = self.mirror.git().args(["cat-file", "commit", sha]).text().await?;
         Ok(commit.split_once("\n\n").map(|(_, message)| message.to_owned()).unwrap_or_default())
+    }
+
+    /// What a run has of the repository and the commit, whatever starts it.
+    pub(crate) fn origin(&self, tip: &Tip, message: &str) -> Origin {
+        let name = ["refs/heads/", "refs/tags/"].into_iter().find_map(|prefix| tip.git_ref.strip_prefix(prefix));
+        Origin {
+            repo_id: Some(self.repo.id),
+            status_ref: name.map(str::to_owned),
+            title: message.lines().next().map(|subject| one_line(subject, MAX_NAME_BYTES)).filter(|it| !it.is_empty()),
+            forge_url: self.repo.page_of_commit(&tip.sha),
+            ..Origin::default()
+        }
     }
 
     /// What the `github` context has of the repository and the commit, whatever starts the run.
@@ -110,7 +134,7 @@ impl<'a> Code<'a> {
                 }
                 _ => Err("this is a link or a folder, and no file".to_owned()),
             };
-            let path = towline_protocol::one_line(path, towline_protocol::spec::MAX_NAME_BYTES);
+            let path = one_line(path, MAX_NAME_BYTES);
             let file = tokio::task::spawn_blocking(|| WorkflowFile::new(path, bytes)).await;
             files.push(file.map_err(|_| Error::Failed("reading a workflow failed".to_owned()))?);
         }

@@ -58,11 +58,10 @@ impl Chore for WorkOffDeliveries {
         };
         let verdict = match result {
             Ok(verdict) => verdict,
-            Err(Trouble::Store(error)) => return Err(error),
-            Err(Trouble::Git(error)) => {
+            Err(error) => {
                 let (hitch, patience) = match error {
-                    towline_git::Error::Missing(_) => (Hitch::Commit, COMMIT_PATIENCE),
-                    towline_git::Error::Failed(_) => (Hitch::Host, HOST_PATIENCE),
+                    Trouble::Git(towline_git::Error::Missing(_)) => (Hitch::Commit, COMMIT_PATIENCE),
+                    _ => (Hitch::Host, HOST_PATIENCE),
                 };
                 if pending.tries < MIN_TRIES || now().since(pending.received_at) < patience {
                     return store
@@ -89,6 +88,10 @@ async fn deliver(shared: &Shared, repo: &Repo, pending: &Pending, occurrence: &O
     let ignored = |why| Ok(Verdict::only(DeliveryStatus::Ignored, why));
     let store = &shared.store;
     let (git_ref, sha) = occurrence.place();
+    if pending.tries > 0 && !pending.is_replay && occurrence.brings_code() && store.is_overtaken(pending.id).await? {
+        let why = "the host did not have its commit before a later one of its ref was built; a replay builds it anyway";
+        return Ok(Verdict::only(DeliveryStatus::Failed, why.to_owned()));
+    }
     match &occurrence.subject {
         Subject::Slot { slot, schedule, .. }
             if !pending.is_replay && now().since(*slot) > schedule.window().max(SLOT_PATIENCE) =>
@@ -99,11 +102,10 @@ async fn deliver(shared: &Shared, repo: &Repo, pending: &Pending, occurrence: &O
             store.request_survey(repo.id).await?
         }
         Subject::PullRequest { sha, .. } if !pending.is_replay => {
-            let git_ref = git_ref.as_deref().unwrap_or_default();
             match occurrence.actions.first().map(String::as_str) {
-                Some("closed") => store.withdraw(repo.id, git_ref, "", "its pull request was closed", now()).await?,
+                Some("closed") => store.withdraw(repo.id, pending.id, "", "its pull request was closed", now()).await?,
                 Some("synchronize") => {
-                    store.withdraw(repo.id, git_ref, sha, "its pull request has a newer commit", now()).await?
+                    store.withdraw(repo.id, pending.id, sha, "its pull request has a newer commit", now()).await?
                 }
                 _ => {}
             }
@@ -117,11 +119,10 @@ async fn deliver(shared: &Shared, repo: &Repo, pending: &Pending, occurrence: &O
         (git_ref, _) => code.resolve(git_ref.as_deref()).await?,
     };
     let tip = code.fetch(tip).await?;
-    if occurrence.brings_code() {
-        let announced = occurrence.payload.get("head_commit").and_then(|commit| commit["message"].as_str());
-        if let Some(mark) = skip_mark(&code.message(&tip.sha).await?).or_else(|| skip_mark(announced?)) {
-            return ignored(format!("the commit's message has {mark}"));
-        }
+    let message = code.message(&tip.sha).await?;
+    let mark = skip_mark(&message).or_else(|| skip_mark(occurrence.text("head_commit", "/message")?));
+    if let Some(mark) = mark.filter(|_| occurrence.brings_code()) {
+        return ignored(format!("the commit's message has {mark}"));
     }
     let mut files = code.workflows(&tip.sha).await?;
     if let Subject::Slot { path, .. } = &occurrence.subject {
@@ -130,7 +131,7 @@ async fn deliver(shared: &Shared, repo: &Repo, pending: &Pending, occurrence: &O
     let filters_paths = files.iter().flat_map(|file| &file.workflow).any(|it| it.filters_paths(&occurrence.event));
     let changed_files = if filters_paths { code.changed_files(&occurrence.subject, &tip.sha).await? } else { None };
 
-    let start = Start { shared, code: &code, pending, occurrence, tip: &tip };
+    let start = Start { shared, code: &code, pending, occurrence, tip: &tip, message: &message };
     let (has_started, lines) = start.all(files, changed_files).await?;
     if !has_started && matches!(occurrence.subject, Subject::Slot { .. }) {
         store.request_survey(repo.id).await?;
@@ -144,7 +145,7 @@ async fn deliver(shared: &Shared, repo: &Repo, pending: &Pending, occurrence: &O
 
 /// Also where it may be, or may just have become that.
 fn is_default_branch(repo: &Repo, occurrence: &Occurrence, git_ref: &str) -> bool {
-    let announced = occurrence.payload.get("repository").and_then(|it| it["default_branch"].as_str());
+    let announced = occurrence.text("repository", "/default_branch");
     let Some(branch) = git_ref.strip_prefix("refs/heads/") else { return false };
     repo.default_branch.as_ref().is_none_or(|known| known == branch) || announced == Some(branch)
 }

@@ -94,13 +94,20 @@ impl Occurrence {
 
     pub(crate) fn lane(&self) -> String {
         match &self.subject {
-            Subject::Slot { path, schedule, .. } => credentials::hash(format!("{path} {}", schedule.text())),
+            Subject::Slot { path, schedule, .. } => {
+                credentials::hash(format!("{path} {} {:?}", schedule.text(), schedule.timezone))
+            }
             _ => self.place().0.unwrap_or_default(),
         }
     }
 
     pub(crate) fn chain(&self) -> Option<Chain> {
         if let Subject::DefaultBranch { chain } = self.subject { chain } else { None }
+    }
+
+    /// A text of its payload, by a JSON pointer.
+    pub(super) fn text(&self, key: &str, pointer: &str) -> Option<&str> {
+        self.payload.get(key)?.pointer(pointer)?.as_str()
     }
 
     /// Whether it brings a commit that may not have been built.

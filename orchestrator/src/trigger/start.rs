@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use towline_git::Tip;
-use towline_protocol::{DeliverySource, Trigger, api::Diagnostic, clip};
+use towline_protocol::{DeliverySource, Trigger, api::Diagnostic, clip, one_line, spec::MAX_NAME_BYTES};
 use towline_workflow::{FOLDERS, Happening, Launch, Workflow};
 
 use super::{Code, Occurrence, Subject, code::WorkflowFile};
@@ -22,6 +22,7 @@ pub(super) struct Start<'a> {
     pub(super) pending: &'a Pending,
     pub(super) occurrence: &'a Occurrence,
     pub(super) tip: &'a Tip,
+    pub(super) message: &'a str,
 }
 
 enum Decision {
@@ -29,6 +30,8 @@ enum Decision {
     /// A run that shows this fault.
     Fail(String),
     Pass(String),
+    /// It is not for this event at all, which needs no saying.
+    Unconcerned,
 }
 
 impl Start<'_> {
@@ -41,7 +44,9 @@ impl Start<'_> {
         if files.is_empty() {
             let why = match &self.occurrence.subject {
                 Subject::Slot { path, .. } => format!("the default branch no longer has {path}"),
-                _ => format!("the commit has no workflow in {}", FOLDERS.join(" or ")),
+                _ => {
+                    format!("the commit has no workflow in {}", FOLDERS.join(" or, where that folder is missing, in "))
+                }
             };
             return Ok((false, vec![why]));
         }
@@ -57,13 +62,13 @@ impl Start<'_> {
         let decisions = decisions.await.map_err(|_| sqlx::Error::WorkerCrashed)?;
 
         let (mut has_started, mut lines) = (false, Vec::new());
-        if decisions.iter().all(|(_, decision)| matches!(decision, Decision::Pass(_))) {
+        if decisions.iter().all(|(_, decision)| matches!(decision, Decision::Pass(_) | Decision::Unconcerned)) {
             lines.push(format!("no workflow matches {}", self.description()));
         }
         for (path, decision) in decisions {
             let (is_started, line) = self.one(&path, decision).await?;
             has_started |= is_started;
-            lines.push(clip(&line, MAX_LINE_BYTES));
+            lines.extend((!line.is_empty()).then(|| clip(&line, MAX_LINE_BYTES)));
         }
         Ok((has_started, lines))
     }
@@ -72,15 +77,17 @@ impl Start<'_> {
         let (store, name) = (&self.shared.store, path.rsplit('/').next().unwrap_or_default());
         let fingerprint =
             self.occurrence.change().map(|it| credentials::hash(format!("{} {path} {it}", self.code.repo.id)));
+        let before = if let Subject::Push { before, .. } = &self.occurrence.subject { before.as_deref() } else { None };
         if let Some(fingerprint) = fingerprint.as_ref().filter(|_| !self.pending.is_replay)
-            && !matches!(decision, Decision::Pass(_))
+            && matches!(decision, Decision::Run(_) | Decision::Fail(_))
             && let Some(twin) =
-                store.twin_run(fingerprint, self.pending.id, self.pending.received_at - TWIN_WINDOW).await?
+                store.twin_run(fingerprint, self.pending.id, before, self.pending.received_at - TWIN_WINDOW).await?
         {
             return Ok((false, format!("{name}: run {twin} has just been started for the same change")));
         }
         let fault = match decision {
             Decision::Pass(why) => return Ok((false, format!("{name}: {why}"))),
+            Decision::Unconcerned => return Ok((false, String::new())),
             Decision::Fail(fault) => fault,
             Decision::Run(workflow) => match self.submit(path, *workflow, fingerprint.clone()).await? {
                 Ok(number) => return Ok((true, format!("{name}: run {number}"))),
@@ -106,16 +113,26 @@ impl Start<'_> {
         };
         // A schedule or an event says nothing about the commit, and would soon use up the checks that one can have.
         let is_about_commit = self.occurrence.place().0.is_some();
-        let origin = Origin {
+        let kind = if event == "push" && self.tip.git_ref.starts_with("refs/tags/") { "tag" } else { event };
+        let mut origin = Origin {
             trigger,
-            repo_id: Some(repo.id),
             path: Some(path.to_owned()),
             delivery: Some(self.pending.id),
             fingerprint,
-            is_fork: matches!(subject, Subject::PullRequest { is_fork: true, .. }),
-            status_context: repo.status_context(path, event).filter(|_| is_about_commit),
+            status_context: repo.status_context(path, kind).filter(|_| is_about_commit),
             chain: self.occurrence.chain(),
+            ..self.code.origin(self.tip, self.message)
         };
+        if let Subject::PullRequest { number, is_fork, .. } = *subject {
+            let text =
+                |pointer| self.occurrence.text("pull_request", pointer).map(|text| one_line(text, MAX_NAME_BYTES));
+            origin.is_fork = is_fork;
+            origin.title = text("/title").or(origin.title);
+            origin.forge_url = repo.page_of_pull(number);
+            // A fork's branch may have the name of one of the project's own.
+            origin.status_ref =
+                text("/head/ref").filter(|_| !is_fork).or(Some(format!("refs/merge-requests/{number}/head")));
+        }
         let launch = Launch {
             workflow_name: path.to_owned(),
             event: Some(event.clone()),
@@ -169,7 +186,7 @@ fn decide(file: WorkflowFile, occurrence: &Occurrence, happening: Happening<'_>,
             return if occurrence.brings_code() || is_named {
                 Decision::Fail(errors.into_iter().map(line).collect::<Vec<_>>().join("\n"))
             } else {
-                Decision::Pass("it is invalid".to_owned())
+                Decision::Pass(format!("it is invalid at {}", errors.into_iter().map(line).next().unwrap_or_default()))
             };
         }
     };
@@ -180,6 +197,7 @@ fn decide(file: WorkflowFile, occurrence: &Occurrence, happening: Happening<'_>,
     }
     match workflow.objection(happening) {
         Ok(None) => Decision::Run(Box::new(workflow)),
+        Ok(Some(_)) if !workflow.runs_on(happening.event) => Decision::Unconcerned,
         Ok(Some(why)) => Decision::Pass(why),
         Err(fault) => Decision::Fail(format!("{name}: {fault}")),
     }

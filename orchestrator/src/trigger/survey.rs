@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-use towline_git::Tip;
 use towline_protocol::{RepoId, Timestamp};
 
 use super::Code;
@@ -33,26 +32,10 @@ impl Chore for SurveyRepos {
     }
 
     async fn work(shared: &Shared, id: RepoId) -> Result<()> {
-        let store = &shared.store;
-        let Some(repo) = store.repo(id).await? else { return Ok(()) };
-        let read = async {
-            let code = Code::of(shared, &repo).await?;
-            let tip = code.fetch(code.resolve(None).await?).await?;
-            code.workflows(&tip.sha).await.map(|files| (tip, files))
-        };
-        let (tip, files) = match read.await {
-            Ok(found) => found,
-            Err(error) => return store.note_survey(&repo, Err(&error.to_string()), Some(now() + RETRY_DELAY)).await,
-        };
-        let (disabled, mut found, mut unreadable) = (store.disabled_workflows(id).await?, Vec::new(), Vec::new());
-        for file in files.into_iter().filter(|file| !disabled.iter().any(|name| name == file.name())) {
-            match file.workflow {
-                Ok(workflow) => found.extend(workflow.schedules().into_iter().map(|it| (file.path.clone(), it))),
-                Err(_) => unreadable.push(file.path),
-            }
+        match shared.store.repo(id).await? {
+            Some(repo) => survey(shared, &repo).await,
+            None => Ok(()),
         }
-        store.set_schedules(id, &found, &unreadable, now()).await?;
-        store.note_survey(&repo, Ok(branch(&tip)), Some(now() + INTERVAL)).await
     }
 }
 
@@ -70,16 +53,34 @@ impl Chore for FireSchedules {
     }
 }
 
-/// Notes the default branch of a repository that has just been added or changed, or why it cannot be read.
+/// For a repository that has just been added or changed. What takes longer is left to the chore.
 pub(crate) async fn probe(shared: &Shared, repo: &Repo) -> Result<()> {
-    let ask = async { Code::of(shared, repo).await?.resolve(None).await };
-    match tokio::time::timeout(PROBE_PATIENCE, ask).await {
-        Ok(Ok(tip)) => shared.store.note_survey(repo, Ok(branch(&tip)), None).await,
-        Ok(Err(error)) => shared.store.note_survey(repo, Err(&error.to_string()), None).await,
-        Err(_) => Ok(()),
-    }
+    tokio::time::timeout(PROBE_PATIENCE, survey(shared, repo)).await.unwrap_or(Ok(()))
 }
 
-fn branch(tip: &Tip) -> &str {
-    tip.git_ref.strip_prefix("refs/heads/").unwrap_or(&tip.git_ref)
+async fn survey(shared: &Shared, repo: &Repo) -> Result<()> {
+    let store = &shared.store;
+    let read = async {
+        let code = Code::of(shared, repo).await?;
+        let tip = code.fetch(code.resolve(None).await?).await?;
+        code.workflows(&tip.sha).await.map(|files| (tip, files))
+    };
+    let (tip, files) = match read.await {
+        Ok(found) => found,
+        Err(error) => return store.note_survey(repo, None, Some(&error.to_string()), now() + RETRY_DELAY).await,
+    };
+    let disabled = store.disabled_workflows(repo.id).await?;
+    let (mut found, mut unreadable, mut fault) = (Vec::new(), Vec::new(), None);
+    for file in files.iter().filter(|file| !disabled.iter().any(|name| name == file.name())) {
+        match &file.workflow {
+            Ok(workflow) => found.extend(workflow.schedules().into_iter().map(|it| (file.path.clone(), it))),
+            Err(errors) => {
+                unreadable.push(file.path.clone());
+                fault = fault
+                    .or(errors.first().map(|it| format!("{}:{}:{}: {}", file.name(), it.line, it.column, it.message)));
+            }
+        }
+    }
+    store.set_schedules(repo.id, &found, &unreadable, now()).await?;
+    store.note_survey(repo, tip.git_ref.strip_prefix("refs/heads/"), fault.as_deref(), now() + INTERVAL).await
 }

@@ -95,6 +95,11 @@ pub struct Run {
     pub event: Option<String>,
     /// The workflow's file, where that was read from the repository.
     pub path: Option<String>,
+    /// Its commit's subject, or its pull request's title.
+    pub title: Option<String>,
+    pub actor: Option<String>,
+    /// The page of its commit or its pull request.
+    pub forge_url: Option<String>,
     pub delivery_id: Option<DeliveryId>,
     /// It is of a pull request from a fork.
     #[serde(default)]

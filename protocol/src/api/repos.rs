@@ -46,8 +46,10 @@ pub struct Repo {
     pub app_id: Option<String>,
     /// The files of the workflows that no delivery starts.
     pub disabled: Vec<String>,
-    /// Why git could not read it, the last time.
+    /// Why git could not read it the last time, or else a fault of a workflow on its default branch.
     pub error: Option<String>,
+    /// When a delivery last came with a wrong signature, to the minute.
+    pub refused_at: Option<Timestamp>,
     /// Why the last commit status did not arrive.
     pub status_error: Option<String>,
     pub created_at: Timestamp,

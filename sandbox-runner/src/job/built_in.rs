@@ -71,7 +71,9 @@ impl Job<'_> {
         let emission = Emission { event: event.clone(), payload: self.masked(part("payload").to_json()) };
         emission.check()?;
         let Answer { outputs, .. } = self.ask(Errand::Emit(emission), spec, role, scope)?;
-        Ok((format!("Emitted {event} as delivery {}", output(&outputs, "delivery-id")), outputs))
+        let unheard =
+            if self.execution.has_repository { "" } else { ", which no workflow hears in a run of no repository," };
+        Ok((format!("Emitted {event}{unheard} as delivery {}", output(&outputs, "delivery-id")), outputs))
     }
 
     fn check_out(

@@ -22,9 +22,11 @@ macro_rules! types {
 pub(super) const ON: Shape = Either(&[Mapping(&[fields("`on`", &[EVENTS])]), OneOrMany(&Checked(&NonEmpty, is_event))]);
 
 const PATTERNS: Shape = OneOrMany(&NonEmpty);
-const BRANCHES: &[Field] = &[key("branches", PATTERNS), key("branches-ignore", PATTERNS)];
-const TAGS: &[Field] = &[key("tags", PATTERNS), key("tags-ignore", PATTERNS)];
-const PATHS: &[Field] = &[key("paths", PATTERNS), key("paths-ignore", PATTERNS)];
+const REFS: Shape = OneOrMany(&Checked(&NonEmpty, is_short_ref));
+const FILES: Shape = OneOrMany(&Checked(&NonEmpty, is_from_root));
+const BRANCHES: &[Field] = &[key("branches", Checked(&REFS, admits_any)), key("branches-ignore", REFS)];
+const TAGS: &[Field] = &[key("tags", Checked(&REFS, admits_any)), key("tags-ignore", REFS)];
+const PATHS: &[Field] = &[key("paths", Checked(&FILES, admits_any)), key("paths-ignore", FILES)];
 const EDITS: &[Field] = types!("created", "edited", "deleted");
 const PULL_REQUEST: &[Field] = types!(
     "assigned",
@@ -184,7 +186,32 @@ fn is_event(name: &Json) -> Result<(), Finding> {
 }
 
 fn is_schedule(schedule: &Json) -> Result<(), Finding> {
-    Ok(Schedule::read(schedule).map(drop)?)
+    let comes = Schedule::read(schedule)?.next_after(Default::default()).is_some();
+    warn_unless(comes, "this schedule never comes")
+}
+
+fn is_short_ref(pattern: &Json) -> Result<(), Finding> {
+    let is_whole = pattern.as_str().is_some_and(|it| it.starts_with("refs/heads/") || it.starts_with("refs/tags/"));
+    warn_unless(!is_whole, "this is matched against the name without `refs/heads/` or `refs/tags/`")
+}
+
+fn is_from_root(pattern: &Json) -> Result<(), Finding> {
+    let pattern = pattern.as_str().unwrap_or_default().trim_start_matches('!');
+    let is_odd = pattern.starts_with('/') || pattern.starts_with("./") || pattern.ends_with('/');
+    warn_unless(!is_odd, "this matches no file: a folder's files are written like `src/**`")
+}
+
+fn admits_any(patterns: &Json) -> Result<(), Finding> {
+    let patterns = patterns.as_array().map_or(&[][..], Vec::as_slice);
+    let are_all_negated = patterns.iter().all(|pattern| pattern.as_str().is_some_and(|it| it.starts_with('!')));
+    warn_unless(
+        patterns.is_empty() || !are_all_negated,
+        "with only `!` patterns this matches nothing; put `'**'` first",
+    )
+}
+
+fn warn_unless(holds: bool, advice: &str) -> Result<(), Finding> {
+    if holds { Ok(()) } else { Err(Finding::Warning(advice.to_owned())) }
 }
 
 fn are_few(schedules: &Json) -> Result<(), Finding> {

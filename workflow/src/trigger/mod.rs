@@ -28,6 +28,10 @@ pub struct Happening<'a> {
 }
 
 impl Workflow {
+    pub fn runs_on(&self, event: &str) -> bool {
+        self.on.get(event).is_some()
+    }
+
     /// Whether it is worth finding out which files `event` has changed.
     pub fn filters_paths(&self, event: &str) -> bool {
         ["paths", "paths-ignore"].iter().any(|key| !self.on[event][key].is_null())
@@ -137,6 +141,21 @@ mod tests {
             ("{repository_dispatch: {types: [built]}}", "repository_dispatch refs/heads/main tested", false),
         ] {
             assert_eq!(starts(on, happening), expected, "{on} at {happening}");
+        }
+    }
+
+    #[test]
+    fn check_warns_of_what_can_never_start_or_apply() {
+        let on = "on:\n  issues:\n  push: {branches: [refs/heads/a], tags: ['!a'], paths: [./src/**]}\n  schedule: [cron: 0 0 30 2 *]";
+        let verdict = crate::check(&format!(
+            "{on}\njobs: {{a: {{runs-on: x, steps: [{{uses: actions/checkout@v4, with: {{lf: 1}}}}]}}}}"
+        ));
+        assert_eq!(verdict.warnings.iter().map(|warning| warning.line).collect::<Vec<_>>(), [2, 3, 3, 3, 4, 5]);
+        for schedule in ["{every: 5}", "{cron: '* * * * *', timezone: Europe/Berln}", "{cron: '* * * * *', every: 1m}"]
+        {
+            assert!(
+                crate::check(&format!("on: {{schedule: [{schedule}]}}\njobs: {{a: {{runs-on: x}}}}")).workflow.is_err()
+            );
         }
     }
 

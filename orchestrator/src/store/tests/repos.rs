@@ -74,8 +74,6 @@ on_both_databases! {
         join_all((0..4).map(|_| bench.store.fire(id, at(15)))).await.into_iter().for_each(Result::unwrap);
         assert_eq!(bench.deliveries().await, [Pending]);
 
-        let first = bench.store.next_delivery("app", at(15)).await.unwrap().unwrap().id;
-        bench.store.postpone_delivery(first, Hitch::Host, "down", at(16)).await.unwrap();
         bench.store.fire(id, at(20)).await.unwrap();
         assert_eq!(bench.deliveries().await, [Ignored, Pending]);
         assert_eq!(bench.store.schedules(None).await.unwrap()[0].next_at, Some(at(30)));
@@ -106,7 +104,11 @@ on_both_databases! {
         }
         assert!(bench.store.queue_heads().await.unwrap().is_empty());
         bench.store.approve(runs[1], "me", at(1)).await.unwrap();
-        bench.store.withdraw(repo.id, "refs/pull/1/merge", "c", "newer", at(2)).await.unwrap();
+        let subject = crate::trigger::Subject::PullRequest { number: 1, sha: "c".to_owned(), base: String::new(), is_fork: true };
+        let occurrence = Occurrence { event: String::new(), actions: Vec::new(), subject, payload: Default::default() };
+        let arrival = Arrival { repo: "app", source: DeliverySource::Gitea, external_id: None, replay_of: None, occurrence: &occurrence };
+        let newer = bench.store.receive(arrival, at(2)).await.unwrap().unwrap();
+        bench.store.withdraw(repo.id, newer, "c", "newer", at(2)).await.unwrap();
         bench.store.give_up_approvals(at(0), at(3)).await.unwrap();
         let statuses = async || join_all(runs.iter().map(async |&run| bench.statuses(run).await.0)).await;
         assert_eq!(statuses().await, [Status::Queued, Status::Queued, Status::Cancelled, Status::Pending]);
