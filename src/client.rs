@@ -6,7 +6,7 @@ use reqwest::{Method, RequestBuilder, StatusCode};
 use serde::{Serialize, de::DeserializeOwned};
 use towline_protocol::{
     JobId, RunId, Secret,
-    api::{CancelRun, CreatedToken, Job, LogPage, NewSetting, NewToken, Page, Problem, Run},
+    api::{CancelRun, CreatedToken, Job, LogPage, NewSetting, NewSignInLink, NewToken, Page, Problem, Run, SignInLink},
     error_chain,
 };
 use url::{Host, Url};
@@ -101,6 +101,10 @@ impl Client {
 
     pub(crate) async fn create_token(&self, token: &NewToken) -> Result<CreatedToken> {
         self.json(self.request(Method::POST, &["tokens"]).json(token)).await
+    }
+
+    pub(crate) async fn sign_in_link(&self, next: Option<String>) -> Result<Secret> {
+        Ok(self.call::<SignInLink>(Method::POST, &["sign-in-links"], Some(&NewSignInLink { next })).await?.url)
     }
 
     /// `route` is `secrets` or `variables`.

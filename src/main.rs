@@ -15,7 +15,10 @@ use std::{env, io, path::Path, process::ExitCode};
 use towline_protocol::runner;
 use tracing_subscriber::{filter::Targets, prelude::*};
 
-use crate::{arguments::Command, failure::Failure};
+use crate::{
+    arguments::{Command, LogFormat},
+    failure::Failure,
+};
 
 fn main() -> ExitCode {
     run_in_sandbox().unwrap_or_else(|| run().unwrap_or_else(Failure::report))
@@ -45,18 +48,21 @@ fn run() -> Result<ExitCode, Failure> {
 }
 
 fn start_logging(command: &Command) -> Result<(), Failure> {
-    let default = match command {
-        Command::Orchestrator(_) | Command::Agent(_) => "warn,towline=info",
-        _ => "warn",
+    let (default, format) = match command {
+        Command::Orchestrator(arguments) => ("warn,towline=info", arguments.log.log_format),
+        Command::Agent(arguments) => ("warn,towline=info", arguments.log.log_format),
+        Command::Up(arguments) => ("warn", arguments.orchestrator.log.log_format),
+        _ => ("warn", LogFormat::Text),
     };
     let filter = env::var("TOWLINE_LOG").unwrap_or_else(|_| default.to_owned());
     let filter: Targets = filter.parse().map_err(|error| Failure::Usage(format!("TOWLINE_LOG: {error}")))?;
-    let format = tracing_subscriber::fmt::layer()
+    let layer = tracing_subscriber::fmt::layer()
         .with_writer(io::stderr)
-        .with_ansi(console::colors_enabled_stderr())
+        .with_ansi(format == LogFormat::Text && console::colors_enabled_stderr())
         .with_target(false)
         // It would report them on the very stream that failed, and panic.
         .log_internal_errors(false);
-    tracing_subscriber::registry().with(format).with(filter).init();
+    let layer = if format == LogFormat::Json { layer.json().flatten_event(true).boxed() } else { layer.boxed() };
+    tracing_subscriber::registry().with(layer).with(filter).init();
     Ok(())
 }

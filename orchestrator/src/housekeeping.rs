@@ -11,6 +11,7 @@ use crate::{Shared, now, store::Result};
 const DAY: Duration = Duration::from_secs(24 * 60 * 60);
 const EVENTS_LIFE: Duration = DAY.saturating_mul(7);
 const DELIVERIES_LIFE: Duration = DAY.saturating_mul(30);
+const OFFLINE_AGENTS_LIFE: Duration = DAY.saturating_mul(30);
 const APPROVAL_PATIENCE: Duration = DAY.saturating_mul(30);
 const EXPIRY_INTERVAL: Duration = Duration::from_secs(1);
 const SWEEP_INTERVAL: Duration = Duration::from_secs(60);
@@ -72,6 +73,8 @@ async fn sweep(Shared { store, mirrors, .. }: &Shared, rules: Housekeeping) -> R
             break;
         }
     }
+    store.forget_agents(now() - OFFLINE_AGENTS_LIFE).await?;
+    store.prune_sessions(now()).await?;
     while store.prune_stream(now() - EVENTS_LIFE).await? {}
     while store.prune_deliveries(now() - DELIVERIES_LIFE).await? {}
 

@@ -3,12 +3,15 @@
 mod api;
 mod chore;
 mod credentials;
+mod dashboard;
 mod forge;
 mod housekeeping;
 mod log;
+mod metrics;
 mod outbound;
 mod repo;
 mod scheduler;
+mod server;
 mod session;
 mod store;
 mod stream;
@@ -151,7 +154,7 @@ impl Orchestrator {
             // Acknowledgements are small, and a job waits for them.
             let _ = stream.set_nodelay(true);
         });
-        let server = axum::serve(listener, api::router(shared.clone()));
+        let server = axum::serve(listener, server::router(shared.clone()));
         shared.tasks.spawn(server.with_graceful_shutdown(shared.shutdown.clone().cancelled_owned()).into_future());
         Ok(Self { address, new_admin_token, own_token, shared, _data_lock: data_lock })
     }

@@ -38,6 +38,8 @@ pub(crate) struct Settings {
     api_url: Option<String>,
     project: Option<String>,
     pub(crate) app_id: Option<String>,
+    #[serde(default)]
+    pub(crate) public_badge: bool,
 }
 
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -137,7 +139,7 @@ impl Repo {
 
 /// What is left out stays, and empty text clears. An error quotes no secret.
 pub(crate) fn apply(fields: RepoFields, settings: &mut Settings, secrets: &mut Secrets) -> Result<(), String> {
-    let RepoFields { url, webhook_secret, token, forge, api_url, project, app_id, app_key } = fields;
+    let RepoFields { url, webhook_secret, token, forge, api_url, project, app_id, app_key, public_badge } = fields;
     if let Some(url) = url {
         let (url, username, password) = split_login(url.trim());
         settings.url = Address::parse(&url)?.to_string();
@@ -168,6 +170,7 @@ pub(crate) fn apply(fields: RepoFields, settings: &mut Settings, secrets: &mut S
             value.map(|value| value.trim().trim_matches('/').to_owned()).or(kept.take()).filter(|it| !it.is_empty());
         kept.as_deref().map_or(Ok(()), check_name).map_err(|fault| format!("`{field}` {fault}"))?;
     }
+    settings.public_badge = public_badge.unwrap_or(settings.public_badge);
     settings.forge = forge.or(settings.forge);
     check(settings, secrets)
 }

@@ -9,6 +9,8 @@ macro_rules! ids {
     ($($(#[$doc:meta])* $name:ident),* $(,)?) => {$(
         $(#[$doc])*
         #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+        #[derive(utoipa::ToSchema)]
+        #[schema(value_type = String, format = "uuid")]
         #[serde(transparent)]
         pub struct $name(Uuid);
 

@@ -69,7 +69,7 @@ pub struct JobReport {
     pub outputs: BTreeMap<String, String>,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, utoipa::ToSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct RuleResult {
     pub name: String,
@@ -79,7 +79,7 @@ pub struct RuleResult {
     pub error: Option<String>,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, utoipa::ToSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct JobContext {
     pub os: String,
@@ -116,7 +116,7 @@ pub struct StepReport {
 }
 
 /// From `::notice`, `::warning` or `::error`, or from Towline about a step.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, utoipa::ToSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Annotation {
     pub level: Level,

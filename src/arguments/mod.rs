@@ -11,7 +11,7 @@ use url::Url;
 
 pub(crate) use self::{
     repos::{AccessArgs, DeliveriesArgs, ReplayArgs, RepoCommand, SchedulesArgs, WebhookCommand, WorkflowArgs},
-    server::{AgentArgs, OrchestratorArgs, UpArgs},
+    server::{AgentArgs, LogFormat, OrchestratorArgs, UpArgs},
     workflows::{CheckArgs, EvalArgs, LaunchArgs, ReportArgs, RerunArgs, RunArgs, SubmitArgs},
 };
 use crate::failure::Failure;
@@ -64,6 +64,10 @@ pub(crate) enum Command {
     Webhook(WebhookCommand),
     /// List agents
     Agents(ListArgs),
+    /// Give an agent no more jobs; it finishes those in hand and stays connected
+    Drain(DrainArgs),
+    /// Print a link that signs a browser in to the dashboard, once
+    Dashboard(DashboardArgs),
     /// Create, list and revoke tokens
     #[command(subcommand)]
     Token(TokenCommand),
@@ -161,6 +165,25 @@ pub(crate) struct CancelArgs {
     /// Kill the steps at once, without their grace period
     #[arg(long)]
     pub(crate) force: bool,
+    #[command(flatten)]
+    pub(crate) connection: Connection,
+}
+
+#[derive(Args)]
+pub(crate) struct DrainArgs {
+    #[arg(value_name = "NAME|ID")]
+    pub(crate) agent: String,
+    /// Give it jobs again
+    #[arg(long)]
+    pub(crate) undo: bool,
+    #[command(flatten)]
+    pub(crate) connection: Connection,
+}
+
+#[derive(Args)]
+pub(crate) struct DashboardArgs {
+    /// The run to open; by default the list
+    pub(crate) run: Option<String>,
     #[command(flatten)]
     pub(crate) connection: Connection,
 }

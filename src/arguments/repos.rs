@@ -71,6 +71,9 @@ pub(crate) struct AccessArgs {
     /// The App's private key
     #[arg(long, value_name = "FILE")]
     pub(crate) app_key: Option<PathBuf>,
+    /// Whether anybody may see its status badge [default: false]
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+    pub(crate) public_badge: Option<bool>,
     /// Print the repository as JSON
     #[arg(long)]
     pub(crate) json: bool,

@@ -7,7 +7,7 @@ use std::{
     time::Duration,
 };
 
-use clap::{Args, builder::RangedI64ValueParser, value_parser};
+use clap::{Args, ValueEnum, builder::RangedI64ValueParser, value_parser};
 use towline_agent::SandboxConfig;
 use towline_orchestrator::{Database, Housekeeping};
 use towline_protocol::{SandboxKind, Secret, parse_duration, session::MAX_SLOTS};
@@ -17,6 +17,19 @@ use super::{Connection, http_url, workflows::pair};
 use crate::failure::Failure;
 
 const DEFAULT_MAX_BACKLOG_BYTES: u64 = 1 << 30;
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub(crate) enum LogFormat {
+    Text,
+    Json,
+}
+
+#[derive(Args)]
+pub(crate) struct LogArgs {
+    /// How the process logs to standard error
+    #[arg(long, default_value = "text", value_name = "FORMAT")]
+    pub(crate) log_format: LogFormat,
+}
 
 #[derive(Args)]
 pub(crate) struct UpArgs {
@@ -60,6 +73,8 @@ pub(crate) struct OrchestratorArgs {
     /// Delete all but this many of each repository's runs [default: keep all]
     #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(1..))]
     keep_runs: Option<u64>,
+    #[command(flatten)]
+    pub(crate) log: LogArgs,
 }
 
 #[derive(Args)]
@@ -73,6 +88,8 @@ pub(crate) struct AgentArgs {
     /// A scaler made this machine; in a Firecracker VM the agent then takes one job and exits
     #[arg(long)]
     scaler_managed: bool,
+    #[command(flatten)]
+    pub(crate) log: LogArgs,
     #[command(flatten)]
     worker: WorkerArgs,
     #[command(flatten)]

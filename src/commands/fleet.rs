@@ -1,10 +1,10 @@
-//! `agents` and `token`.
+//! `agents`, `drain`, `dashboard` and `token`.
 
 use reqwest::Method;
-use towline_protocol::api::{NewToken, Token};
+use towline_protocol::api::{Agent, NewToken, Token};
 
 use crate::{
-    arguments::{ListArgs, TokenCommand},
+    arguments::{DashboardArgs, DrainArgs, ListArgs, TokenCommand},
     client::{ALL, Client},
     failure::Failure,
     terminal,
@@ -18,6 +18,32 @@ pub(super) async fn agents(arguments: ListArgs) -> Result<(), Failure> {
         terminal::agents,
         "no agent has connected yet; start one with `towline agent`",
     )
+}
+
+pub(super) async fn drain(DrainArgs { agent: reference, undo, connection }: DrainArgs) -> Result<(), Failure> {
+    let client = Client::connect(&connection)?;
+    let mut agents = client.list::<Agent>("agents", &(), ALL).await?.items;
+    agents.retain(|agent| agent.id.to_string() == reference || agent.name == reference);
+    let agent = match &agents[..] {
+        [agent] => agent,
+        [] => return Err(Failure::Usage(format!("no agent has the name or id `{reference}`"))),
+        _ => {
+            return Err(Failure::Usage(format!(
+                "several agents are named `{reference}`; give an id from `towline agents`"
+            )));
+        }
+    };
+    client.act(if undo { Method::DELETE } else { Method::PUT }, &["agents", &agent.id.to_string(), "drain"]).await?;
+    terminal::print(format!("The agent {} gets {}", agent.name, if undo { "jobs again" } else { "no more jobs" }))
+}
+
+pub(super) async fn dashboard(DashboardArgs { run, connection }: DashboardArgs) -> Result<(), Failure> {
+    let client = Client::connect(&connection)?;
+    let next = match run {
+        Some(run) => Some(format!("/runs/{}", client.run(&run).await?.id)),
+        None => None,
+    };
+    terminal::print(client.sign_in_link(next).await?.expose())
 }
 
 pub(super) async fn token(command: TokenCommand) -> Result<(), Failure> {

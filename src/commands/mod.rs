@@ -39,6 +39,8 @@ pub(crate) async fn execute(command: Command) -> Result<ExitCode, Failure> {
         Command::Schedules(arguments) => events::schedules(arguments).await?,
         Command::Webhook(command) => events::webhook(command).await?,
         Command::Agents(arguments) => fleet::agents(arguments).await?,
+        Command::Drain(arguments) => fleet::drain(arguments).await?,
+        Command::Dashboard(arguments) => fleet::dashboard(arguments).await?,
         Command::Token(command) => fleet::token(command).await?,
     }
     Ok(ExitCode::SUCCESS)

@@ -100,6 +100,7 @@ fn fields(url: Option<String>, access: AccessArgs) -> Result<RepoFields, Failure
         forge: access.forge,
         api_url: access.api_url,
         project: access.project,
+        public_badge: access.public_badge,
         app_id: access.app_id,
         app_key: key.map(Secret::new),
     })

@@ -53,6 +53,8 @@ pub(super) async fn up(arguments: UpArgs) -> Result<(), Failure> {
         announce(&orchestrator)?;
         let (url, token) = (local_url(&orchestrator)?, orchestrator.own_token());
         let client = Client::new(url.clone(), token.clone())?;
+        let link = client.sign_in_link(None).await?;
+        terminal::print(format!("This link signs you in to the dashboard, once:\n\n  {}\n", link.expose()))?;
         let agent =
             Agent::open(arguments.worker.config(url, token.clone(), agent_data)).await.map_err(Failure::Internal)?;
         // On a task of its own: a terminal that takes no output must not hold the agent up.

@@ -3,21 +3,28 @@
 use axum::{Json, extract::State, http::StatusCode};
 use serde::Deserialize;
 use towline_protocol::api::{Delivery, Page};
+use utoipa::IntoParams;
 
 use super::{
     App,
-    input::{Paging, Query, Reference, check_text, parsed},
+    input::{PageParams, Paging, Query, Reference, check_text, parsed},
     problem::{Problem, Result},
     repos,
 };
 use crate::{Shared, now, store::Arrival, trigger::Occurrence};
 
-#[derive(Deserialize)]
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
 pub(super) struct Filter {
     repo: Option<String>,
     status: Option<String>,
 }
 
+/// List deliveries
+#[utoipa::path(
+    get, path = "/api/v1/deliveries", params(PageParams, Filter),
+    responses((status = 200, body = Page<Delivery>))
+)]
 pub(super) async fn list(
     State(shared): App,
     Query(paging): Query<Paging<u64>>,
@@ -30,12 +37,15 @@ pub(super) async fn list(
     Ok(Json(Page { items: items.into_iter().map(|(_, delivery)| delivery).collect(), next }))
 }
 
+/// A delivery with its payload
+#[utoipa::path(get, path = "/api/v1/deliveries/{id}", responses((status = 200, body = Delivery)))]
 pub(super) async fn get(State(shared): App, Reference(id): Reference) -> Result<Json<Delivery>> {
     let (delivery, occurrence) = find(&shared, &id).await?;
     Ok(Json(Delivery { payload: Some(occurrence.payload.into()), ..delivery }))
 }
 
-/// A new delivery of the same event, which starts its runs again.
+/// Make a new delivery of the same event, which starts its runs again
+#[utoipa::path(post, path = "/api/v1/deliveries/{id}/replay", responses((status = 202, body = Delivery)))]
 pub(super) async fn replay(State(shared): App, Reference(id): Reference) -> Result<(StatusCode, Json<Delivery>)> {
     let (earlier, occurrence) = find(&shared, &id).await?;
     let repo = repos::find(&shared, earlier.repo.as_deref().unwrap_or("for this delivery")).await?;

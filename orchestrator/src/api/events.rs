@@ -16,9 +16,10 @@ use serde::Deserialize;
 use serde_json::json;
 use towline_protocol::{
     EventKind,
-    api::{NewSubscription, Page, Subscription},
+    api::{NewSubscription, Page, StreamEvent, Subscription},
     error_chain,
 };
+use utoipa::IntoParams;
 
 use super::{
     App, Caller,
@@ -34,7 +35,8 @@ use crate::{
 
 const MAX_FIELD_BYTES: usize = 2_000;
 
-#[derive(Deserialize)]
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
 pub(super) struct Wanted {
     /// For a client that cannot set `Last-Event-ID`.
     after: Option<String>,
@@ -50,6 +52,11 @@ struct Follower {
     news: Watch,
 }
 
+/// Follow the event stream; `Last-Event-ID` resumes it
+#[utoipa::path(
+    get, path = "/api/v1/events", params(Wanted),
+    responses((status = 200, body = StreamEvent, content_type = "text/event-stream"))
+)]
 pub(super) async fn follow(
     State(shared): App,
     Extension(mut caller): Extension<Caller>,
@@ -96,6 +103,11 @@ impl Follower {
     }
 }
 
+/// Add an outgoing webhook
+#[utoipa::path(
+    post, path = "/api/v1/webhooks", request_body = NewSubscription,
+    responses((status = 201, body = Subscription))
+)]
 pub(super) async fn subscribe(
     State(shared): App,
     Body(mut new): Body<NewSubscription>,
@@ -116,10 +128,14 @@ pub(super) async fn subscribe(
     Ok((StatusCode::CREATED, Json(Subscription { secret: given.is_none().then_some(secret), ..stored.subscription })))
 }
 
+/// List outgoing webhooks
+#[utoipa::path(get, path = "/api/v1/webhooks", responses((status = 200, body = Page<Subscription>)))]
 pub(super) async fn subscriptions(State(shared): App) -> Result<Json<Page<Subscription>>> {
     Ok(Json(Page { items: shared.store.subscriptions().await?, next: None }))
 }
 
+/// Remove an outgoing webhook
+#[utoipa::path(delete, path = "/api/v1/webhooks/{id}", responses((status = 204)))]
 pub(super) async fn unsubscribe(State(shared): App, Reference(reference): Reference) -> Result<StatusCode> {
     match reference.parse() {
         Ok(id) if shared.store.unsubscribe(id).await? => Ok(StatusCode::NO_CONTENT),

@@ -9,34 +9,46 @@ use axum::{
 };
 use serde::{Deserialize, de::DeserializeOwned};
 use towline_protocol::{api::Page, spec::check_name};
+use utoipa::IntoParams;
 
 use super::problem::{Problem, Result};
 
 /// Holds the largest workflow as a JSON string.
-pub(super) const MAX_BODY_BYTES: usize = 2 * 1024 * 1024;
+pub(crate) const MAX_BODY_BYTES: usize = 2 * 1024 * 1024;
 const DEFAULT_LIMIT: usize = 50;
 const MAX_LIMIT: usize = 500;
 
 /// A JSON body, whatever its `Content-Type` says. No body is `{}`.
-pub(super) struct Body<T>(pub(super) T);
-pub(super) struct Query<T>(pub(super) T);
+pub(crate) struct Body<T>(pub(crate) T);
+pub(crate) struct Query<T>(pub(crate) T);
 /// The `{id}` of a route, or a tuple where it has several.
-pub(super) struct Reference<T = String>(pub(super) T);
+pub(crate) struct Reference<T = String>(pub(crate) T);
 
 /// Which part of a list is asked for.
 #[derive(Deserialize)]
-pub(super) struct Paging<C> {
-    pub(super) cursor: Option<C>,
+pub(crate) struct Paging<C> {
+    pub(crate) cursor: Option<C>,
+    limit: Option<usize>,
+}
+
+/// [`Paging`], as the API's description has it.
+#[derive(IntoParams)]
+#[into_params(parameter_in = Query)]
+#[expect(dead_code, reason = "only its description is used")]
+pub(super) struct PageParams {
+    /// The last page's `next`.
+    cursor: Option<String>,
+    /// 50 by default, and at most 500.
     limit: Option<usize>,
 }
 
 /// For a field that is stored and shown in tables.
-pub(super) fn check_text(field: &str, value: Option<&str>) -> Result<()> {
+pub(crate) fn check_text(field: &str, value: Option<&str>) -> Result<()> {
     value.map_or(Ok(()), check_name).map_err(|fault| Problem::invalid(format!("`{field}` {fault}")))
 }
 
 /// A field of a query that is written as text.
-pub(super) fn parsed<T: FromStr<Err: Display>>(field: &str, text: Option<&str>) -> Result<Option<T>> {
+pub(crate) fn parsed<T: FromStr<Err: Display>>(field: &str, text: Option<&str>) -> Result<Option<T>> {
     text.map(str::parse)
         .transpose()
         .map_err(|error| Problem::new(StatusCode::BAD_REQUEST, format!("`{field}`: {error}")))
@@ -44,11 +56,11 @@ pub(super) fn parsed<T: FromStr<Err: Display>>(field: &str, text: Option<&str>) 
 
 impl<C: ToString> Paging<C> {
     /// One more than is shown, to learn whether there is a next page.
-    pub(super) fn rows_to_read(&self) -> usize {
+    pub(crate) fn rows_to_read(&self) -> usize {
         self.limit.unwrap_or(DEFAULT_LIMIT).clamp(1, MAX_LIMIT) + 1
     }
 
-    pub(super) fn page<T>(&self, mut items: Vec<T>, cursor_of: impl Fn(&T) -> C) -> Page<T> {
+    pub(crate) fn page<T>(&self, mut items: Vec<T>, cursor_of: impl Fn(&T) -> C) -> Page<T> {
         let has_more = items.len() == self.rows_to_read();
         items.truncate(self.rows_to_read() - 1);
         Page { next: items.last().filter(|_| has_more).map(|last| cursor_of(last).to_string()), items }

@@ -16,6 +16,7 @@ use towline_protocol::{
     api::{Job, LogCursor, LogPage, LogRecord},
     error_chain,
 };
+use utoipa::IntoParams;
 
 use super::{
     App, Caller,
@@ -26,18 +27,22 @@ use super::{
 };
 use crate::{Shared, store::Topic};
 
-#[derive(Deserialize)]
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
 pub(super) struct LogPart {
     step: Option<i32>,
     attempt: Option<u32>,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
 pub(super) struct Follow {
     cursor: Option<String>,
     wait: Option<f64>,
 }
 
+/// A job
+#[utoipa::path(get, path = "/api/v1/jobs/{id}", responses((status = 200, body = Job)))]
 pub(super) async fn get(State(shared): App, Reference(reference): Reference) -> Result<Json<Job>> {
     let job = find(&shared, &reference).await?;
     if !matches!(job.status, Status::Pending | Status::Queued | Status::Recovering) {
@@ -48,6 +53,8 @@ pub(super) async fn get(State(shared): App, Reference(reference): Reference) -> 
     Ok(Json(siblings.find(|sibling| sibling.id == job.id).unwrap_or(job)))
 }
 
+/// What a job, or one of its steps, has written so far
+#[utoipa::path(get, path = "/api/v1/jobs/{id}/log", params(LogPart), responses((status = 200, body = String)))]
 pub(super) async fn log(
     State(shared): App,
     Extension(caller): Extension<Caller>,
@@ -70,11 +77,11 @@ pub(super) async fn log(
         _ if part.attempt.is_none() => Body::empty(),
         _ => return Err(Problem::not_found("attempt", format!("{number} of job {}", job.id))),
     };
-    // A log is anybody's text, which a browser must not take for a page.
-    let headers = [(header::CONTENT_TYPE, "text/plain; charset=utf-8"), (header::X_CONTENT_TYPE_OPTIONS, "nosniff")];
-    Ok((headers, body).into_response())
+    Ok(([(header::CONTENT_TYPE, "text/plain; charset=utf-8")], body).into_response())
 }
 
+/// Follow a log from a cursor
+#[utoipa::path(get, path = "/api/v1/jobs/{id}/log/records", params(Follow), responses((status = 200, body = LogPage)))]
 pub(super) async fn log_records(
     State(shared): App,
     Reference(reference): Reference,

@@ -1,101 +1,108 @@
 //! The HTTP API.
 
 mod agents;
-mod auth;
+pub(crate) mod auth;
 mod deliveries;
 mod events;
-mod input;
+pub(crate) mod input;
 mod jobs;
-mod problem;
-mod reference;
-mod repos;
-mod runs;
+mod lines;
+mod openapi;
+pub(crate) mod problem;
+pub(crate) mod reference;
+pub(crate) mod repos;
+pub(crate) mod runs;
 mod settings;
+mod status;
 mod submit;
-mod tokens;
+pub(crate) mod tokens;
 mod wait;
 mod webhooks;
 
 use std::sync::Arc;
 
-use axum::{
-    Router,
-    extract::{DefaultBodyLimit, Request, State},
-    http::{Method, StatusCode, Uri},
-    middleware::{self, Next},
-    response::{IntoResponse, Response},
-    routing::{delete, get, patch, post, put},
-};
-use towline_protocol::{Role, session};
+use axum::{Router, extract::State, http::header, middleware, routing::get};
+use towline_protocol::Role;
+use utoipa_axum::{router::OpenApiRouter, routes};
 
 pub(crate) use self::auth::Caller;
-use self::problem::Problem;
+use self::openapi::Document;
 use crate::Shared;
 
-type App = State<Arc<Shared>>;
+pub(crate) type App = State<Arc<Shared>>;
+type Routes = OpenApiRouter<Arc<Shared>>;
 
-pub(crate) fn router(shared: Arc<Shared>) -> Router {
-    // Every route that shows or changes anything is in one of these groups, so none can be left open by mistake.
-    let only = |role: Role, routes: Router<Arc<Shared>>| {
-        routes.route_layer(middleware::from_fn_with_state((shared.clone(), role), auth::require))
-    };
-    let viewer = Router::new()
-        .route("/api/v1/runs", get(runs::list))
-        .route("/api/v1/runs/{id}", get(runs::get))
-        .route("/api/v1/jobs/{id}", get(jobs::get))
-        .route("/api/v1/jobs/{id}/log", get(jobs::log))
-        .route("/api/v1/jobs/{id}/log/records", get(jobs::log_records))
-        .route("/api/v1/agents", get(agents::list))
-        .route("/api/v1/repos", get(repos::list))
-        .route("/api/v1/repos/{name}", get(repos::get))
-        .route("/api/v1/schedules", get(repos::schedules))
-        .route("/api/v1/deliveries", get(deliveries::list))
-        .route("/api/v1/deliveries/{id}", get(deliveries::get))
-        .route("/api/v1/events", get(events::follow));
-    let operator = Router::new()
-        .route("/api/v1/runs", post(submit::submit))
-        .route("/api/v1/runs/{id}", delete(runs::delete))
-        .route("/api/v1/runs/{id}/approve", post(runs::approve))
-        .route("/api/v1/runs/{id}/cancel", post(runs::cancel))
-        .route("/api/v1/runs/{id}/rerun", post(submit::rerun))
-        .route("/api/v1/deliveries/{id}/replay", post(deliveries::replay))
-        .route("/api/v1/repos/{name}/disabled/{file}", put(repos::set_disabled).delete(repos::set_disabled))
-        .merge(settings::reading());
-    let admin = Router::new()
-        .route("/api/v1/tokens", get(tokens::list).post(tokens::create))
-        .route("/api/v1/tokens/{id}", delete(tokens::revoke))
-        .route("/api/v1/repos", post(repos::add))
-        .route("/api/v1/repos/{name}", patch(repos::change).delete(repos::remove))
-        .route("/api/v1/webhooks", get(events::subscriptions).post(events::subscribe))
-        .route("/api/v1/webhooks/{id}", delete(events::unsubscribe))
-        .merge(settings::writing());
-    let agent = Router::new().route(&format!("/{}", session::PATH), get(agents::connect));
-
-    Router::new()
-        .route("/", get(async || "This is a Towline orchestrator. Its API is below /api/v1.\n"))
-        .route("/healthz", get(async || "ok\n"))
-        .route("/runs/{id}", get(runs::signpost))
-        // A delivery's signature stands in for a token.
-        .route("/webhooks/{*name}", post(webhooks::receive))
-        .merge(only(Role::Viewer, viewer))
-        .merge(only(Role::Operator, operator))
-        .merge(only(Role::Admin, admin))
-        .merge(only(Role::Agent, agent))
-        .fallback(async |uri: Uri| Problem::new(StatusCode::NOT_FOUND, format!("there is no route {}", uri.path())))
-        .method_not_allowed_fallback(async |method: Method, uri: Uri| {
-            Problem::new(StatusCode::METHOD_NOT_ALLOWED, format!("{} does not take {method}", uri.path()))
-        })
-        .layer(DefaultBodyLimit::max(input::MAX_BODY_BYTES))
-        .layer(middleware::from_fn_with_state(shared.clone(), finish_changes))
-        .with_state(shared)
+/// A route is served and described from one declaration, and is in one of these groups, so that none can be left
+/// open or undocumented by mistake.
+pub(crate) fn router(shared: &Arc<Shared>) -> Router<Arc<Shared>> {
+    // A delivery's signature stands in for a token.
+    let open = Routes::new().routes(routes!(status::health)).routes(routes!(webhooks::receive));
+    let agent = Routes::new().routes(routes!(agents::connect));
+    let groups = [
+        (None, open),
+        (Some(Role::Viewer), viewer()),
+        (Some(Role::Operator), operator()),
+        (Some(Role::Admin), admin()),
+        (Some(Role::Agent), agent),
+    ];
+    let (mut router, mut document) = (Router::new(), Document::default());
+    for (role, group) in groups {
+        let (routes, description) = group.split_for_parts();
+        document.add(role, description);
+        router = router.merge(match role {
+            Some(role) => routes.route_layer(middleware::from_fn_with_state((shared.clone(), role), auth::require)),
+            None => routes,
+        });
+    }
+    let document = document.finish(&shared.public_url);
+    router.route(
+        "/api/v1/openapi.json",
+        get(async move || ([(header::CONTENT_TYPE, "application/json")], document.to_string())),
+    )
 }
 
-/// A handler is dropped when its client hangs up. A change must not be: between its commit and its notices,
-/// that would leave watchers and agents untold.
-async fn finish_changes(State(shared): App, request: Request, next: Next) -> Response {
-    if request.method().is_safe() {
-        return next.run(request).await;
-    }
-    let failed = |_| Problem::new(StatusCode::INTERNAL_SERVER_ERROR, "the request's handler failed").into_response();
-    shared.tasks.spawn(next.run(request)).await.unwrap_or_else(failed)
+fn viewer() -> Routes {
+    Routes::new()
+        .routes(routes!(runs::list))
+        .routes(routes!(runs::get))
+        .routes(routes!(jobs::get))
+        .routes(routes!(jobs::log))
+        .routes(routes!(jobs::log_records))
+        .routes(routes!(lines::lines))
+        .routes(routes!(lines::search))
+        .routes(routes!(agents::list))
+        .routes(routes!(repos::list))
+        .routes(routes!(repos::get))
+        .routes(routes!(repos::schedules))
+        .routes(routes!(deliveries::list))
+        .routes(routes!(deliveries::get))
+        .routes(routes!(events::follow))
+        .routes(routes!(tokens::sign_in_link))
+        .routes(routes!(status::metrics))
+}
+
+fn operator() -> Routes {
+    Routes::new()
+        .routes(routes!(submit::submit))
+        .routes(routes!(submit::rerun))
+        .routes(routes!(runs::delete))
+        .routes(routes!(runs::approve))
+        .routes(routes!(runs::cancel))
+        .routes(routes!(agents::set_drained))
+        .routes(routes!(deliveries::replay))
+        .routes(routes!(repos::set_disabled))
+        .routes(routes!(settings::secrets))
+        .routes(routes!(settings::variables))
+}
+
+fn admin() -> Routes {
+    Routes::new()
+        .routes(routes!(tokens::list, tokens::create))
+        .routes(routes!(tokens::revoke))
+        .routes(routes!(repos::add))
+        .routes(routes!(repos::change, repos::remove))
+        .routes(routes!(events::subscriptions, events::subscribe))
+        .routes(routes!(events::unsubscribe))
+        .routes(routes!(settings::set_secret, settings::delete_secret))
+        .routes(routes!(settings::set_variable, settings::delete_variable))
 }

@@ -15,30 +15,30 @@ use crate::store;
 /// A detail may quote the request.
 const MAX_DETAIL_BYTES: usize = 4_000;
 
-#[derive(Debug)]
-pub(super) struct Problem {
-    status: StatusCode,
-    detail: String,
+#[derive(Clone, Debug)]
+pub(crate) struct Problem {
+    pub(crate) status: StatusCode,
+    pub(crate) detail: String,
     errors: Vec<Diagnostic>,
 }
 
-pub(super) type Result<T> = std::result::Result<T, Problem>;
+pub(crate) type Result<T> = std::result::Result<T, Problem>;
 
 impl Problem {
-    pub(super) fn new(status: StatusCode, detail: impl Into<String>) -> Self {
+    pub(crate) fn new(status: StatusCode, detail: impl Into<String>) -> Self {
         Self { status, detail: detail.into(), errors: Vec::new() }
     }
 
     /// Well-formed, but not acceptable.
-    pub(super) fn invalid(detail: impl Into<String>) -> Self {
+    pub(crate) fn invalid(detail: impl Into<String>) -> Self {
         Self::new(StatusCode::UNPROCESSABLE_ENTITY, detail)
     }
 
-    pub(super) fn not_found(what: &str, reference: impl std::fmt::Display) -> Self {
+    pub(crate) fn not_found(what: &str, reference: impl std::fmt::Display) -> Self {
         Self::new(StatusCode::NOT_FOUND, format!("there is no {what} {reference}"))
     }
 
-    pub(super) fn invalid_workflow(file: &str, errors: Vec<Diagnostic>) -> Self {
+    pub(crate) fn invalid_workflow(file: &str, errors: Vec<Diagnostic>) -> Self {
         let line = |Diagnostic { line, column, message }: &Diagnostic| format!("{file}:{line}:{column}: {message}");
         let detail = errors.iter().map(line).collect::<Vec<_>>().join("\n");
         Self { errors, ..Self::invalid(detail) }
@@ -72,13 +72,15 @@ impl IntoResponse for Problem {
             title: self.status.canonical_reason().unwrap_or_default().to_owned(),
             status: self.status.as_u16(),
             detail: clip(&self.detail, MAX_DETAIL_BYTES),
-            errors: self.errors,
+            errors: self.errors.clone(),
         };
         let mut response =
             (self.status, [(header::CONTENT_TYPE, "application/problem+json")], Json(body)).into_response();
         if self.status == StatusCode::UNAUTHORIZED {
             response.headers_mut().insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
         }
+        // For the dashboard to make a page of.
+        response.extensions_mut().insert(self);
         response
     }
 }

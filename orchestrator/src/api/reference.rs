@@ -9,7 +9,7 @@ use uuid::Uuid;
 use super::problem::{Problem, Result};
 use crate::store::Store;
 
-pub(super) async fn run(store: &Store, reference: &str) -> Result<RunId> {
+pub(crate) async fn run(store: &Store, reference: &str) -> Result<RunId> {
     // A UUIDv7 begins with 0 until the year 2527, and a number never does.
     let number = reference.parse().ok().filter(|_| !reference.starts_with('0'));
     let found = match (number, ids_beginning(reference)) {
@@ -20,7 +20,7 @@ pub(super) async fn run(store: &Store, reference: &str) -> Result<RunId> {
     only_one(&found, "run", reference)
 }
 
-pub(super) async fn job(store: &Store, reference: &str) -> Result<JobId> {
+pub(crate) async fn job(store: &Store, reference: &str) -> Result<JobId> {
     let found = match ids_beginning(reference) {
         Some(range) => store.jobs_within(range).await?,
         None => Vec::new(),

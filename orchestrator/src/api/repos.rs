@@ -10,11 +10,12 @@ use towline_protocol::{
     RepoId, Secret,
     api::{self, NewRepo, Page, RepoFields, Schedule},
 };
+use utoipa::IntoParams;
 use uuid::Uuid;
 
 use super::{
     App,
-    input::{Body, Paging, Query, Reference, check_text},
+    input::{Body, PageParams, Paging, Query, Reference, check_text},
     problem::{Problem, Result},
 };
 use crate::{
@@ -25,11 +26,14 @@ use crate::{
 
 const MAX_NAME_BYTES: usize = 100;
 
-#[derive(Deserialize)]
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
 pub(super) struct OfRepo {
     repo: Option<String>,
 }
 
+/// Add a repository
+#[utoipa::path(post, path = "/api/v1/repos", request_body = NewRepo, responses((status = 201, body = api::Repo)))]
 pub(super) async fn add(
     State(shared): App,
     Body(NewRepo { name, fields }): Body<NewRepo>,
@@ -46,6 +50,11 @@ pub(super) async fn add(
     Ok((StatusCode::CREATED, probed(&shared, &name, made).await?))
 }
 
+/// Change a repository
+#[utoipa::path(
+    patch, path = "/api/v1/repos/{name}", request_body = RepoFields,
+    responses((status = 200, body = api::Repo))
+)]
 pub(super) async fn change(
     State(shared): App,
     Reference(name): Reference,
@@ -59,16 +68,22 @@ pub(super) async fn change(
     probed(&shared, &name, made).await
 }
 
+/// Remove a repository
+#[utoipa::path(delete, path = "/api/v1/repos/{name}", responses((status = 204)))]
 pub(super) async fn remove(State(shared): App, Reference(name): Reference) -> Result<StatusCode> {
     shared.store.remove_repo(&find(&shared, &name).await?).await?;
     shared.store.give_up_approvals(Default::default(), now()).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
+/// A repository
+#[utoipa::path(get, path = "/api/v1/repos/{name}", responses((status = 200, body = api::Repo)))]
 pub(super) async fn get(State(shared): App, Reference(name): Reference) -> Result<Json<api::Repo>> {
     view(&shared, find(&shared, &name).await?).await.map(Json)
 }
 
+/// List repositories
+#[utoipa::path(get, path = "/api/v1/repos", params(PageParams), responses((status = 200, body = Page<api::Repo>)))]
 pub(super) async fn list(State(shared): App, Query(paging): Query<Paging<RepoId>>) -> Result<Json<Page<api::Repo>>> {
     let mut repos = Vec::new();
     for repo in shared.store.repos(paging.cursor.unwrap_or(Uuid::max().into()), paging.rows_to_read()).await? {
@@ -77,6 +92,8 @@ pub(super) async fn list(State(shared): App, Query(paging): Query<Paging<RepoId>
     Ok(Json(paging.page(repos, |repo| repo.id)))
 }
 
+/// Disable a workflow, or with DELETE enable it
+#[utoipa::path(method(put, delete), path = "/api/v1/repos/{name}/disabled/{file}", responses((status = 204)))]
 pub(super) async fn set_disabled(
     State(shared): App,
     method: Method,
@@ -100,6 +117,8 @@ pub(super) async fn set_disabled(
     Ok(StatusCode::NO_CONTENT)
 }
 
+/// List schedules, the next first
+#[utoipa::path(get, path = "/api/v1/schedules", params(OfRepo), responses((status = 200, body = Page<Schedule>)))]
 pub(super) async fn schedules(State(shared): App, Query(of): Query<OfRepo>) -> Result<Json<Page<Schedule>>> {
     if let Some(name) = &of.repo {
         find(&shared, name).await?;
@@ -107,7 +126,7 @@ pub(super) async fn schedules(State(shared): App, Query(of): Query<OfRepo>) -> R
     Ok(Json(Page { items: shared.store.schedules(of.repo.as_deref()).await?, next: None }))
 }
 
-pub(super) async fn find(shared: &Shared, name: &str) -> Result<Repo> {
+pub(crate) async fn find(shared: &Shared, name: &str) -> Result<Repo> {
     let repo = if is_name(name) { shared.store.repo_named(name).await? } else { None };
     repo.ok_or_else(|| Problem::not_found("repository", name))
 }
@@ -135,7 +154,7 @@ async fn probed(shared: &Shared, name: &str, webhook_secret: Option<Secret>) -> 
     Ok(Json(api::Repo { webhook_secret, ..view(shared, find(shared, name).await?).await? }))
 }
 
-async fn view(shared: &Shared, repo: Repo) -> Result<api::Repo> {
+pub(crate) async fn view(shared: &Shared, repo: Repo) -> Result<api::Repo> {
     Ok(api::Repo {
         id: repo.id,
         webhook_url: format!("{}/webhooks/{}", shared.public_url, repo.name),
@@ -147,6 +166,7 @@ async fn view(shared: &Shared, repo: Repo) -> Result<api::Repo> {
         disabled: shared.store.disabled_workflows(repo.id).await?,
         error: repo.secrets().err().or(repo.error),
         refused_at: repo.refused_at,
+        public_badge: repo.settings.public_badge,
         status_error: repo.status_error,
         name: repo.name,
         url: repo.settings.url,

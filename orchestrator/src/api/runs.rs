@@ -6,10 +6,11 @@ use towline_protocol::{
     RunId,
     api::{CancelRun, Page, Run},
 };
+use utoipa::IntoParams;
 
 use super::{
     App, Caller,
-    input::{Body, Paging, Query, Reference, check_text, parsed},
+    input::{Body, PageParams, Paging, Query, Reference, check_text, parsed},
     problem::{Problem, Result},
     reference,
     wait::Wait,
@@ -17,46 +18,70 @@ use super::{
 use crate::{
     Shared, now,
     scheduler::explain_waits,
-    store::{RunFilter, Topic},
+    store::{Detail, RunFilter, Topic},
 };
 
-#[derive(Deserialize)]
-pub(super) struct Filter {
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub(crate) struct Filter {
     status: Option<String>,
     repo: Option<String>,
     trigger: Option<String>,
+    /// A whole ref, or the name of a branch or a tag.
+    #[serde(rename = "ref")]
+    git_ref: Option<String>,
+    /// A workflow's file.
+    path: Option<String>,
+    /// The name or the id of one that has had a job of it.
     agent: Option<String>,
+    /// A date or an RFC 3339 time.
     since: Option<String>,
     until: Option<String>,
 }
 
-#[derive(Deserialize)]
+impl Filter {
+    pub(crate) fn read(self) -> Result<RunFilter> {
+        let Self { status, repo, trigger, git_ref, path, agent, since, until } = self;
+        for (field, value) in [("repo", &repo), ("ref", &git_ref), ("path", &path), ("agent", &agent)] {
+            check_text(field, value.as_deref())?;
+        }
+        Ok(RunFilter {
+            status: parsed("status", status.as_deref())?,
+            trigger: parsed("trigger", trigger.as_deref())?,
+            since: parsed("since", since.as_deref())?,
+            until: parsed("until", until.as_deref())?,
+            repo,
+            git_ref,
+            path,
+            agent,
+            are_final: false,
+        })
+    }
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
 pub(super) struct Until {
     wait: Option<f64>,
     /// Also ends the wait once the run's revision is another than this.
     revision: Option<u64>,
 }
 
+/// List runs
+#[utoipa::path(get, path = "/api/v1/runs", params(PageParams, Filter), responses((status = 200, body = Page<Run>)))]
 pub(super) async fn list(
     State(shared): App,
     Query(paging): Query<Paging<u64>>,
     Query(filter): Query<Filter>,
 ) -> Result<Json<Page<Run>>> {
-    check_text("repo", filter.repo.as_deref())?;
-    check_text("agent", filter.agent.as_deref())?;
-    let filter = RunFilter {
-        status: parsed("status", filter.status.as_deref())?,
-        trigger: parsed("trigger", filter.trigger.as_deref())?,
-        since: parsed("since", filter.since.as_deref())?,
-        until: parsed("until", filter.until.as_deref())?,
-        repo: filter.repo,
-        agent: filter.agent,
-    };
-    let mut runs = shared.store.runs(&filter, paging.cursor.unwrap_or(u64::MAX), paging.rows_to_read()).await?;
+    let before = paging.cursor.unwrap_or(u64::MAX);
+    let mut runs = shared.store.runs(&filter.read()?, before, paging.rows_to_read(), Detail::Brief).await?;
     explain_waits(&shared.store, &mut runs).await?;
     Ok(Json(paging.page(runs, |run| run.number)))
 }
 
+/// A run; with `wait`, as soon as it has ended
+#[utoipa::path(get, path = "/api/v1/runs/{id}", params(Until), responses((status = 200, body = Run)))]
 pub(super) async fn get(
     State(shared): App,
     Reference(run): Reference,
@@ -72,6 +97,11 @@ pub(super) async fn get(
     view(&shared, id).await.map(Json)
 }
 
+/// Cancel a run
+#[utoipa::path(
+    post, path = "/api/v1/runs/{id}/cancel", request_body = CancelRun,
+    responses((status = 202, body = Run))
+)]
 pub(super) async fn cancel(
     State(shared): App,
     Reference(run): Reference,
@@ -82,6 +112,8 @@ pub(super) async fn cancel(
     Ok((StatusCode::ACCEPTED, Json(view(&shared, id).await?)))
 }
 
+/// Approve the commit of a fork's run
+#[utoipa::path(post, path = "/api/v1/runs/{id}/approve", responses((status = 200, body = Run)))]
 pub(super) async fn approve(
     State(shared): App,
     Extension(caller): Extension<Caller>,
@@ -95,18 +127,15 @@ pub(super) async fn approve(
     view(&shared, run.id).await.map(Json)
 }
 
+/// Delete a finished run with its logs
+#[utoipa::path(delete, path = "/api/v1/runs/{id}", responses((status = 204)))]
 pub(super) async fn delete(State(shared): App, Reference(run): Reference) -> Result<StatusCode> {
     let is_deleted = shared.store.delete_run(reference::run(&shared.store, &run).await?, now()).await?;
     let unfinished = || Problem::new(StatusCode::CONFLICT, format!("run {run} has not ended yet; cancel it first"));
     is_deleted.then_some(StatusCode::NO_CONTENT).ok_or_else(unfinished)
 }
 
-/// Where a commit status leads. It needs no token, and so tells nothing of the run.
-pub(super) async fn signpost(Reference(run): Reference<RunId>) -> String {
-    format!("To see this run:\n\n  towline show {run}\n  towline logs {run}\n")
-}
-
-pub(super) async fn view(shared: &Shared, id: RunId) -> Result<Run> {
+pub(crate) async fn view(shared: &Shared, id: RunId) -> Result<Run> {
     let mut run = shared.store.run(id).await?.ok_or_else(|| Problem::not_found("run", id))?;
     explain_waits(&shared.store, std::slice::from_mut(&mut run)).await?;
     Ok(run)

@@ -1,15 +1,9 @@
 //! The routes of secrets and variables. No route gives a secret's value back.
 
-use std::sync::Arc;
-
-use axum::{
-    Extension, Json, Router,
-    extract::State,
-    http::StatusCode,
-    routing::{get, put},
-};
+use axum::{Json, extract::State, http::StatusCode};
 use serde::Deserialize;
 use towline_protocol::api::{NewSetting, Page, Setting};
+use utoipa::IntoParams;
 
 use super::{
     App,
@@ -18,42 +12,74 @@ use super::{
 };
 use crate::{Shared, now, store::Kind};
 
-const ROUTES: [(&str, Kind); 2] = [("/api/v1/secrets", Kind::Secret), ("/api/v1/variables", Kind::Variable)];
 const MAX_NAME_BYTES: usize = 100;
 /// GitHub's own limit.
 const MAX_VALUE_BYTES: usize = 48 * 1024;
 
-#[derive(Deserialize)]
-struct Scope {
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub(super) struct Scope {
     repo: Option<String>,
 }
 
-pub(super) fn reading() -> Router<Arc<Shared>> {
-    ROUTES.into_iter().fold(Router::new(), |router, (path, kind)| router.route(path, get(list).layer(Extension(kind))))
+/// List secrets
+#[utoipa::path(get, path = "/api/v1/secrets", params(Scope), responses((status = 200, body = Page<Setting>)))]
+pub(super) async fn secrets(State(shared): App, Query(scope): Query<Scope>) -> Result<Json<Page<Setting>>> {
+    list(&shared, Kind::Secret, scope).await
 }
 
-pub(super) fn writing() -> Router<Arc<Shared>> {
-    let route = |kind| put(set).delete(delete).layer(Extension(kind));
-    ROUTES
-        .into_iter()
-        .fold(Router::new(), |router, (path, kind)| router.route(&format!("{path}/{{name}}"), route(kind)))
-}
-
-async fn list(
+/// Set a secret
+#[utoipa::path(put, path = "/api/v1/secrets/{name}", request_body = NewSetting, responses((status = 204)))]
+pub(super) async fn set_secret(
     State(shared): App,
-    Extension(kind): Extension<Kind>,
+    Reference(name): Reference,
+    Body(new): Body<NewSetting>,
+) -> Result<StatusCode> {
+    set(&shared, Kind::Secret, name, new).await
+}
+
+/// Delete a secret
+#[utoipa::path(delete, path = "/api/v1/secrets/{name}", params(Scope), responses((status = 204)))]
+pub(super) async fn delete_secret(
+    State(shared): App,
+    Reference(name): Reference,
     Query(scope): Query<Scope>,
-) -> Result<Json<Page<Setting>>> {
+) -> Result<StatusCode> {
+    delete(&shared, Kind::Secret, name, scope).await
+}
+
+/// List variables
+#[utoipa::path(get, path = "/api/v1/variables", params(Scope), responses((status = 200, body = Page<Setting>)))]
+pub(super) async fn variables(State(shared): App, Query(scope): Query<Scope>) -> Result<Json<Page<Setting>>> {
+    list(&shared, Kind::Variable, scope).await
+}
+
+/// Set a variable
+#[utoipa::path(put, path = "/api/v1/variables/{name}", request_body = NewSetting, responses((status = 204)))]
+pub(super) async fn set_variable(
+    State(shared): App,
+    Reference(name): Reference,
+    Body(new): Body<NewSetting>,
+) -> Result<StatusCode> {
+    set(&shared, Kind::Variable, name, new).await
+}
+
+/// Delete a variable
+#[utoipa::path(delete, path = "/api/v1/variables/{name}", params(Scope), responses((status = 204)))]
+pub(super) async fn delete_variable(
+    State(shared): App,
+    Reference(name): Reference,
+    Query(scope): Query<Scope>,
+) -> Result<StatusCode> {
+    delete(&shared, Kind::Variable, name, scope).await
+}
+
+async fn list(shared: &Shared, kind: Kind, scope: Scope) -> Result<Json<Page<Setting>>> {
     check_text("repo", scope.repo.as_deref())?;
     Ok(Json(Page { items: shared.store.settings(kind, scope.repo.as_deref()).await?, next: None }))
 }
 
-async fn set(
-    State(shared): App,
-    Extension(kind): Extension<Kind>,
-    Reference(name): Reference,
-    Body(NewSetting { value, repo }): Body<NewSetting>,
-) -> Result<StatusCode> {
+async fn set(shared: &Shared, kind: Kind, name: String, NewSetting { value, repo }: NewSetting) -> Result<StatusCode> {
     check_text("repo", repo.as_deref())?;
     if value.expose().len() > MAX_VALUE_BYTES || value.expose().contains('\0') {
         return Err(Problem::invalid(format!("a value has at most {MAX_VALUE_BYTES} bytes, and no NUL character")));
@@ -63,12 +89,7 @@ async fn set(
     stored.map(|()| StatusCode::NO_CONTENT).map_err(Problem::invalid)
 }
 
-async fn delete(
-    State(shared): App,
-    Extension(kind): Extension<Kind>,
-    Reference(name): Reference,
-    Query(scope): Query<Scope>,
-) -> Result<StatusCode> {
+async fn delete(shared: &Shared, kind: Kind, name: String, scope: Scope) -> Result<StatusCode> {
     check_text("repo", scope.repo.as_deref())?;
     let existed =
         shared.store.delete_setting(kind, scope.repo.as_deref().unwrap_or_default(), &checked(&name)?).await?;

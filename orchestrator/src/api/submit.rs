@@ -8,6 +8,7 @@ use axum::{
 use serde::Serialize;
 use towline_git::Tip;
 use towline_protocol::{
+    Trigger,
     api::{NewRun, Rerun, Run},
     source::is_sha,
     spec::check_name,
@@ -27,6 +28,11 @@ use crate::{
     trigger::Code,
 };
 
+/// Start a run
+#[utoipa::path(
+    post, path = "/api/v1/runs", params(("Idempotency-Key" = Option<String>, Header)), request_body = NewRun,
+    responses((status = 201, body = Run))
+)]
 pub(super) async fn submit(
     State(shared): App,
     Extension(caller): Extension<Caller>,
@@ -34,10 +40,17 @@ pub(super) async fn submit(
     Body(request): Body<NewRun>,
 ) -> Result<(StatusCode, Json<Run>)> {
     let idempotency = idempotency(&headers, &request)?;
-    let submission = plan(&shared, request, caller.name).await?;
+    let trigger = trigger_of(&caller);
+    let mut submission = plan(&shared, request, caller.name).await?;
+    submission.origin.trigger = trigger;
     created(&shared, shared.store.submit(&Submission { idempotency, ..submission }, now()).await?).await
 }
 
+/// Run a finished run again, as a new one
+#[utoipa::path(
+    post, path = "/api/v1/runs/{id}/rerun", params(("Idempotency-Key" = Option<String>, Header)), request_body = Rerun,
+    responses((status = 201, body = Run))
+)]
 pub(super) async fn rerun(
     State(shared): App,
     Extension(caller): Extension<Caller>,
@@ -53,8 +66,13 @@ pub(super) async fn rerun(
         return Err(Problem::new(StatusCode::CONFLICT, format!("run {} has no failed job", earlier.number)));
     }
     let idempotency = idempotency(&headers, &(earlier.id, &request))?;
-    let submission = shared.store.resubmission(&earlier, request.failed, &caller.name).await?;
+    let mut submission = shared.store.resubmission(&earlier, request.failed, &caller.name).await?;
+    submission.origin.trigger = trigger_of(&caller);
     created(&shared, shared.store.submit(&Submission { idempotency, ..submission }, now()).await?).await
+}
+
+fn trigger_of(caller: &Caller) -> Trigger {
+    if caller.session.is_some() { Trigger::Web } else { Trigger::Manual }
 }
 
 async fn created(shared: &Shared, submitted: Submitted) -> Result<(StatusCode, Json<Run>)> {

@@ -9,12 +9,11 @@ use axum::{
     http::{HeaderMap, StatusCode},
 };
 use futures_util::{StreamExt, stream::Fuse};
-use serde_json::{Value, json};
 use tokio::{
     sync::{Semaphore, SemaphorePermit},
     time::timeout,
 };
-use towline_protocol::DeliveryId;
+use towline_protocol::{DeliveryId, api::Accepted};
 
 use super::{
     App,
@@ -38,17 +37,19 @@ const DRAIN_TIMEOUT: Duration = Duration::from_secs(5);
 const SHARE_BYTES: usize = 256 * 1024;
 static ROOM: Semaphore = Semaphore::const_new(8 * MAX_BODY_BYTES / SHARE_BYTES);
 
+/// Take a forge's delivery, signed as that forge signs
+#[utoipa::path(post, path = "/webhooks/{*name}", request_body = Object, responses((status = 202, body = Accepted)))]
 pub(super) async fn receive(
     State(shared): App,
     Reference(name): Reference,
     headers: HeaderMap,
     body: Body,
-) -> Result<(StatusCode, Json<Value>)> {
+) -> Result<(StatusCode, Json<Accepted>)> {
     let mut chunks = body.into_data_stream().fuse();
     let result = take(&shared, name.trim_end_matches('/'), &headers, &mut chunks).await;
     // A sender that is cut off while it writes sees a broken connection instead of the refusal.
     let _ = timeout(DRAIN_TIMEOUT, chunks.take_while(|chunk| std::future::ready(chunk.is_ok())).count()).await;
-    result.map(|id| (StatusCode::ACCEPTED, Json(json!({"id": id}))))
+    result.map(|id| (StatusCode::ACCEPTED, Json(Accepted { id })))
 }
 
 async fn take(

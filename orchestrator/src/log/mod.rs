@@ -2,15 +2,20 @@
 
 mod archive;
 pub(crate) mod batch;
+mod lines;
+mod marks;
+mod search;
 
 use std::{path::Path, sync::Arc};
 
+use bytes::Bytes;
 use object_store::{ObjectStore, ObjectStoreExt, local::LocalFileSystem};
 use towline_protocol::{
     AttemptId, JobId,
     api::{LogCursor, LogPage, LogRecord},
 };
 
+pub(crate) use self::lines::Lines;
 use crate::{
     StartError,
     store::{Error, Result, Store},
@@ -32,13 +37,22 @@ impl Logs {
 
     /// The next records behind `seq`, each with its own. Empty at the end of what is stored.
     pub(crate) async fn read(&self, attempt: AttemptId, seq: u64) -> Result<Vec<(u64, LogRecord)>> {
+        let mut records = Vec::new();
+        batch::walk(&self.batches(attempt, seq).await?, seq, |record| {
+            records.extend(record.to_log_record()?.map(|shown| (record.seq, shown)));
+            Ok(())
+        })?;
+        Ok(records)
+    }
+
+    /// Those that hold the next records behind `seq`.
+    async fn batches(&self, attempt: AttemptId, seq: u64) -> Result<Bytes> {
         // Rows first: if the archiver moves them in between, the segment is then there to be found.
         let piece = self.store.log_piece(attempt, seq).await?;
-        match (self.store.log_segment(attempt, seq).await?, piece) {
-            (Some(segment), _) => batch::decode(&self.blobs.get_range(&segment.blob.into(), segment.bytes).await?, seq),
-            (None, Some(piece)) => batch::decode(&piece.data, seq),
-            (None, None) => Ok(Vec::new()),
-        }
+        Ok(match self.store.log_segment(attempt, seq).await? {
+            Some(segment) => self.blobs.get_range(&segment.blob.into(), segment.bytes).await?,
+            None => piece.map(|piece| piece.data).unwrap_or_default().into(),
+        })
     }
 
     /// What follows `cursor` in a job's log, going on from each attempt to the next.

@@ -34,6 +34,8 @@ pub(crate) struct Seat {
     /// The attempts that take up a slot, each with the time by which it must be acknowledged, until it is.
     attempts: HashMap<AttemptId, Option<Instant>>,
     paused_until: Option<Instant>,
+    /// By an operator. Unknown until the store has been asked.
+    is_drained: Option<bool>,
     outbox: mpsc::Sender<OrchestratorMessage>,
 }
 
@@ -46,11 +48,20 @@ impl Seat {
         outbox: mpsc::Sender<OrchestratorMessage>,
     ) -> Self {
         let attempts = attempts.into_iter().map(|attempt| (attempt, None)).collect();
-        Self { session: connected.session, offer, slots: slots as usize, attempts, paused_until: None, outbox }
+        Self {
+            session: connected.session,
+            offer,
+            slots: slots as usize,
+            attempts,
+            paused_until: None,
+            is_drained: None,
+            outbox,
+        }
     }
 
     fn free_slots(&self, now: Instant) -> usize {
         let unavailable = self.offer.draining
+            || self.is_drained != Some(false)
             || self.paused_until.is_some_and(|until| now < until)
             || self.ack_due().is_some_and(|due| due <= now);
         if unavailable { 0 } else { self.slots.saturating_sub(self.attempts.len()) }
@@ -67,7 +78,6 @@ impl Fleet {
         let mut seats = self.seats();
         if seats.get(&agent).is_none_or(|seated| seated.session < seat.session) {
             seats.insert(agent, seat);
-            self.slot_freed.notify_one();
         }
     }
 
@@ -111,6 +121,17 @@ impl Fleet {
     /// Tells whether that is news.
     pub(crate) fn set_draining(&self, connected: Connected, draining: bool) -> bool {
         self.with_seat(connected, |seat| std::mem::replace(&mut seat.offer.draining, draining)) == Some(!draining)
+    }
+
+    /// What the store says of an agent that has just joined, unless an operator has spoken since.
+    pub(crate) fn settle_in(&self, connected: Connected, is_drained: bool) {
+        self.with_seat(connected, |seat| seat.is_drained = seat.is_drained.or(Some(is_drained)));
+        self.slot_freed.notify_one();
+    }
+
+    pub(crate) fn set_drained(&self, agent: AgentId, is_drained: bool) {
+        self.seats().entry(agent).and_modify(|seat| seat.is_drained = Some(is_drained));
+        self.slot_freed.notify_one();
     }
 
     pub(super) fn has_free_slot(&self, now: Instant) -> bool {

@@ -61,6 +61,7 @@ pub(super) async fn admit(
 
     let Registration { labels, any_label, draining, slots, .. } = registration.clone();
     fleet.join(connected.agent, Seat::new(connected, Offer { labels, any_label, draining }, slots, unfinished, outbox));
+    fleet.settle_in(connected, store.is_drained(connected.agent).await?);
     Ok(OrchestratorMessage::RegisterAck {
         protocol_version: PROTOCOL_VERSION,
         agent_id: connected.agent,

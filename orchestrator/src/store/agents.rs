@@ -4,11 +4,13 @@ use std::time::Duration;
 
 use sqlx::any::AnyRow;
 use towline_protocol::{
-    AgentId, AgentStatus, AttemptId, EventKind, Status, Timestamp, api::Agent, session::Registration,
+    AgentId, AgentStatus, AttemptId, EventKind, Status, Timestamp,
+    api::{Agent, JobName},
+    session::Registration,
 };
 
 use super::{
-    Result, Store,
+    Result, Store, Topic,
     column::{Fields, ids, json, sql},
     new_id,
 };
@@ -112,20 +114,35 @@ impl Store {
     /// Newest first, from behind `before`.
     pub(crate) async fn agents(&self, before: AgentId, limit: usize) -> Result<Vec<Agent>> {
         let agents = sql!(
-            "SELECT id, name, labels, slots, status, since,
-                    (SELECT COUNT(*) FROM leases WHERE agent_id = agents.id) AS active_jobs
-             FROM agents WHERE id < $1 ORDER BY id DESC LIMIT $2",
+            "SELECT id, name, labels, slots, status, since, drained FROM agents WHERE id < $1 ORDER BY id DESC LIMIT $2",
             before,
             limit
         );
-        agents.fetch_all(&self.reader).await?.iter().map(agent).collect()
+        let mut views = Vec::new();
+        for row in agents.fetch_all(&self.reader).await? {
+            views.push(self.agent_of(&row).await?);
+        }
+        Ok(views)
+    }
+
+    /// Tells whether there is such an agent.
+    pub(crate) async fn set_drained(&self, agent: AgentId, drained: bool) -> Result<bool> {
+        let update = sql!("UPDATE agents SET drained = $2 WHERE id = $1", agent, drained);
+        let exists = update.execute(&self.writer).await?.rows_affected() == 1;
+        self.watchers.notify(&Topic::Overview);
+        Ok(exists)
+    }
+
+    pub(crate) async fn is_drained(&self, agent: AgentId) -> Result<bool> {
+        let drained = sql!("SELECT id FROM agents WHERE id = $1 AND drained = 1", agent);
+        Ok(drained.fetch_optional(&self.reader).await?.is_some())
     }
 
     /// What the connected agents offer, each offer once.
     pub(crate) async fn offers(&self) -> Result<Vec<Offer>> {
-        let offers = sql!("SELECT DISTINCT labels, any_label, status FROM agents WHERE status <> 'offline'");
+        let offers = sql!("SELECT DISTINCT labels, any_label, status, drained FROM agents WHERE status <> 'offline'");
         let offer = |row: &AnyRow| {
-            let draining = row.field::<AgentStatus>("status")? == AgentStatus::Draining;
+            let draining = row.field::<AgentStatus>("status")? == AgentStatus::Draining || row.field("drained")?;
             Ok(Offer { labels: row.json("labels")?, any_label: row.field("any_label")?, draining })
         };
         offers.fetch_all(&self.reader).await?.iter().map(offer).collect()
@@ -143,6 +160,38 @@ impl Store {
         let mut gone = ids(changed.fetch_all(&mut *transaction).await?)?;
         gone.retain(|_| status == AgentStatus::Offline);
         self.commit_announcing(transaction, EventKind::AgentOffline, &gone, now).await
+    }
+
+    async fn agent_of(&self, row: &AnyRow) -> Result<Agent> {
+        let (id, drained) = (row.field::<AgentId>("id")?, row.field("drained")?);
+        let held = sql!(
+            "SELECT j.id, j.name, j.status, r.number FROM leases l JOIN attempts a ON a.id = l.attempt_id
+             JOIN jobs j ON j.id = a.job_id JOIN runs r ON r.id = j.run_id WHERE l.agent_id = $1 ORDER BY a.claimed_at",
+            id
+        );
+        let jobs: Vec<_> = held.fetch_all(&self.reader).await?.iter().map(job_name).collect::<Result<_>>()?;
+        let last = sql!(
+            "SELECT j.id, j.name, j.status, r.number FROM attempts a JOIN jobs j ON j.id = a.job_id
+             JOIN runs r ON r.id = j.run_id
+             WHERE a.agent_id = $1 AND NOT EXISTS (SELECT 1 FROM leases WHERE attempt_id = a.id)
+             ORDER BY a.claimed_at DESC LIMIT 1",
+            id
+        );
+        Ok(Agent {
+            id,
+            name: row.field("name")?,
+            labels: row.json("labels")?,
+            slots: row.field("slots")?,
+            active_jobs: jobs.len() as u32,
+            status: match row.field("status")? {
+                AgentStatus::Online => connected_status(drained),
+                other => other,
+            },
+            since: row.field("since")?,
+            drained,
+            jobs,
+            last_job: last.fetch_optional(&self.reader).await?.as_ref().map(job_name).transpose()?,
+        })
     }
 
     async fn leased_to(&self, agent: AgentId) -> Result<Vec<AttemptId>> {
@@ -168,14 +217,11 @@ fn connected_status(draining: bool) -> AgentStatus {
     if draining { AgentStatus::Draining } else { AgentStatus::Online }
 }
 
-fn agent(row: &AnyRow) -> Result<Agent> {
-    Ok(Agent {
+fn job_name(row: &AnyRow) -> Result<JobName> {
+    Ok(JobName {
         id: row.field("id")?,
+        run_number: row.field("number")?,
         name: row.field("name")?,
-        labels: row.json("labels")?,
-        slots: row.field("slots")?,
-        active_jobs: row.field("active_jobs")?,
         status: row.field("status")?,
-        since: row.field("since")?,
     })
 }

@@ -69,7 +69,7 @@ impl Store {
         };
         let claimed = sql!(
             "SELECT j.attempt, j.position, j.leg, j.needs, r.number, r.repo, r.git_ref, r.max_log_size_bytes,
-                    r.repo_id, r.is_fork,
+                    r.repo_id, r.is_fork, j.queued_at,
                     (SELECT holds FROM group_members WHERE job_id = j.id) AS holds_group
              FROM jobs j JOIN runs r ON r.id = j.run_id WHERE j.id = $1 AND j.status = 'queued'",
             head.job
@@ -113,6 +113,7 @@ impl Store {
         .execute(change.db())
         .await?;
         change.commit().await?;
+        self.meters.queue_wait.observe(now.since(row.field::<Option<_>>("queued_at")?.unwrap_or(now)).as_secs_f64());
         Ok(Some(dispatch))
     }
 

@@ -137,6 +137,7 @@ impl Store {
         )
         .execute(&self.writer)
         .await?;
+        self.watchers.notify(&Topic::Overview);
         Ok(())
     }
 
@@ -161,6 +162,7 @@ impl Store {
         )
         .execute(&self.writer)
         .await?;
+        self.watchers.notify(&Topic::Overview);
         Ok(())
     }
 

@@ -52,6 +52,7 @@ impl Store {
             sql!(statement, run).execute(change.db()).await?;
         }
         change.notify(Topic::Archive);
+        change.notify(Topic::Run(run));
         change.commit().await.map(|()| true)
     }
 
@@ -76,6 +77,18 @@ impl Store {
             runs.extend(ids::<RunId>(surplus.fetch_all(&self.reader).await?)?);
         }
         Ok(runs)
+    }
+
+    /// Those that have been offline since before `time`. One that comes back is new.
+    pub(crate) async fn forget_agents(&self, time: Timestamp) -> Result<()> {
+        sql!(
+            "DELETE FROM agents WHERE status = 'offline' AND since < $1 AND drained = 0
+             AND NOT EXISTS (SELECT 1 FROM leases WHERE agent_id = agents.id)",
+            time
+        )
+        .execute(&self.writer)
+        .await?;
+        Ok(())
     }
 
     pub(crate) async fn doomed_blobs(&self, limit: usize) -> Result<Vec<String>> {

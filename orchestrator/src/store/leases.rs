@@ -28,6 +28,8 @@ pub(super) struct Attempt {
     pub(super) complete: bool,
     pub(super) log_lines: u64,
     pub(super) log_bytes: u64,
+    pub(super) log_open: bool,
+    pub(super) log_marks: u64,
     /// The response to its last event.
     pub(super) emitted: Option<Emitted>,
     /// `None` once the attempt has ended or is superseded.
@@ -87,7 +89,7 @@ impl Store {
         let Some(mut change) = self.change(run.field("run_id")?, now).await? else { return Ok(None) };
         let row = sql!(
             "SELECT a.job_id, j.status, a.agent_id, a.agent_name, a.cursor_seq, a.complete, a.log_lines, a.log_bytes,
-                    a.emitted, l.expires_at
+                    a.log_open, a.log_marks, a.emitted, l.expires_at
              FROM attempts a JOIN jobs j ON j.id = a.job_id LEFT JOIN leases l ON l.attempt_id = a.id
              WHERE a.id = $1",
             id
@@ -103,6 +105,8 @@ impl Store {
             complete: row.field("complete")?,
             log_lines: row.field("log_lines")?,
             log_bytes: row.field("log_bytes")?,
+            log_open: row.field("log_open")?,
+            log_marks: row.field("log_marks")?,
             emitted: row.json("emitted")?,
             lease: row.field("expires_at")?,
         };

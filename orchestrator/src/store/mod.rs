@@ -4,20 +4,24 @@
 mod agents;
 mod approvals;
 mod board;
+mod census;
 mod change;
 mod claims;
 mod column;
 mod deliveries;
 mod emissions;
 mod groups;
+mod history;
 mod housekeeping;
 mod leases;
 mod logs;
+mod outline;
 mod reports;
 mod repos;
 mod reruns;
 mod runs;
 mod schedules;
+mod sessions;
 mod settings;
 mod statuses;
 mod stream;
@@ -43,22 +47,26 @@ pub(crate) use self::{
     agents::{Connected, Offer},
     claims::{ACK_TIMEOUT, QueueHead},
     deliveries::{Arrival, Hitch, Pending},
+    history::{Moment, Try},
     logs::{Piece, Segment},
+    outline::{Mark, PlacedStep},
     reports::Receipt,
     runs::{Idempotency, Origin, Submission, Submitted},
+    sessions::SESSION_LIFE,
     settings::Kind,
     statuses::CommitStatus,
     stream::{Excerpt, StoredEvent},
     subscriptions::Subscriber,
-    views::RunFilter,
+    views::{Detail, RunFilter},
     watchers::{Topic, Watch},
 };
-use crate::{Database, vault::Vault};
+use crate::{Database, metrics::Meters, vault::Vault};
 
 /// Append only: a released migration is never edited.
 const MIGRATIONS: &[(&str, &str)] = &[
     ("runs, jobs and logs", include_str!("../../migrations/0001_runs_jobs_and_logs.sql")),
     ("repositories and events", include_str!("../../migrations/0002_repositories_and_events.sql")),
+    ("dashboard", include_str!("../../migrations/0003_dashboard.sql")),
 ];
 
 /// Past this a request is answered 503, instead of piling up behind a database that is down.
@@ -72,6 +80,7 @@ pub(crate) struct Store {
     dialect: Dialect,
     watchers: Watchers,
     vault: Arc<Vault>,
+    pub(crate) meters: Meters,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -133,7 +142,14 @@ impl Store {
             _ => return Err(Error::UnknownDatabase),
         };
         dialect.migrator().run(&writer).await?;
-        Ok(Self { reader, writer, dialect, watchers: Watchers::default(), vault: Arc::new(vault) })
+        Ok(Self {
+            reader,
+            writer,
+            dialect,
+            watchers: Watchers::default(),
+            vault: Arc::new(vault),
+            meters: Meters::default(),
+        })
     }
 
     pub(crate) async fn close(&self) {

@@ -41,7 +41,7 @@ impl Store {
         now: Timestamp,
     ) -> Result<Receipt> {
         // Compressed before the lock is taken, in the hope that all entries are new, as they nearly always are.
-        let mut batches = batch::encode(entries)?;
+        let mut encoded = batch::encode(entries, false)?;
         let found = self.change_attempt(id, now).await?;
         let Some((mut change, mut attempt)) = found.filter(|(_, attempt)| attempt.agent == agent) else {
             let cursor = Cursor { attempt_id: id, seq: 0, complete: true, stop: Some(Stop::Disowned) };
@@ -49,15 +49,21 @@ impl Store {
         };
 
         let (fresh, refused) = fresh_entries(entries, &attempt);
-        if fresh.len() != entries.len() {
-            batches = batch::encode(fresh)?;
+        if fresh.len() != entries.len() || (attempt.log_open && encoded.minds_its_start) {
+            encoded = batch::encode(fresh, attempt.log_open)?;
         }
-        change.append_log(&mut attempt, batches).await?;
+        let (lines_before, mut step_lines) = (attempt.log_lines, encoded.steps.into_iter());
+        change.add_marks(&mut attempt, &encoded.marks).await?;
+        change.append_log(&mut attempt, encoded.batches).await?;
+        attempt.log_open = encoded.ends_open.unwrap_or(attempt.log_open);
         let mut emitted = Vec::new();
         for entry in fresh {
             match &entry.report {
                 Report::Emit(emission) if attempt.lease.is_some() => {
                     emitted.push(change.emit(id, entry.seq, emission).await?);
+                }
+                Report::Step(step) if attempt.lease.is_some() => {
+                    change.apply_step(&attempt, step, lines_before + step_lines.next().unwrap_or(0) + 1).await?;
                 }
                 report => change.apply(&mut attempt, report).await?,
             }
@@ -68,12 +74,16 @@ impl Store {
         if let Some(last) = fresh.last() {
             (attempt.cursor, attempt.complete) = (last.seq, last.report.is_final());
             sql!(
-                "UPDATE attempts SET cursor_seq = $2, complete = $3, log_lines = $4, log_bytes = $5 WHERE id = $1",
+                "UPDATE attempts SET cursor_seq = $2, complete = $3, log_lines = $4, log_bytes = $5,
+                     log_open = $6, log_marks = $7
+                 WHERE id = $1",
                 id,
                 attempt.cursor,
                 attempt.complete,
                 attempt.log_lines,
-                attempt.log_bytes
+                attempt.log_bytes,
+                attempt.log_open,
+                attempt.log_marks
             )
             .execute(change.db())
             .await?;
@@ -87,6 +97,7 @@ impl Store {
             (!attempt.complete).then_some(Stop::Superseded)
         };
         change.commit().await?;
+        self.meters.log_bytes.inc_by(encoded.output_bytes);
         Ok(Receipt {
             cursor: Cursor { attempt_id: id, seq: attempt.cursor, complete: attempt.complete, stop },
             refused,
@@ -138,13 +149,12 @@ impl Change<'_> {
                     .execute(self.db())
                     .await?;
             }
-            Report::Step(step) => self.apply_step(attempt, step).await?,
-            Report::Log(_) | Report::Emit(_) | Report::Unknown => {}
+            Report::Log(_) | Report::Step(_) | Report::Emit(_) | Report::Unknown => {}
         }
         Ok(())
     }
 
-    async fn apply_step(&mut self, attempt: &Attempt, report: &StepReport) -> Result<()> {
+    async fn apply_step(&mut self, attempt: &Attempt, report: &StepReport, line: u64) -> Result<()> {
         if report.step_index as usize >= MAX_STEPS {
             return Ok(());
         }
@@ -152,12 +162,13 @@ impl Change<'_> {
         let mut step = Step { name: clip(&report.name, MAX_NAME_BYTES), signal, ..report.clone().into() };
         let summary = step.summary.take().map(|summary| clip(&summary, usize::MAX));
         sql!(
-            "INSERT INTO steps (attempt_id, step_index, step, summary) VALUES ($1, $2, $3, $4)
+            "INSERT INTO steps (attempt_id, step_index, step, summary, log_line) VALUES ($1, $2, $3, $4, $5)
              ON CONFLICT (attempt_id, step_index) DO UPDATE SET step = excluded.step, summary = excluded.summary",
             attempt.id,
             step.index,
             json(&step)?,
-            summary
+            summary,
+            line
         )
         .execute(self.db())
         .await?;

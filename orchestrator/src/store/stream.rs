@@ -99,7 +99,7 @@ impl Store {
             .await?;
         }
         transaction.commit().await?;
-        self.watchers.notify(&Topic::Stream);
+        [Topic::Stream, Topic::Overview].iter().for_each(|topic| self.watchers.notify(topic));
         Ok(())
     }
 }

@@ -45,18 +45,26 @@ macro_rules! jobs_where {
     };
 }
 
-/// Whether steps come with their summaries, which can be large.
 #[derive(Clone, Copy, PartialEq)]
-enum Detail {
+pub(crate) enum Detail {
+    /// Without its jobs.
+    Bare,
+    /// Without its steps' summaries, which can be large.
     Brief,
     Full,
 }
 
-#[derive(Default)]
+#[derive(Default, PartialEq)]
 pub(crate) struct RunFilter {
     pub(crate) status: Option<Status>,
     pub(crate) repo: Option<String>,
     pub(crate) trigger: Option<Trigger>,
+    /// Whole, or the name of a branch or a tag.
+    pub(crate) git_ref: Option<String>,
+    /// With or without its folder.
+    pub(crate) path: Option<String>,
+    /// Only those that have ended.
+    pub(crate) are_final: bool,
     /// The name or the id of one that has had an attempt of it.
     pub(crate) agent: Option<String>,
     /// Created at this time or later, and before `until`.
@@ -79,7 +87,7 @@ impl Store {
     }
 
     /// Newest first, from behind the number `before`.
-    pub(crate) async fn runs(&self, filter: &RunFilter, before: u64, limit: usize) -> Result<Vec<Run>> {
+    pub(crate) async fn runs(&self, filter: &RunFilter, before: u64, limit: usize, detail: Detail) -> Result<Vec<Run>> {
         const OF_AGENT: &str = "EXISTS (SELECT 1 FROM jobs j JOIN attempts a ON a.job_id = j.id
                                         WHERE j.run_id = runs.id AND ? IN (a.agent_name, a.agent_id))";
         // Only the conditions that are asked for, so that each can use its index. All text here is fixed.
@@ -87,6 +95,8 @@ impl Store {
             ("repo = ?", filter.repo.clone()),
             ("status = ?", filter.status.to_column()),
             ("trigger_kind = ?", filter.trigger.to_column()),
+            ("git_ref IN (?, 'refs/heads/' || ?, 'refs/tags/' || ?)", filter.git_ref.clone()),
+            ("path IN (?, '.towline/workflows/' || ?, '.github/workflows/' || ?)", filter.path.clone()),
             (OF_AGENT, filter.agent.clone()),
         ];
         let (conditions, values): (Vec<_>, Vec<_>) =
@@ -94,9 +104,10 @@ impl Store {
         let conditions =
             (5..).zip(conditions).map(|(number, it)| format!(" AND {}", it.replace('?', &format!("${number}"))));
         let text = format!(
-            "{}{} ORDER BY number DESC LIMIT $2",
+            "{}{}{} ORDER BY number DESC LIMIT $2",
             runs_where!("number < $1 AND created_at >= $3 AND created_at < $4"),
-            conditions.collect::<String>()
+            conditions.collect::<String>(),
+            if filter.are_final { " AND finished_at IS NOT NULL" } else { "" }
         );
         let (since, until) =
             (filter.since.unwrap_or_default(), filter.until.unwrap_or(Timestamp::from_millis(i64::MAX)));
@@ -104,7 +115,7 @@ impl Store {
         let query = values.into_iter().fold(query, |query, value| query.bind(value));
         let mut runs = Vec::new();
         for row in query.fetch_all(&self.reader).await? {
-            runs.push(self.run_of(&row, Detail::Brief).await?);
+            runs.push(self.run_of(&row, detail).await?);
         }
         Ok(runs)
     }
@@ -114,6 +125,19 @@ impl Store {
             Some(row) => self.job_of(&row, Detail::Full).await.map(Some),
             None => Ok(None),
         }
+    }
+
+    /// With the steps and the context of an earlier attempt, whose end cut its unfinished steps short.
+    pub(crate) async fn job_at(&self, job: Job, number: u32) -> Result<Option<Job>> {
+        let attempt = sql!(
+            "SELECT a.id, a.agent_name, a.context, j.step_rows FROM attempts a JOIN jobs j ON j.id = a.job_id
+             WHERE j.id = $1 AND a.number = $2",
+            job.id,
+            number
+        );
+        let Some(row) = attempt.fetch_optional(&self.reader).await? else { return Ok(None) };
+        let steps = self.steps(row.json("step_rows")?, row.field("id")?, Status::Failed, Detail::Full).await?;
+        Ok(Some(Job { agent: row.field("agent_name")?, context: row.json("context")?, steps, ..job }))
     }
 
     pub(crate) async fn run_numbered(&self, number: u64) -> Result<Vec<RunId>> {
@@ -135,10 +159,11 @@ impl Store {
     async fn run_of(&self, row: &AnyRow, detail: Detail) -> Result<Run> {
         let id = row.field("id")?;
         let mut jobs = Vec::new();
-        for job in
-            sql!(jobs_where!("j.run_id = $1 ORDER BY j.position, j.leg_index"), id).fetch_all(&self.reader).await?
-        {
-            jobs.push(self.job_of(&job, detail).await?);
+        if detail != Detail::Bare {
+            let rows = sql!(jobs_where!("j.run_id = $1 ORDER BY j.position, j.leg_index"), id);
+            for job in rows.fetch_all(&self.reader).await? {
+                jobs.push(self.job_of(&job, detail).await?);
+            }
         }
         Ok(Run {
             id,

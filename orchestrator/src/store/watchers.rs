@@ -22,12 +22,14 @@ pub(crate) enum Topic {
     Schedules,
     Statuses,
     Stream,
+    /// Something that a list of the dashboard shows.
+    Overview,
     Run(RunId),
     /// The job's log grew, or the job changed state.
     Job(JobId),
     /// One of this agent's jobs must stop.
     Stop(AgentId),
-    /// The token with this hash was revoked.
+    /// The token or the session with this hash has ended.
     Revoked(String),
 }
 
@@ -56,7 +58,10 @@ impl Watchers {
     }
 
     pub(super) fn notify(&self, topic: &Topic) {
-        if let Some(watched) = self.lock().get(topic) {
+        let is_listed = matches!(topic, Topic::Run(_) | Topic::Deliveries | Topic::Schedules | Topic::Surveys);
+        let topics = self.lock();
+        for watched in [Some(topic), is_listed.then_some(&Topic::Overview)].into_iter().filter_map(|it| topics.get(it?))
+        {
             watched.sender.send_replace(());
         }
     }

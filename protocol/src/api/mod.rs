@@ -1,13 +1,15 @@
 //! The bodies of the HTTP API.
 
+mod lines;
 mod repos;
 mod stream;
 
 use std::{collections::BTreeMap, fmt, str::FromStr};
 
 use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 
-pub use self::{repos::*, stream::*};
+pub use self::{lines::*, repos::*, stream::*};
 use crate::{
     AgentId, AgentStatus, DeliveryId, ExitReason, JobId, Role, RunId, Secret, Status, StepKind, Timestamp, TokenId,
     Trigger,
@@ -15,14 +17,14 @@ use crate::{
 };
 
 /// Part of a list, newest first. `next` is the `cursor` of the part that follows.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
 pub struct Page<T> {
     pub items: Vec<T>,
     pub next: Option<String>,
 }
 
 /// An error, after RFC 9457.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
 pub struct Problem {
     pub title: String,
     pub status: u16,
@@ -33,14 +35,14 @@ pub struct Problem {
 }
 
 /// One fault in a workflow. Lines and columns count characters, from 1.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema)]
 pub struct Diagnostic {
     pub line: usize,
     pub column: usize,
     pub message: String,
 }
 
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct NewRun {
     /// YAML text. Without it, the workflow is read from the repository.
@@ -56,7 +58,9 @@ pub struct NewRun {
     /// `github.event_name`; `workflow_dispatch` by default.
     pub event: Option<String>,
     /// `github.event`.
+    #[schema(value_type = Option<Object>)]
     pub payload: Option<serde_json::Map<String, serde_json::Value>>,
+    #[schema(value_type = Option<Object>)]
     pub inputs: Option<serde_json::Map<String, serde_json::Value>>,
     /// Runs only this job and what it needs.
     pub job: Option<String>,
@@ -64,21 +68,21 @@ pub struct NewRun {
     pub max_log_size_bytes: Option<u64>,
 }
 
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize, ToSchema)]
 pub struct CancelRun {
     /// Kills at once, without the grace period.
     #[serde(default)]
     pub force: bool,
 }
 
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize, ToSchema)]
 pub struct Rerun {
     /// Only the jobs that did not succeed, and those that need them.
     #[serde(default)]
     pub failed: bool,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Run {
     pub id: RunId,
@@ -114,7 +118,7 @@ pub struct Run {
     pub jobs: Vec<Job>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Job {
     pub id: JobId,
@@ -144,7 +148,7 @@ pub struct Job {
     pub steps: Vec<Step>,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Step {
     pub index: u32,
@@ -165,7 +169,7 @@ pub struct Step {
 }
 
 /// What follows a cursor in a job's log.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
 pub struct LogPage {
     pub items: Vec<LogRecord>,
     /// The `cursor` to ask with next.
@@ -175,7 +179,7 @@ pub struct LogPage {
 }
 
 /// Output and the steps' beginnings and ends, in the order in which they happened.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(tag = "type", rename_all = "camelCase", rename_all_fields = "camelCase")]
 pub enum LogRecord {
     Output { step_index: i32, timestamp: Timestamp, text: String },
@@ -189,7 +193,7 @@ pub struct LogCursor {
     pub seq: u64,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Agent {
     pub id: AgentId,
@@ -200,22 +204,49 @@ pub struct Agent {
     pub status: AgentStatus,
     /// When `status` last changed.
     pub since: Timestamp,
+    /// An operator has had it drained. Unlike one that drains by a signal, it stays connected and can go on.
+    #[serde(default)]
+    pub drained: bool,
+    #[serde(default)]
+    pub jobs: Vec<JobName>,
+    /// The last that it no longer has.
+    pub last_job: Option<JobName>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct JobName {
+    pub id: JobId,
+    pub run_number: u64,
+    pub name: String,
+    pub status: Status,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize, ToSchema)]
+pub struct NewSignInLink {
+    /// The page to open, such as `/runs/12`.
+    pub next: Option<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct SignInLink {
+    pub url: Secret,
+}
+
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
 pub struct NewToken {
     pub name: String,
     pub role: Role,
 }
 
 /// The one time that a token's value is shown.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
 pub struct CreatedToken {
     pub id: TokenId,
     pub token: Secret,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Token {
     pub id: TokenId,
@@ -226,14 +257,14 @@ pub struct Token {
 }
 
 /// The value of a secret or a variable.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
 pub struct NewSetting {
     pub value: Secret,
     pub repo: Option<String>,
 }
 
 /// A secret or a variable.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Setting {
     pub name: String,

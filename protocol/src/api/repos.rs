@@ -1,10 +1,11 @@
 //! Repositories, and what starts their runs.
 
 use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 
 use crate::{DeliveryId, DeliverySource, DeliveryStatus, Forge, RepoId, RunId, Secret, Timestamp};
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
 pub struct NewRepo {
     pub name: String,
     #[serde(flatten)]
@@ -12,7 +13,7 @@ pub struct NewRepo {
 }
 
 /// What can be said of a repository. In a change, what is left out stays, and empty text clears.
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct RepoFields {
     pub url: Option<String>,
@@ -26,9 +27,11 @@ pub struct RepoFields {
     /// A GitHub App's id or client id, and its private key as PEM.
     pub app_id: Option<String>,
     pub app_key: Option<Secret>,
+    /// Whether anybody may see its badge.
+    pub public_badge: Option<bool>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Repo {
     pub id: RepoId,
@@ -44,6 +47,7 @@ pub struct Repo {
     pub project: Option<String>,
     pub has_token: bool,
     pub app_id: Option<String>,
+    pub public_badge: bool,
     /// The files of the workflows that no delivery starts.
     pub disabled: Vec<String>,
     /// Why git could not read it the last time, or else a fault of a workflow on its default branch.
@@ -55,7 +59,13 @@ pub struct Repo {
     pub created_at: Timestamp,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+/// A delivery has been stored.
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct Accepted {
+    pub id: DeliveryId,
+}
+
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Delivery {
     pub id: DeliveryId,
@@ -79,7 +89,7 @@ pub struct Delivery {
     pub payload: Option<serde_json::Value>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Schedule {
     pub repo: String,

@@ -1,10 +1,11 @@
 //! The event stream, and the outgoing webhooks that follow it.
 
 use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 
 use crate::{EventKind, Secret, SubscriptionId, Timestamp};
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
 pub struct StreamEvent {
     /// Ascends in the order of the commits.
     pub id: u64,
@@ -12,10 +13,11 @@ pub struct StreamEvent {
     pub kind: EventKind,
     pub at: Timestamp,
     #[serde(flatten)]
+    #[schema(value_type = std::collections::HashMap<String, serde_json::Value>)]
     pub facts: serde_json::Map<String, serde_json::Value>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
 pub struct NewSubscription {
     pub url: String,
     /// Without it, one is made.
@@ -26,7 +28,7 @@ pub struct NewSubscription {
     pub repo: Option<String>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Subscription {
     pub id: SubscriptionId,

@@ -67,8 +67,13 @@ impl Workflow {
         Ok(Contexts::from_iter([("github".to_owned(), github), ("inputs".to_owned(), inputs.into())]))
     }
 
+    /// Each input of `workflow_dispatch`, as it is declared.
+    pub fn inputs(&self) -> impl Iterator<Item = (&String, &Json)> {
+        self.on[MANUAL_EVENT]["inputs"].as_object().into_iter().flatten()
+    }
+
     fn resolve_inputs(&self, given: &Map<String, Json>) -> Result<Map<String, Json>, String> {
-        let declared = || self.on[MANUAL_EVENT]["inputs"].as_object().into_iter().flatten();
+        let declared = || self.inputs();
         if let Some(name) = given.keys().find(|name| !declared().any(|(known, _)| known.eq_ignore_ascii_case(name))) {
             let hint = suggestion(name, declared().map(|(known, _)| known.as_str()));
             return Err(format!("the workflow has no input `{name}` under `on.workflow_dispatch.inputs`{hint}"));

@@ -92,7 +92,7 @@ on_both_databases! {
         assert_eq!(bench.store.submit(&keyed("other"), at(0)).await.unwrap(), Submitted::KeyReused);
 
         bench.submit(ONE_JOB).await;
-        let runs = bench.store.runs(&RunFilter { status: Some(Queued), repo: None, ..RunFilter::default() }, u64::MAX, 10).await.unwrap();
+        let runs = bench.store.runs(&RunFilter { status: Some(Queued), repo: None, ..RunFilter::default() }, u64::MAX, 10, Detail::Brief).await.unwrap();
         assert_eq!(runs.iter().map(|run| run.number).collect::<Vec<_>>(), [2, 1]);
     }
 }

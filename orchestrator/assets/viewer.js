@@ -1,0 +1,219 @@
+// The log viewer. It draws only the rows that can be seen, and follows the end until the reader scrolls up.
+
+import { isPlain } from "./keys.js";
+import { Lines } from "./lines.js";
+import { Outline } from "./outline.js";
+import { find } from "./page.js";
+import { lineRow, stepRow } from "./rows.js";
+import { Scroller } from "./scroller.js";
+import { Search } from "./search.js";
+
+/** As in the style sheet. */
+const ROW_HEIGHT = 22;
+const SPARE_ROWS = 12;
+
+/**
+ * Lines go by their numbers, so one that comes twice is still shown once.
+ * @typedef {{ type: "log", jobId: string, attempt: number, total: number, ended: number, done: boolean,
+ *   lines: import("./lines.js").Line[], marks: import("./outline.js").Mark[],
+ *   steps: import("./outline.js").Step[] | null }} Frame
+ */
+
+export class Viewer {
+  #panel;
+  #job;
+  #rows;
+  #scroller;
+  #search;
+  #attempt = 0;
+  #outline = new Outline();
+  #lines;
+  /** @type {Map<string, { model: unknown[], node: HTMLElement }>} What is drawn, and from what. */
+  #drawn = new Map();
+  #isFollowing = true;
+  #isDone = false;
+  /** Until the first frame has said what there is, and then while a link's line has not come. */
+  #isOpening = true;
+  #isDrawDue = false;
+  /** @type {number | null} */
+  #target = null;
+
+  /** @param {HTMLElement} panel */
+  constructor(panel) {
+    this.#panel = panel;
+    this.#job = panel.dataset.job;
+    this.#lines = this.#newLines();
+    this.#rows = find(panel, ".rows", HTMLElement);
+    const box = find(panel, ".scroll", HTMLElement);
+    this.#scroller = new Scroller(box, find(panel, ".spacer", HTMLElement), (distance) => {
+      if (distance) this.#isFollowing = this.#scroller.offset >= this.#scroller.end - (distance > 0 ? ROW_HEIGHT : 0);
+      this.#drawSoon();
+    });
+    this.#search = new Search(panel, () => this.#route("search"), (line) => this.#showLine(line));
+    new ResizeObserver(() => this.#drawSoon()).observe(box);
+    // At once, or a busy log would have pulled the view down again before it had moved.
+    box.addEventListener("wheel", ({ deltaY }) => deltaY < 0 && this.#scroller.end && this.#follow(false), {
+      passive: true,
+    });
+    this.#rows.addEventListener("click", (event) => this.#click(event));
+    addEventListener("hashchange", () => this.#goToLink());
+
+    const times = find(panel, "#timestamps", HTMLElement);
+    times.addEventListener("click", () => times.ariaPressed = String(panel.classList.toggle("timed")));
+    find(panel, "#follow", HTMLElement).addEventListener("click", () => this.#follow(!this.#isFollowing));
+    document.addEventListener("keydown", (event) => {
+      if (isPlain(event) && event.key === "t") times.click();
+      if (isPlain(event) && event.key === "f") this.#follow(!this.#isFollowing);
+    });
+    // The same link a second time changes no address.
+    document.addEventListener("click", ({ target }) => {
+      const link = target instanceof Element ? target.closest("a[data-row]") : null;
+      if (link instanceof HTMLAnchorElement && link.href === location.href) this.#goToLink();
+    });
+  }
+
+  /** Where a new socket is to go on. */
+  cursor() {
+    return `&resume=${this.#attempt}&line=${this.#lines.ended + 1}`;
+  }
+
+  /** @param {Frame} frame */
+  take({ jobId, attempt, total, ended, done, lines, marks, steps }) {
+    if (jobId !== this.#job || attempt < this.#attempt) return;
+    if (attempt > this.#attempt) {
+      this.#attempt = attempt;
+      [this.#outline, this.#lines] = [new Outline(), this.#newLines()];
+    }
+    this.#lines.take(lines, ended);
+    marks.forEach(({ line, kind }) => this.#outline.marks.set(line, kind));
+    this.#outline.steps = steps ?? this.#outline.steps;
+    [this.#outline.total, this.#isDone] = [total, done];
+    this.#outline.lay();
+    if (this.#isOpening) {
+      this.#isOpening = !(location.hash ? this.#goToLink() : this.#goToError()) && !done;
+      this.#draw();
+    }
+    this.#drawSoon();
+  }
+
+  #newLines() {
+    return new Lines(this.#route("lines"), () => this.#drawSoon());
+  }
+
+  /** @param {string} name */
+  #route(name) {
+    return `jobs/${this.#job}/log/${name}?attempt=${this.#attempt}`;
+  }
+
+  /** Tells whether there is nothing more to wait for. */
+  #goToLink() {
+    const [, kind, number] = location.hash.match(/^#(L|step-)(\d+)$/) ?? [];
+    if (kind === "L" && Number(number) <= this.#outline.total) this.#showLine(Number(number));
+    else if (kind === "step-" && this.#outline.rowOfStep(Number(number)) >= 0) {
+      this.#showRow(this.#outline.rowOfStep(Number(number)), 0);
+    } else return !kind;
+    return true;
+  }
+
+  #goToError() {
+    const error = this.#isDone && this.#panel.dataset.status === "failed" ? this.#outline.firstError() : null;
+    if (error?.line) this.#showLine(error.line);
+    else if (error) this.#showRow(this.#outline.rowOfStep(error.step.index), 0.4);
+    return true;
+  }
+
+  /** @param {number | null} line */
+  #showLine(line) {
+    this.#target = line;
+    if (line && this.#outline.rows) this.#showRow(this.#outline.reveal(line), 0.4);
+    this.#drawSoon();
+  }
+
+  /**
+   * @param {number} row
+   * @param {number} depth How far down the view, from 0 to 1.
+   */
+  #showRow(row, depth) {
+    this.#scroller.resize(this.#outline.rows * ROW_HEIGHT);
+    this.#scroller.moveTo((row - Math.floor(depth * this.#scroller.height / ROW_HEIGHT)) * ROW_HEIGHT);
+    this.#follow(false);
+  }
+
+  /** @param {boolean} isFollowing */
+  #follow(isFollowing) {
+    this.#isFollowing = isFollowing;
+    this.#drawSoon();
+  }
+
+  /** @param {MouseEvent} event */
+  #click(event) {
+    const control = event.target instanceof Element ? event.target.closest("a, button") : null;
+    const node = control?.closest(".row");
+    if (!(node instanceof HTMLElement) || event.ctrlKey || event.metaKey) return;
+    if (control instanceof HTMLAnchorElement) {
+      event.preventDefault();
+      // With its attempt, so that the link still holds after a retry.
+      history.replaceState(null, "", `?attempt=${this.#attempt}${control.hash}`);
+      this.#target = Number(node.dataset.line);
+    } else {
+      this.#outline.toggle(this.#outline.at(Number(node.dataset.row)));
+    }
+    this.#follow(false);
+  }
+
+  #drawSoon() {
+    if (this.#isDrawDue) return;
+    this.#isDrawDue = true;
+    requestAnimationFrame(() => {
+      this.#isDrawDue = false;
+      this.#draw();
+    });
+  }
+
+  #draw() {
+    const [scroller, outline] = [this.#scroller, this.#outline];
+    scroller.notice();
+    scroller.resize(outline.rows * ROW_HEIGHT);
+    if (this.#isFollowing) scroller.moveTo(scroller.end);
+    const first = Math.max(0, Math.floor(scroller.offset / ROW_HEIGHT) - SPARE_ROWS);
+    const end = Math.min(outline.rows, Math.ceil((scroller.offset + scroller.height) / ROW_HEIGHT) + SPARE_ROWS);
+    const focused = document.activeElement?.closest(".row")?.getAttribute("data-row");
+
+    const drawn = new Map(Array.from({ length: Math.max(0, end - first) }, (_, place) => this.#row(first + place)));
+    for (const [key, { node }] of this.#drawn) if (drawn.get(key)?.node !== node) node.remove();
+    // Rows that stay are not moved, which would cost the reader's selection.
+    let next = this.#rows.firstChild;
+    for (const { node } of drawn.values()) {
+      if (node === next) next = node.nextSibling;
+      else this.#rows.insertBefore(node, next);
+    }
+    this.#drawn = drawn;
+    this.#rows.style.top = `${first * ROW_HEIGHT - scroller.shift}px`;
+    const button = this.#rows.querySelector(`[data-row="${focused}"] button`);
+    if (button instanceof HTMLElement) button.focus({ preventScroll: true });
+
+    this.#panel.style.setProperty("--digits", String(Math.max(3, String(outline.total).length)));
+    this.#panel.dataset.state = outline.rows ? (this.#isDone ? "done" : "live") : this.#isDone ? "empty" : "waiting";
+    find(this.#panel, "#follow", HTMLElement).ariaPressed = String(this.#isFollowing);
+  }
+
+  /**
+   * @param {number} index
+   * @returns {[string, { model: unknown[], node: HTMLElement }]}
+   */
+  #row(index) {
+    const row = this.#outline.at(index);
+    const line = "line" in row ? this.#lines.get(row.line) : undefined;
+    const key = "line" in row ? `line ${row.line}` : `step ${row.step.index}`;
+    const model = [JSON.stringify(row), line?.text, this.#search.sought];
+    const known = this.#drawn.get(key);
+    const node = known?.model.every((part, place) => part === model[place])
+      ? known.node
+      : "line" in row
+      ? lineRow(row, line, this.#search.sought)
+      : stepRow(row.step, row.isOpen, row.isEmpty);
+    node.dataset.row = String(index);
+    node.classList.toggle("target", "line" in row && row.line === this.#target);
+    return [key, { model, node }];
+  }
+}
