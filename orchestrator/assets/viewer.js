@@ -50,7 +50,10 @@ export class Viewer {
       this.#drawSoon();
     });
     this.#search = new Search(panel, () => this.#route("search"), (line) => this.#showLine(line));
-    new ResizeObserver(() => this.#drawSoon()).observe(box);
+    new ResizeObserver(() => {
+      panel.style.setProperty("--view-width", `${box.clientWidth}px`);
+      this.#drawSoon();
+    }).observe(box);
     // At once, or a busy log would have pulled the view down again before it had moved.
     box.addEventListener("wheel", ({ deltaY }) => deltaY < 0 && this.#scroller.end && this.#follow(false), {
       passive: true,

@@ -63,8 +63,6 @@ pub(crate) async fn render(store: &Store) -> Result<String> {
     for (key, values, names) in pairs {
         let families = [(); 2].map(|()| Family::<[(&str, String); 1], Gauge>::default());
         for (value, (first, second)) in values {
-            // The encoder writes a label's value as it is.
-            let value = value.replace('\\', "\\\\").replace('"', "\\\"");
             for (family, number) in families.iter().zip([first, second]) {
                 family.get_or_create(&[(key, value.clone())]).set(number.cast_signed());
             }

@@ -107,7 +107,7 @@ pub(crate) struct RunsArgs {
     /// Only runs of this repository
     #[arg(long)]
     pub(crate) repo: Option<String>,
-    /// Only runs that began this way: manual, webhook, schedule or event
+    /// Only runs that began this way: manual, web, webhook, schedule or event
     #[arg(long)]
     pub(crate) trigger: Option<Trigger>,
     /// Only runs of which this agent has had a job

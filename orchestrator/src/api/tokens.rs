@@ -61,5 +61,7 @@ pub(super) async fn sign_in_link(
 /// So that signing in leads to no other site.
 pub(crate) fn is_own_page(next: &str) -> bool {
     let is_plain = next.len() <= 2_000 && next.bytes().all(|byte| byte.is_ascii_graphic() && byte != b'\\');
-    is_plain && next.starts_with('/') && !next.starts_with("//")
+    // Below a prefix, what lies above it is another site too.
+    let path = next.split(['?', '#']).next().unwrap_or_default().to_ascii_lowercase().replace("%2e", ".");
+    is_plain && next.starts_with('/') && !next.starts_with("//") && !path.split('/').any(|part| part == "..")
 }

@@ -113,7 +113,7 @@ impl Visit {
                     main #content tabindex="-1" { (body) }
                     .toasts {
                         #offline.note.warning role="status" hidden { (icon("recovering")) p { "The orchestrator is away. This page goes on when it is back." } }
-                        #problem.note.error role="alert" hidden { (icon("warning")) p {} button.small #dismiss { "Dismiss" } }
+                        #problem.note.error role="alert" hidden { (icon("failed")) p {} button.small #dismiss { "Dismiss" } }
                     }
                 }
             }

@@ -83,7 +83,7 @@ pub(super) fn empty(title: &str, advice: &str, fill: &str) -> Markup {
 
 /// `tone` is `error`, `warning` or `notice`.
 pub(super) fn note(tone: &str, text: &str) -> Markup {
-    html! { div class={ "note " (tone) } { (icon(if tone == "notice" { "notice" } else { "warning" })) p { (prose(text)) } } }
+    html! { div class={ "note " (tone) } { (icon(if tone == "error" { "failed" } else { tone })) p { (prose(text)) } } }
 }
 
 /// A message of Towline's, in which backticks stand around code.

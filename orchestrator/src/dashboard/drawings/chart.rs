@@ -12,6 +12,8 @@ use crate::{
 };
 
 const RUNS: usize = 40;
+/// Fewer runs would make bars wider than they are high.
+const MIN_PLACES: usize = 16;
 
 /// Nothing before a run has ended.
 pub(in crate::dashboard) async fn chart(store: &Store, visit: &Visit, repo: Option<&str>) -> Result<Markup> {
@@ -30,14 +32,15 @@ pub(in crate::dashboard) async fn chart(store: &Store, visit: &Visit, repo: Opti
     };
     let (wait, time) =
         (median(spans.iter().map(|span| span.1).collect()), median(spans.iter().map(|span| span.2).collect()));
-    let width = 100.0 / RUNS as f64;
+    let places = spans.len().max(MIN_PLACES);
+    let width = 100.0 / places as f64;
     Ok(html! {
         figure.card.chart {
             header { h2 { "Queue wait and run duration" } (legend()) }
             .body {
                 .scale { span { "Longest " (human_duration(longest)) } span { "Median wait " (wait) ", duration " (time) } }
                 svg.bars role="group" aria-label="The last runs, oldest first" {
-                    @for (place, &(run, wait, time)) in (RUNS - spans.len()..).zip(&spans) {
+                    @for (place, &(run, wait, time)) in (places - spans.len()..).zip(&spans) {
                         @let (low, high) = (height(wait), height(time).max(1.0));
                         a href=(visit.link(format!("runs/{}", run.id))) tabindex="-1" {
                             title { "#" (run.number) " " (run.name) ", " (run.status) ": waited " (human_duration(wait)) ", ran " (human_duration(time)) }

@@ -174,7 +174,7 @@ fn delivery(visit: &Visit, delivery: &Delivery) -> Markup {
                     @if let Some(name) = &delivery.git_ref { (git_ref(name)) }
                     @if let Some(sha) = &delivery.sha { (commit(sha)) }
                     @if let Some(time) = delivery.next_try_at.filter(|_| delivery.tries > 0) { span { "tried again " (moment(time)) } }
-                    a href=(visit.link(format!("api/v1/deliveries/{}", delivery.id))) { "Payload" }
+                    a.underlined href=(visit.link(format!("api/v1/deliveries/{}", delivery.id))) { "Payload" }
                 }
                 @for line in &delivery.outcome {
                     span.outcome {

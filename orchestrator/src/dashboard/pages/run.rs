@@ -41,7 +41,7 @@ pub(in crate::dashboard) async fn run(
                     @if let Some(url) = &run.forge_url { a href=(url) { "Open it at the forge" } }
                 }
             }
-            @if run.jobs.iter().any(|job| !job.needs.is_empty()) { section #graph.card { (graph(&visit, &run.jobs)) } }
+            (graph(&visit, &run.jobs))
             section #jobs.card {
                 header { h2 { "Jobs" } (legend()) }
                 ul.list.timeline {
@@ -50,7 +50,7 @@ pub(in crate::dashboard) async fn run(
                             (status_icon(job.status))
                             .what {
                                 a.stretch.clip data-row href=(visit.link(format!("jobs/{}", job.id))) { (job.name) }
-                                @if let Some(why) = why(job) { span.outcome { (prose(&why)) } }
+                                @if let Some(why) = why(job).filter(|_| !run.awaits_approval) { span.outcome { (prose(&why)) } }
                             }
                             (timeline.track(job))
                             .when { (took(job.started_at, job.finished_at)) }

@@ -48,7 +48,7 @@ pub(in crate::dashboard) async fn runs(
                 a.button href=(visit.link_with("start", &[("repo", filter.repo.as_deref())])) { "Start a workflow" }
             }
         }
-        @if is_filtered || !page.items.is_empty() { (filters(&visit, &filter, repos, is_filtered)) }
+        (filters(&visit, &filter, repos, is_filtered))
         #runs.stack data-fresh {
             .card {
                 @if !page.items.is_empty() {

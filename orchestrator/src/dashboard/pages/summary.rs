@@ -61,7 +61,8 @@ fn rules(job: &Job) -> Markup {
         ul.list {
             @for rule in &job.rules {
                 li {
-                    (if rule.passed { html! { span.status.success { (icon("success")) span { "Holds" } } } } else { html! { span.status.skipped { (icon("skipped")) span { "Fails" } } } })
+                    @let (shape, word) = if rule.passed { ("success", "Met") } else { ("skipped", "Not met") };
+                    span class={ "status " (shape) } { (icon(shape)) span { (word) } }
                     .what { (rule.name) @if let Some(error) = &rule.error { span.outcome { "It " (prose(error)) } } }
                     .when { (millis(rule.duration_ms)) }
                 }
