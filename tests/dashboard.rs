@@ -45,6 +45,7 @@ async fn a_session_outlasts_a_restart_and_changes_nothing_without_its_pages_toke
         (cancel().header("x-csrf-token", "wrong"), 403),
         (request(Method::POST, "/sign-out"), 403),
         (request(Method::GET, "/api/v1/agents/connect"), 401),
+        (request(Method::POST, "/api/v1/sign-in-links").header("x-csrf-token", csrf), 403),
         (cancel().header("x-csrf-token", csrf), 202),
     ] {
         Fleet::answer::<Value>(request, status).await;

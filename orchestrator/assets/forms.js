@@ -2,6 +2,7 @@
 //
 // In the route and in `data-open`, `{name}` stands for a field of the form and of the answer. A field named `a.b` is
 // sent as `b` in `a`. `data-reveal` names the dialog that shows the answer's fields, for what can be seen only once.
+// A form that takes a secret has `method="post"`, so that without this script it stays out of the address.
 
 import { refresh } from "./live.js";
 import { api, find, root } from "./page.js";

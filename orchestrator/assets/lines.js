@@ -9,7 +9,7 @@ const MAX_REQUESTS = 2;
 /** @typedef {{ number: number, timestamp: string, text: string }} Line */
 
 export class Lines {
-  /** @type {Map<number, Line>} The oldest arrival first. */
+  /** @type {Map<number, Line>} First the one that has gone unused for longest. */
   #kept = new Map();
   /** @type {Set<number>} */
   #pagesOnTheirWay = new Set();
@@ -41,7 +41,9 @@ export class Lines {
   /** @param {number} number */
   get(number) {
     const line = this.#kept.get(number);
-    if (!line) this.#fetch(Math.floor((number - 1) / PAGE));
+    this.#kept.delete(number);
+    if (line) this.#kept.set(number, line);
+    else this.#fetch(Math.floor((number - 1) / PAGE));
     return line;
   }
 

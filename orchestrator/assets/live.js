@@ -40,7 +40,7 @@ export async function connect(subject, viewer) {
 /**
  * Until the socket has closed or fallen silent.
  * @param {URL} url
- * @param {(message: { type: "changed" | "ping" } | import("./viewer.js").Frame) => void} take
+ * @param {(message: { type: "changed" } | import("./viewer.js").Frame) => void} take
  * @returns {Promise<void>}
  */
 function listen(url, take) {
@@ -83,6 +83,8 @@ async function load() {
   if (!response.ok) return;
   const fresh = new DOMParser().parseFromString(await response.text(), "text/html");
   document.title = fresh.title;
+  // Another tab may have signed in anew.
+  document.body.dataset.csrf = fresh.body.dataset.csrf;
   for (const part of document.querySelectorAll("[data-fresh]")) {
     const model = fresh.getElementById(part.id);
     if (model) morph(part, model);

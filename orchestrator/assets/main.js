@@ -2,7 +2,7 @@
 
 import { handleForms } from "./forms.js";
 import { handleKeys } from "./keys.js";
-import { connect } from "./live.js";
+import { connect, refresh } from "./live.js";
 import { root } from "./page.js";
 import { keepTimes } from "./times.js";
 import { Viewer } from "./viewer.js";
@@ -10,6 +10,7 @@ import { Viewer } from "./viewer.js";
 const panel = document.getElementById("log");
 const subject = document.body.dataset.live;
 if (subject !== undefined) connect(subject, panel ? new Viewer(panel) : null);
+else document.addEventListener("visibilitychange", refresh);
 handleForms();
 handleKeys();
 keepTimes();

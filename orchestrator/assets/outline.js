@@ -2,7 +2,7 @@
 
 /**
  * @typedef {{ index: number, name: string, status: string, durationMs: number | null, error: string | null,
- *   line: number }} Step `line` is the first that follows it.
+ *   tolerated?: boolean, line: number }} Step `line` is the first that follows it.
  * @typedef {{ line: number, kind: "group" | "endgroup" | "error" }} Mark
  * @typedef {{ step: Step, isOpen: boolean, isEmpty: boolean }
  *   | { line: number, isOpen?: boolean, isInGroup?: boolean }} Row A line with `isOpen` begins a group.
@@ -70,6 +70,12 @@ export class Outline {
     return this.#stretches.find(({ first }) => "step" in first && first.step.index === index)?.start ?? -1;
   }
 
+  /** Keeps the group that is being written open when it ends. */
+  holdOpen() {
+    const [line, kind] = [...this.marks].findLast(([, kind]) => kind !== "error") ?? [];
+    if (kind === "group" && !this.#choices.has(`group ${line}`)) this.#choices.set(`group ${line}`, true);
+  }
+
   /** @param {Row} row */
   toggle(row) {
     this.#choices.set("step" in row ? `step ${row.step.index}` : `group ${row.line}`, !row.isOpen);
@@ -88,9 +94,9 @@ export class Outline {
     return this.rowOfLine(line);
   }
 
-  /** In the first step that failed: the first line that reads as an error, or else its last. */
+  /** In the first step that failed the job: the first line that reads as an error, or else its last. */
   firstError() {
-    const [step, end] = this.#parts().find(([step]) => step.status === "failed") ?? [];
+    const [step, end] = this.#parts().find(([step]) => step.status === "failed" && !step.tolerated) ?? [];
     if (!step || !end) return null;
     const marked = [...this.marks].find(([line, kind]) => kind === "error" && line >= step.line && line < end);
     return { step, line: marked?.[0] ?? (end > step.line ? end - 1 : null) };

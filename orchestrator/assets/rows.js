@@ -12,10 +12,11 @@ const CLOCK = new Intl.DateTimeFormat(undefined, { timeStyle: "medium", hourCycl
  * @param {boolean} isOpen
  * @param {boolean} isEmpty
  */
-export function stepRow({ name, status, durationMs, error }, isOpen, isEmpty) {
+export function stepRow({ name, status, durationMs, error, tolerated }, isOpen, isEmpty) {
   const button = fold(isOpen, ...(status ? [icon(status)] : []), element("span", "name", name));
   button.disabled = isEmpty;
-  button.append(element("span", "unseen", ` ${status}`), element("span", "why", error ?? ""));
+  const why = `${error ?? ""}${tolerated ? ", which is allowed" : ""}`;
+  button.append(element("span", "unseen", ` ${status}`), element("span", "why", why));
   if (durationMs !== null) button.append(element("span", "took", duration(durationMs)));
   return element("div", "row step", button);
 }

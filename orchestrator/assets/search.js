@@ -48,6 +48,12 @@ export class Search {
     });
   }
 
+  /** For another log. */
+  forget() {
+    this.#field.value = "";
+    this.#start();
+  }
+
   async #start() {
     [this.sought, this.#lines, this.#next, this.#place] = [this.#field.value.toLowerCase(), [], null, 0];
     this.#request.abort();

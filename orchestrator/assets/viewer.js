@@ -84,10 +84,14 @@ export class Viewer {
   take({ jobId, attempt, total, ended, done, lines, marks, steps }) {
     if (jobId !== this.#job || attempt < this.#attempt) return;
     if (attempt > this.#attempt) {
+      // The address of a line has its attempt, which this socket does not know of.
+      if (this.#attempt && new URLSearchParams(location.search).has("attempt")) return location.reload();
+      if (this.#attempt) this.#search.forget();
       this.#attempt = attempt;
       [this.#outline, this.#lines] = [new Outline(), this.#newLines()];
     }
     this.#lines.take(lines, ended);
+    if (marks.length && !this.#isFollowing) this.#outline.holdOpen();
     marks.forEach(({ line, kind }) => this.#outline.marks.set(line, kind));
     this.#outline.steps = steps ?? this.#outline.steps;
     [this.#outline.total, this.#isDone] = [total, done];

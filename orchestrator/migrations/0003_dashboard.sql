@@ -8,6 +8,9 @@ CREATE TABLE sessions (
 );
 CREATE INDEX sessions_by_token ON sessions (token_hash, expires_at);
 
+-- For a badge, which anybody may be able to ask for.
+CREATE INDEX runs_by_ref ON runs (repo, git_ref, number);
+
 ALTER TABLE agents ADD COLUMN drained BIGINT NOT NULL DEFAULT 0;
 CREATE INDEX attempts_by_agent ON attempts (agent_id, claimed_at);
 

@@ -106,6 +106,9 @@ pub struct StepReport {
     #[serde(default)]
     pub kind: StepKind,
     pub error: Option<String>,
+    /// It failed, and `continue-on-error` lets its job pass.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub tolerated: bool,
     /// Which try this is, where the step has a `retry`.
     pub attempt: Option<u32>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -174,6 +177,7 @@ impl StepReport {
             duration_ms: None,
             kind,
             error: None,
+            tolerated: false,
             attempt: None,
             annotations: Vec::new(),
             summary: None,

@@ -35,6 +35,18 @@ def test_a_link_signs_in_once(stranger, fleet):
     expect(stranger.locator("main")).to_contain_text("That link has been used")
 
 
+def test_a_tab_goes_on_when_another_signs_in_anew(page, fleet):
+    fleet.submit(test=job("true"))
+    page.goto(f"{fleet.url}/runs/1")
+    earlier = page.locator("body").get_attribute("data-csrf")
+    page.context.new_page().goto(fleet.link())
+    expect(page.locator("body")).not_to_have_attribute("data-csrf", earlier)
+    page.get_by_role("button", name="Cancel run").click()
+    expect(page.locator("#run .heading .status")).to_have_text("Cancelled")
+    page.get_by_role("button", name="Sign out").click()
+    expect(page.locator("h1")).to_have_text("Sign in")
+
+
 def test_a_viewer_signs_in_by_token_can_only_look_and_is_put_out_with_it(stranger, fleet):
     run, viewer = fleet.submit(test=job("true")), fleet.token("viewer")
     stranger.goto(f"{fleet.url}/runs/1")

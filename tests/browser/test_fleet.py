@@ -28,6 +28,16 @@ def test_an_agent_shows_its_jobs_and_is_drained(page, fleet):
     expect(page.locator(".chart .bars a")).to_have_count(2)
 
 
+def test_agents_that_are_there_come_before_newer_ones_that_have_gone(page, fleet):
+    for name in ["old", "gone"]:
+        fleet.start_agent(name)
+    fleet.kill("gone")
+    page.goto(f"{fleet.url}/agents?limit=1")
+    expect(page.locator("#agents .titled a")).to_have_text("old")
+    page.get_by_role("link", name="Next page").click()
+    expect(page.locator("#agents .titled a")).to_have_text("gone")
+
+
 def test_a_repository_is_added_and_shows_deliveries_schedules_and_its_badge(page, fleet):
     workflow = "on: {push: {branches: [main]}, schedule: [{cron: '0 0 29 2 *'}]}\n"
     project = Project(fleet, "acme/app", ci=workflow + "jobs: {test: {runs-on: linux, steps: [{run: 'true'}]}}")

@@ -86,6 +86,21 @@ def test_scrolling_up_stops_following(page, fleet):
     expect(line(page, 901)).to_be_in_viewport()
 
 
+def test_what_is_being_read_stays_while_its_group_ends_and_the_log_goes_on(page, fleet):
+    fleet.start_agent()
+    bursts = "for n in $(seq 150); do seq 150; sleep 0.06; done"
+    run = fleet.submit(test=job(f"echo ::group::Long; seq 300; {gate('a')}; echo ::endgroup::; {bursts}"))
+    open_log(page, fleet, run)
+    expect(line(page, 301)).to_be_in_viewport()
+    scroll(page, -22 * 100)
+    expect(line(page, 190)).to_be_in_viewport()
+    drawn = line(page, 190).element_handle()
+    fleet.open_gate("a")
+    expect(page.locator("#log")).to_have_attribute("data-state", "done")
+    expect(line(page, 190)).to_be_in_viewport()
+    assert drawn.evaluate("text => text.isConnected")
+
+
 def test_colours_progress_groups_times_links_and_the_raw_log(page, fleet):
     fleet.start_agent()
     script = rf"""
@@ -120,7 +135,8 @@ def test_colours_progress_groups_times_links_and_the_raw_log(page, fleet):
 def test_a_failed_job_opens_at_its_first_error(page, fleet):
     fleet.start_agent()
     failing = "seq 500; echo ::group::Build; echo 'error: the first'; echo ::endgroup::; seq 500; echo error: 2; exit 1"
-    run = fleet.submit(test=job("echo 'error: of a step that passes'", failing, {"run": "seq 500", "if": "always()"}))
+    allowed = {"run": "echo 'error: of no weight'; exit 1", "continue-on-error": True}
+    run = fleet.submit(test=job(allowed, failing, {"run": "seq 500", "if": "always()"}))
     open_log(page, fleet, fleet.finish(run))
     expect(page.locator("#log .target .text")).to_have_text("error: the first")
     expect(page.locator("#log .target")).to_be_in_viewport()
@@ -131,10 +147,15 @@ def test_a_failed_job_opens_at_its_first_error(page, fleet):
 def test_a_retry_replaces_the_log_and_the_earlier_attempt_stays(page, fleet):
     fleet.start_agent()
     script = f'if mkdir "$OUT/tried" 2>/dev/null; then echo one; echo two; {gate("a")}; exit 1; fi; echo again'
-    open_log(page, fleet, fleet.submit(test=job(script, retry=2)))
-    expect(lines(page)).to_have_text(["one", "two"])
+    run, linked = fleet.submit(test=job(script, retry=2)), page.context.new_page()
+    for tab in [page, linked]:
+        open_log(tab, fleet, run)
+        expect(lines(tab)).to_have_text(["one", "two"])
+    linked.get_by_label("Line 2").click()
     fleet.open_gate("a")
     expect(lines(page)).to_have_text(["again"])
+    expect(linked.locator("#job")).to_contain_text("This is attempt 1 of 2")
+    expect(linked.locator("#log .target .text")).to_have_text("two")
     page.get_by_role("link", name="Summary").click()
     page.get_by_role("link", name="Attempt 1 on first").click()
     expect(lines(page)).to_have_text(["one", "two"])

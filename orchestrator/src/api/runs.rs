@@ -136,7 +136,11 @@ pub(super) async fn delete(State(shared): App, Reference(run): Reference) -> Res
 }
 
 pub(crate) async fn view(shared: &Shared, id: RunId) -> Result<Run> {
-    let mut run = shared.store.run(id).await?.ok_or_else(|| Problem::not_found("run", id))?;
+    view_with(shared, id, Detail::Full).await
+}
+
+pub(crate) async fn view_with(shared: &Shared, id: RunId, detail: Detail) -> Result<Run> {
+    let mut run = shared.store.run(id, detail).await?.ok_or_else(|| Problem::not_found("run", id))?;
     explain_waits(&shared.store, std::slice::from_mut(&mut run)).await?;
     Ok(run)
 }

@@ -47,6 +47,10 @@ pub(super) async fn sign_in_link(
     Extension(caller): Extension<Caller>,
     Body(NewSignInLink { next }): Body<NewSignInLink>,
 ) -> Result<(StatusCode, Json<SignInLink>)> {
+    if caller.session.is_some() {
+        // Or a session could outlast its own end.
+        return Err(Problem::new(StatusCode::FORBIDDEN, "a link is made with a token, and never with a cookie"));
+    }
     let next = next.as_deref().unwrap_or("/");
     if !is_own_page(next) {
         return Err(Problem::invalid("`next` is a page of the dashboard, such as /runs/12"));

@@ -85,8 +85,8 @@ impl Visit {
         };
         html! {
             nav.pager aria-label="Pages" {
-                @if query.iter().any(|(name, _)| name == "cursor") { a.button href=(link(None)) { "Newest" } }
-                @if next.is_some() { a.button href=(link(next)) { "Older" } }
+                @if query.iter().any(|(name, _)| name == "cursor") { a.button href=(link(None)) { "First page" } }
+                @if next.is_some() { a.button href=(link(next)) { "Next page" } }
             }
         }
     }
@@ -135,7 +135,7 @@ impl Visit {
                         }
                     }
                 }
-                .account {
+                #account.account data-fresh {
                     @if let Some(Caller { name, role, .. }) = &self.caller {
                         span.clip.wide-only { (name) @if name != role.as_str() { " · " (role) } }
                     }

@@ -12,7 +12,7 @@ use axum::{
 };
 use futures_util::{SinkExt, StreamExt, stream::SplitSink};
 use serde::Deserialize;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 use towline_protocol::{JobId, Role, RunId, error_chain};
 
 use super::{sign_in::check_origin, tail::Tail};
@@ -74,7 +74,7 @@ async fn tell(shared: &Shared, sink: &mut SplitSink<WebSocket, Message>, subject
     });
     let mut send = async |text: String| timeout(SEND_TIMEOUT, sink.send(Message::text(text))).await.ok()?.ok();
     // Something may have changed since the page was rendered.
-    let mut has_changed = true;
+    let (mut has_changed, mut due) = (true, Instant::now());
     loop {
         if let Some((_, tail)) = &mut job {
             let frame = tail
@@ -90,13 +90,14 @@ async fn tell(shared: &Shared, sink: &mut SplitSink<WebSocket, Message>, subject
         }
         if has_changed {
             send(CHANGED.to_owned()).await?;
+            due = Instant::now() + LONGEST_SILENCE;
         }
         sleep(REST).await;
         has_changed = tokio::select! {
             biased;
             () = page.changed() => true,
+            () = sleep_until(due) => true,
             Some(()) = async { job.as_mut()?.0.changed().await; Some(()) } => false,
-            () = sleep(LONGEST_SILENCE) => true,
         };
     }
 }

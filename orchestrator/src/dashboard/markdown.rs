@@ -3,9 +3,14 @@
 use maud::{Markup, PreEscaped};
 use pulldown_cmark::{Alignment, Event, Options, Parser, Tag, TagEnd, html::push_html};
 
+/// Short rows are filled up, so a few kilobytes could make millions of cells.
+const MAX_CELLS: usize = 100_000;
+
 pub(super) fn render(text: &str) -> Markup {
     let mut links_kept = Vec::new();
-    let options = Options::ENABLE_TABLES | Options::ENABLE_STRIKETHROUGH | Options::ENABLE_TASKLISTS;
+    let mut options = Options::ENABLE_STRIKETHROUGH | Options::ENABLE_TASKLISTS;
+    let columns = text.split(['\n', '\r']).map(|line| line.matches('|').count() + 1);
+    options.set(Options::ENABLE_TABLES, columns.clone().count() * columns.max().unwrap_or(0) <= MAX_CELLS);
     let events = Parser::new_ext(text, options).filter_map(|event| match event {
         Event::Html(text) | Event::InlineHtml(text) => Some(Event::Text(text)),
         Event::Start(Tag::HtmlBlock) => Some(Event::Start(Tag::Paragraph)),
@@ -39,5 +44,11 @@ mod tests {
         ] {
             assert_eq!(render(text).into_string().trim(), html);
         }
+    }
+
+    #[test]
+    fn a_table_of_too_many_cells_stays_text() {
+        let table = |size| format!("{}\n{}\n{}", "a|".repeat(size), "-|".repeat(size), "x\n".repeat(size));
+        assert_eq!([3, 500].map(|size| render(&table(size)).into_string().matches("<td>").count()), [9, 0]);
     }
 }

@@ -85,6 +85,9 @@ async fn enter(
 ) -> Result<Response> {
     match Caller::of_token(shared, token_hash.clone()).await.and_then(|caller| caller.require(Role::Viewer)) {
         Ok(()) => {
+            if let Ok(Caller { session: Some(earlier), .. }) = Caller::of(shared, headers).await {
+                shared.store.close_session(&credentials::hash(earlier.expose())).await?;
+            }
             let session = shared.store.open_session(&token_hash, None, now()).await?;
             let cookie = cookie(shared, headers, session.expose(), SESSION_LIFE.as_secs());
             Ok(([(header::SET_COOKIE, cookie)], open(visit, next)).into_response())

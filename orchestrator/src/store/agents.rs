@@ -118,11 +118,19 @@ impl Store {
             before,
             limit
         );
-        let mut views = Vec::new();
-        for row in agents.fetch_all(&self.reader).await? {
-            views.push(self.agent_of(&row).await?);
-        }
-        Ok(views)
+        self.agents_of(agents.fetch_all(&self.reader).await?).await
+    }
+
+    /// Those that are connected by their names, and then the others, the last to leave first.
+    pub(crate) async fn roster(&self, skipped: u32, limit: usize) -> Result<Vec<Agent>> {
+        let agents = sql!(
+            "SELECT id, name, labels, slots, status, since, drained FROM agents
+             ORDER BY status = 'offline', CASE WHEN status = 'offline' THEN since END DESC, name, id
+             LIMIT $2 OFFSET $1",
+            skipped,
+            limit
+        );
+        self.agents_of(agents.fetch_all(&self.reader).await?).await
     }
 
     /// Tells whether there is such an agent.
@@ -160,6 +168,14 @@ impl Store {
         let mut gone = ids(changed.fetch_all(&mut *transaction).await?)?;
         gone.retain(|_| status == AgentStatus::Offline);
         self.commit_announcing(transaction, EventKind::AgentOffline, &gone, now).await
+    }
+
+    async fn agents_of(&self, rows: Vec<AnyRow>) -> Result<Vec<Agent>> {
+        let mut agents = Vec::new();
+        for row in rows {
+            agents.push(self.agent_of(&row).await?);
+        }
+        Ok(agents)
     }
 
     async fn agent_of(&self, row: &AnyRow) -> Result<Agent> {

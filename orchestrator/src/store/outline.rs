@@ -33,6 +33,7 @@ pub(crate) struct PlacedStep {
     pub(crate) status: Status,
     duration_ms: Option<u64>,
     error: Option<String>,
+    tolerated: bool,
     line: u64,
 }
 
@@ -75,8 +76,8 @@ impl Store {
         );
         let mut steps = Vec::new();
         for row in rows.fetch_all(&self.reader).await? {
-            let Step { index, name, status, duration_ms, error, .. } = row.json("step")?;
-            steps.push(PlacedStep { index, name, status, duration_ms, error, line: row.field("log_line")? });
+            let Step { index, name, status, duration_ms, error, tolerated, .. } = row.json("step")?;
+            steps.push(PlacedStep { index, name, status, duration_ms, error, tolerated, line: row.field("log_line")? });
         }
         Ok(steps)
     }

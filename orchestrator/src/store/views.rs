@@ -49,6 +49,8 @@ macro_rules! jobs_where {
 pub(crate) enum Detail {
     /// Without its jobs.
     Bare,
+    /// Without their steps.
+    Jobs,
     /// Without its steps' summaries, which can be large.
     Brief,
     Full,
@@ -73,9 +75,9 @@ pub(crate) struct RunFilter {
 }
 
 impl Store {
-    pub(crate) async fn run(&self, id: RunId) -> Result<Option<Run>> {
+    pub(crate) async fn run(&self, id: RunId, detail: Detail) -> Result<Option<Run>> {
         match sql!(runs_where!("id = $1"), id).fetch_optional(&self.reader).await? {
-            Some(row) => self.run_of(&row, Detail::Full).await.map(Some),
+            Some(row) => self.run_of(&row, detail).await.map(Some),
             None => Ok(None),
         }
     }
@@ -90,12 +92,16 @@ impl Store {
     pub(crate) async fn runs(&self, filter: &RunFilter, before: u64, limit: usize, detail: Detail) -> Result<Vec<Run>> {
         const OF_AGENT: &str = "EXISTS (SELECT 1 FROM jobs j JOIN attempts a ON a.job_id = j.id
                                         WHERE j.run_id = runs.id AND ? IN (a.agent_name, a.agent_id))";
+        let is_whole_ref = filter.git_ref.as_ref().is_some_and(|name| name.starts_with("refs/"));
         // Only the conditions that are asked for, so that each can use its index. All text here is fixed.
         let conditions = [
             ("repo = ?", filter.repo.clone()),
             ("status = ?", filter.status.to_column()),
             ("trigger_kind = ?", filter.trigger.to_column()),
-            ("git_ref IN (?, 'refs/heads/' || ?, 'refs/tags/' || ?)", filter.git_ref.clone()),
+            (
+                if is_whole_ref { "git_ref = ?" } else { "git_ref IN (?, 'refs/heads/' || ?, 'refs/tags/' || ?)" },
+                filter.git_ref.clone(),
+            ),
             ("path IN (?, '.towline/workflows/' || ?, '.github/workflows/' || ?)", filter.path.clone()),
             (OF_AGENT, filter.agent.clone()),
         ];
@@ -223,7 +229,10 @@ impl Store {
             context: row.json("context")?,
             outputs: row.json::<Option<_>>("outputs")?.unwrap_or_default(),
             rules: row.json::<Option<_>>("rules")?.unwrap_or_default(),
-            steps: self.steps(row.json("step_rows")?, attempt, status, detail).await?,
+            steps: match detail {
+                Detail::Jobs => Vec::new(),
+                _ => self.steps(row.json("step_rows")?, attempt, status, detail).await?,
+            },
         })
     }
 

@@ -160,6 +160,9 @@ pub struct Step {
     #[serde(default)]
     pub kind: StepKind,
     pub error: Option<String>,
+    /// It failed, and `continue-on-error` lets its job pass.
+    #[serde(default)]
+    pub tolerated: bool,
     /// Which try this is, where the step has a `retry`.
     pub attempt: Option<u32>,
     #[serde(default)]
@@ -180,9 +183,14 @@ pub struct LogPage {
 
 /// Output and the steps' beginnings and ends, in the order in which they happened.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
-#[serde(tag = "type", rename_all = "camelCase", rename_all_fields = "camelCase")]
+#[serde(tag = "type", rename_all = "camelCase")]
 pub enum LogRecord {
-    Output { step_index: i32, timestamp: Timestamp, text: String },
+    #[serde(rename_all = "camelCase")]
+    Output {
+        step_index: i32,
+        timestamp: Timestamp,
+        text: String,
+    },
     Step(Step),
 }
 
@@ -293,6 +301,7 @@ impl From<StepReport> for Step {
             duration_ms,
             kind,
             error,
+            tolerated,
             attempt,
             annotations,
             summary,
@@ -306,6 +315,7 @@ impl From<StepReport> for Step {
             duration_ms,
             kind,
             error,
+            tolerated,
             attempt,
             annotations,
             summary,

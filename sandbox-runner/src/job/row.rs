@@ -74,6 +74,7 @@ impl Job<'_> {
             signal: run.exit.and_then(|exit| exit.signal()).map(signal_name),
             duration_ms: Some(milliseconds_since(began)),
             error: run.outcome.error,
+            tolerated: is_tolerated,
             annotations: notes.annotations,
             summary: Some(notes.summary).filter(|summary| !summary.is_empty()),
             ..report

@@ -3,7 +3,7 @@
 use axum::{Extension, extract::State};
 use maud::{Markup, html};
 use towline_protocol::{
-    AgentId, AgentStatus, Role,
+    AgentStatus, Role,
     api::{Agent, JobName},
 };
 
@@ -23,14 +23,11 @@ use crate::{
 pub(in crate::dashboard) async fn agents(
     State(shared): App,
     Extension(visit): Extension<Visit>,
-    Query(paging): Query<Paging<AgentId>>,
+    Query(paging): Query<Paging<u32>>,
 ) -> Result<Page> {
-    let store = &shared.store;
-    let agents = store.agents(paging.cursor.unwrap_or(uuid::Uuid::max().into()), paging.rows_to_read()).await?;
-    let (mut page, queues) = (paging.page(agents, |agent| agent.id), store.queues().await?);
-    page.items.sort_by(|one, other| {
-        (one.status == AgentStatus::Offline, &one.name).cmp(&(other.status == AgentStatus::Offline, &other.name))
-    });
+    let (store, skipped) = (&shared.store, paging.cursor.unwrap_or(0));
+    let (agents, queues) = (store.roster(skipped, paging.rows_to_read()).await?, store.queues().await?);
+    let page = paging.page(agents, |_| skipped.saturating_add(paging.rows_to_read() as u32 - 1));
     let join = |token: Markup| html! { "TOWLINE_URL=" (shared.public_url) " TOWLINE_TOKEN=" (token) " towline agent" };
     let body = html! {
         .heading { div { h1 { "Agents" } } }

@@ -23,6 +23,7 @@ use crate::{
         frame::{Frame, Page, Visit},
         parts::{commit, git_ref, icon, millis, note, sentence, status, status_icon, took},
     },
+    store::Detail,
 };
 
 const MAX_SIBLINGS: usize = 50;
@@ -40,9 +41,9 @@ pub(in crate::dashboard) async fn job(
     Query(View { tab, attempt }): Query<View>,
 ) -> Result<Page> {
     let (store, id) = (&shared.store, reference::job(&shared.store, &job).await?);
-    let missing = || Problem::not_found("job", id);
-    let run = runs::view(&shared, store.job(id).await?.ok_or_else(missing)?.run_id).await?;
-    let mut job = run.jobs.iter().find(|job| job.id == id).ok_or_else(missing)?.clone();
+    let mut job = store.job(id).await?.ok_or_else(|| Problem::not_found("job", id))?;
+    let run = runs::view_with(&shared, job.run_id, Detail::Jobs).await?;
+    job.waiting_reason = run.jobs.iter().find(|other| other.id == id).and_then(|it| it.waiting_reason.clone());
     let earlier = attempt.filter(|&number| number != job.attempt);
     if let Some(number) = earlier {
         job = store.job_at(job, number).await?.ok_or_else(|| Problem::not_found("attempt", number))?;

@@ -113,7 +113,7 @@ fn switch(visit: &Visit, repo: &str, file: &str, method: &str, label: &str) -> M
 fn settings(repo: &Repo) -> Markup {
     let route = format!("repos/{}", encoded(&repo.name));
     html! {
-        form.body.fields data-api={ "PATCH " (route) } {
+        form.body.fields method="post" data-api={ "PATCH " (route) } {
             label { "Address" input name="url" placeholder=(repo.url); }
             label { "Token" input name="token" type="password" autocomplete="off"; small { "What is left empty stays as it is." } }
             button.primary { "Save" }

@@ -55,7 +55,7 @@ pub(in crate::dashboard) async fn repos(
         }
         @if visit.may(Role::Admin) {
             (drawer("Add a repository", &html! {
-                form.body.fields data-api="POST repos" data-reveal="webhook" {
+                form.body.fields method="post" data-api="POST repos" data-reveal="webhook" {
                     label { "Name" input name="name" required placeholder="app"; }
                     label { "Address" input name="url" required placeholder="https://github.com/acme/app.git"; small { "Whatever git can clone: HTTPS, SSH or a local path." } }
                     label { "Token" input name="token" type="password" autocomplete="off"; small { "For cloning over HTTPS, and for commit statuses." } }

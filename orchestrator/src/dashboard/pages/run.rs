@@ -15,6 +15,7 @@ use crate::{
         frame::{Frame, Page, Visit},
         parts::{commit, git_ref, icon, moment, prose, sentence, status, status_icon, took},
     },
+    store::Detail,
 };
 
 pub(in crate::dashboard) async fn run(
@@ -22,7 +23,7 @@ pub(in crate::dashboard) async fn run(
     Extension(visit): Extension<Visit>,
     Reference(run): Reference,
 ) -> Result<Page> {
-    let run = runs::view(&shared, reference::run(&shared.store, &run).await?).await?;
+    let run = runs::view_with(&shared, reference::run(&shared.store, &run).await?, Detail::Jobs).await?;
     let timeline = Timeline::new(&run, shared.store.moments(run.id).await?);
     let body = html! {
         #run.stack data-fresh {

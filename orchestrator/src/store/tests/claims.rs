@@ -46,7 +46,7 @@ on_both_databases! {
             let attempt = bench.claim(at(0)).await;
             bench.store.reject(bench.agent, attempt.attempt_id, reason, at(0)).await.unwrap();
         }
-        let job = bench.store.run(run).await.unwrap().unwrap().jobs.remove(0);
+        let job = bench.store.run(run, Detail::Full).await.unwrap().unwrap().jobs.remove(0);
         assert_eq!((job.status, job.attempt), (Status::Failed, 14));
         assert!(job.error.unwrap().contains("its disk is full"));
     }

@@ -47,7 +47,7 @@ on_both_databases! {
         for outcome in [with_output("kept"), JobReport::SUCCESS, failure()] {
             bench.finish_next(outcome).await;
         }
-        let first = bench.store.run(first).await.unwrap().unwrap();
+        let first = bench.store.run(first, Detail::Full).await.unwrap().unwrap();
         let again = bench.store.resubmission(&first, true, "me").await.unwrap();
         let Submitted::Run(again, _) = bench.store.submit(&again, at(1)).await.unwrap() else { panic!() };
         assert_eq!(bench.statuses(again).await.1, [Success, Success, Queued, Pending]);
@@ -76,6 +76,6 @@ on_both_databases! {
         bench.execute("UPDATE settings SET repo = 'app' WHERE name = 'C'").await;
         let Submitted::Run(run, _) = bench.store.submit(&request, at(0)).await.unwrap() else { panic!() };
         assert_eq!(bench.store.claim(&bench.store.queue_heads().await.unwrap()[0], bench.agent, at(0)).await.unwrap(), None);
-        assert!(bench.store.run(run).await.unwrap().unwrap().jobs[0].error.as_ref().unwrap().contains("C was encrypted under another key"));
+        assert!(bench.store.run(run, Detail::Full).await.unwrap().unwrap().jobs[0].error.as_ref().unwrap().contains("C was encrypted under another key"));
     }
 }

@@ -21,7 +21,7 @@ on_both_databases! {
         let events = sql!("SELECT status FROM events ORDER BY id").fetch_all(&bench.store.reader).await.unwrap();
         let events: Vec<Status> = events.iter().map(|row| row.field("status").unwrap()).collect();
         assert_eq!(events, [Queued, Claimed, Running, Success]);
-        let run = bench.store.run(attempt.run_id).await.unwrap().unwrap();
+        let run = bench.store.run(attempt.run_id, Detail::Full).await.unwrap().unwrap();
         assert_eq!((run.status, run.started_at, run.finished_at), (Success, Some(at(0)), Some(at(0))));
     }
 

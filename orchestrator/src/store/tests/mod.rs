@@ -169,7 +169,7 @@ impl Bench {
 
     /// The run's status, and its jobs'.
     async fn statuses(&self, run: RunId) -> (Status, Vec<Status>) {
-        let run = self.store.run(run).await.unwrap().unwrap();
+        let run = self.store.run(run, Detail::Full).await.unwrap().unwrap();
         (run.status, run.jobs.iter().map(|job| job.status).collect())
     }
 
