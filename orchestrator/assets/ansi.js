@@ -94,11 +94,21 @@ function restyle(before, parameters) {
  * @param {number[]} codes
  */
 function extended(codes) {
-  if (codes.shift() === 2) return `rgb(${codes.splice(0, 3).join(" ")})`;
+  if (codes.shift() === 2) return legible(codes.splice(0, 3));
   const number = codes.shift() ?? 0;
   if (number < 16) return number;
   const level = (/** @type {number} */ place) => [0, 95, 135, 175, 215, 255][Math.floor((number - 16) / place) % 6];
-  return `rgb(${[36, 6, 1].map((place) => number < 232 ? level(place) : 8 + 10 * (number - 232)).join(" ")})`;
+  return legible([36, 6, 1].map((place) => number < 232 ? level(place) : 8 + 10 * (number - 232)));
+}
+
+/**
+ * A colour that would vanish against a theme's background is darker or lighter there.
+ * @param {number[]} channels
+ */
+function legible([red = 0, green = 0, blue = 0]) {
+  const [own, brightness] = [`rgb(${red} ${green} ${blue})`, 0.3 * red + 0.59 * green + 0.11 * blue];
+  const toward = (/** @type {string} */ other) => `color-mix(in srgb, ${own} 55%, ${other})`;
+  return `light-dark(${brightness > 150 ? toward("black") : own}, ${brightness < 100 ? toward("white") : own})`;
 }
 
 /**

@@ -5,9 +5,14 @@
 // A form that takes a secret has `method="post"`, so that without this script it stays out of the address.
 
 import { refresh } from "./live.js";
-import { api, find, root } from "./page.js";
+import { api, complain, find, root } from "./page.js";
 
 /** @typedef {Record<string, unknown>} Fields */
+
+const MISCLICK_MS = 1_500;
+
+/** Another page has been asked for, and this one's forms no longer say what its reader means. */
+let isLeaving = false;
 
 export function handleForms() {
   document.addEventListener("submit", (event) => {
@@ -21,10 +26,15 @@ export function handleForms() {
       filter(form);
     }
   });
-  const problem = find(document, "#problem", HTMLElement);
-  find(problem, "#dismiss", HTMLElement).addEventListener("click", () => problem.hidden = true);
+  find(document, "#dismiss", HTMLElement).addEventListener("click", () => complain(""));
   document.addEventListener("change", ({ target }) => {
-    if (target instanceof HTMLSelectElement && target.form?.hasAttribute("data-filters")) filter(target.form);
+    const form = target instanceof Element ? target.closest("form[data-filters]") : null;
+    if (form instanceof HTMLFormElement) filter(form);
+  });
+  // On the way back, a browser puts the later choice into the filters above the earlier list.
+  addEventListener("pageshow", () => {
+    isLeaving = false;
+    for (const form of document.forms) if (form.hasAttribute("data-filters")) form.reset();
   });
   document.addEventListener("click", ({ target }) => {
     const button = target instanceof Element ? target.closest("[data-copy]") : null;
@@ -32,32 +42,44 @@ export function handleForms() {
   });
 }
 
-/** @param {HTMLFormElement} form */
+/**
+ * What has been filled in of a workflow's inputs goes along.
+ * @param {HTMLFormElement} form
+ */
 function filter(form) {
+  if (isLeaving) return;
+  isLeaving = true;
   const given = [...new FormData(form)].map(([name, value]) => [name, String(value)]).filter(([, value]) => value);
+  /** @type {NodeListOf<HTMLInputElement>} */
+  const inputs = document.querySelectorAll("[data-default]");
+  for (const { name, type, checked, value, dataset } of inputs) {
+    const text = type === "checkbox" ? String(checked) : value;
+    if (text !== dataset.default) given.push([name, text]);
+  }
   location.assign(`${location.pathname}${given.length ? "?" : ""}${new URLSearchParams(given)}`);
 }
 
 /** @param {HTMLFormElement} form */
 async function submit(form) {
   const { api: request = "", confirm: question, open, reveal } = form.dataset;
-  if (form.ariaBusy === "true" || (question && !confirm(question))) return;
+  if (isLeaving || form.ariaBusy === "true" || (question && !confirm(question))) return;
   const [method, route] = request.split(" ");
   const fields = read(form);
-  const problem = find(document, "#problem", HTMLElement);
-  problem.hidden = true;
+  complain("");
   form.ariaBusy = "true";
   try {
     const body = method === "DELETE" ? undefined : fields;
     const answer = /** @type {Fields} */ (await api(method, fill(route, fields), { body }) ?? {});
     if (reveal) await show(find(document, `#${reveal}`, HTMLDialogElement), answer);
     if (open) return location.assign(new URL(fill(open, answer), root));
+    // A second click would hit the button that takes this one's place.
+    document.body.classList.add("settling");
+    setTimeout(() => document.body.classList.remove("settling"), MISCLICK_MS);
     form.reset();
     refresh();
   } catch (error) {
     const message = error instanceof Error ? error.message : String(error);
-    find(problem, "p", HTMLElement).textContent = message[0].toUpperCase() + message.slice(1);
-    problem.hidden = false;
+    complain(message.charAt(0).toUpperCase() + message.slice(1));
   } finally {
     form.ariaBusy = null;
   }

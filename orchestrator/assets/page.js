@@ -57,6 +57,13 @@ export async function api(method, route, { body, signal } = {}) {
   return answer;
 }
 
+/** @param {string} message Empty to take the last one away. */
+export function complain(message) {
+  const problem = find(document, "#problem", HTMLElement);
+  find(problem, "p", HTMLElement).textContent = message;
+  problem.hidden = !message;
+}
+
 /** @param {number} milliseconds */
 export function sleep(milliseconds) {
   return new Promise((resolve) => setTimeout(resolve, milliseconds));

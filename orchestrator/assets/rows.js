@@ -40,7 +40,8 @@ export function lineRow({ line: number, isOpen, isInGroup }, line, sought) {
   link.dataset.time = CLOCK.format(new Date(line.timestamp));
   const [command = "", name, older] = line.text.match(COMMAND) ?? [];
   const level = name === "group" || older ? "" : name;
-  const nodes = colour(level || isOpen !== undefined ? line.text.slice(command.length) : line.text, sought);
+  const message = line.text.slice(command.length).replace(/(%0D)?%0A/g, " ↵ ").replaceAll("%25", "%");
+  const nodes = colour(level || isOpen !== undefined ? message : line.text, sought);
   if (level) {
     row.classList.add(level);
     nodes.unshift(element("b", "", `${level[0].toUpperCase()}${level.slice(1)}: `));

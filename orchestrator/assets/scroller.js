@@ -69,6 +69,12 @@ export class Scroller {
     if (hasShrunk) this.moveTo(this.offset);
   }
 
+  /** @param {Element} part */
+  showSideways(part) {
+    const right = part.getBoundingClientRect().right - this.#box.getBoundingClientRect().left + this.#box.scrollLeft;
+    this.#box.scrollLeft = right < this.#box.clientWidth ? 0 : right - this.#box.clientWidth * 0.7;
+  }
+
   /** @param {number} offset */
   moveTo(offset) {
     this.offset = Math.max(0, Math.min(offset, this.end));

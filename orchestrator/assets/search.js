@@ -4,6 +4,7 @@ import { isPlain } from "./keys.js";
 import { api, find } from "./page.js";
 
 const TYPING_REST_MS = 200;
+const GROWTH_REST_MS = 1_000;
 
 export class Search {
   #field;
@@ -15,6 +16,11 @@ export class Search {
   /** @type {string | null} Where the matches go on. */
   #next = null;
   #place = 0;
+  /** How many lines the log has, and had when it was last searched. */
+  #total = 0;
+  #searched = 0;
+  #isFetching = false;
+  #growthTimer = 0;
   #request = new AbortController();
   /** In lower case. */
   sought = "";
@@ -37,7 +43,6 @@ export class Search {
     this.#field.addEventListener("keydown", ({ key, shiftKey }) => {
       if (key !== "Enter") return;
       clearTimeout(timer);
-      // A log that is still being written may have a match by now.
       if (this.#field.value.toLowerCase() !== this.sought || !this.#lines.length) this.#start();
       else this.#step(shiftKey ? -1 : 1);
     });
@@ -46,6 +51,24 @@ export class Search {
     document.addEventListener("keydown", (event) => {
       if (isPlain(event) && event.key.toLowerCase() === "n") this.#step(event.shiftKey ? -1 : 1);
     });
+  }
+
+  /**
+   * Counts the matches in new lines too, and leaves the view where it is.
+   * @param {number} total
+   */
+  grow(total) {
+    this.#total = total;
+    if (!this.sought) return;
+    this.#growthTimer ||= setTimeout(async () => {
+      this.#growthTimer = 0;
+      if (this.#isFetching) return this.grow(this.#total);
+      if (!this.sought || this.#next) return;
+      const hadNone = !this.#lines.length;
+      if (!await this.#fetch(String(Math.max(this.#searched, (this.#lines.at(-1) ?? 0) + 1)))) return;
+      if (hadNone && this.#lines.length) this.#report();
+      else this.#showCount();
+    }, GROWTH_REST_MS);
   }
 
   /** For another log. */
@@ -57,7 +80,7 @@ export class Search {
   async #start() {
     [this.sought, this.#lines, this.#next, this.#place] = [this.#field.value.toLowerCase(), [], null, 0];
     this.#request.abort();
-    this.#count.value = "";
+    this.#count.value = this.sought && "Searching…";
     if (!this.sought) this.#show(null);
     else if (await this.#fetch("1")) this.#report();
   }
@@ -78,7 +101,7 @@ export class Search {
   async #fetch(from) {
     this.#request.abort();
     const { signal } = this.#request = new AbortController();
-    this.#count.value = "Searching…";
+    [this.#searched, this.#isFetching] = [this.#total, true];
     try {
       const query = new URLSearchParams({ q: this.sought, from });
       const answer = await api("GET", `${this.#route()}&${query}`, { signal });
@@ -86,14 +109,21 @@ export class Search {
       [this.#lines, this.#next] = [[...this.#lines, ...items], next];
       return true;
     } catch (error) {
-      if (!signal.aborted) this.#count.value = error instanceof Error ? error.message : "";
+      if (signal.aborted) return false;
+      [this.#count.value, this.#searched] = [error instanceof Error ? error.message : "", Number(from)];
       return false;
+    } finally {
+      if (signal === this.#request.signal) this.#isFetching = false;
     }
   }
 
   #report() {
+    this.#showCount();
+    this.#show(this.#lines[this.#place] ?? null);
+  }
+
+  #showCount() {
     const count = `${this.#lines.length.toLocaleString()}${this.#next ? "+" : ""}`;
     this.#count.value = this.#lines.length ? `${this.#place + 1} of ${count}` : "No match";
-    this.#show(this.#lines[this.#place] ?? null);
   }
 }

@@ -7,6 +7,7 @@ import { find } from "./page.js";
 import { lineRow, stepRow } from "./rows.js";
 import { Scroller } from "./scroller.js";
 import { Search } from "./search.js";
+import { watchSelection, withSelection } from "./selection.js";
 
 /** As in the style sheet. */
 const ROW_HEIGHT = 22;
@@ -35,6 +36,8 @@ export class Viewer {
   /** Until the first frame has said what there is, and then while a link's line has not come. */
   #isOpening = true;
   #isDrawDue = false;
+  /** Until the match that was stepped to has been drawn, and so can be brought into view. */
+  #isMatchDue = false;
   /** @type {number | null} */
   #target = null;
 
@@ -59,12 +62,15 @@ export class Viewer {
       passive: true,
     });
     this.#rows.addEventListener("click", (event) => this.#click(event));
+    watchSelection(box, () => this.#follow(false));
     addEventListener("hashchange", () => this.#goToLink());
 
     const times = find(panel, "#timestamps", HTMLElement);
     times.addEventListener("click", () => times.ariaPressed = String(panel.classList.toggle("timed")));
     find(panel, "#follow", HTMLElement).addEventListener("click", () => this.#follow(!this.#isFollowing));
     document.addEventListener("keydown", (event) => {
+      const isScrolling = /^(Page|Arrow|Home|End)/.test(event.key) && event.target === document.body;
+      if (isScrolling || event.key === "Escape") box.focus();
       if (isPlain(event) && event.key === "t") times.click();
       if (isPlain(event) && event.key === "f") this.#follow(!this.#isFollowing);
     });
@@ -96,6 +102,7 @@ export class Viewer {
     this.#outline.steps = steps ?? this.#outline.steps;
     [this.#outline.total, this.#isDone] = [total, done];
     this.#outline.lay();
+    this.#search.grow(total);
     if (this.#isOpening) {
       this.#isOpening = !(location.hash ? this.#goToLink() : this.#goToError()) && !done;
       this.#draw();
@@ -124,6 +131,7 @@ export class Viewer {
 
   #goToError() {
     const error = this.#isDone && this.#panel.dataset.status === "failed" ? this.#outline.firstError() : null;
+    document.querySelector(`#steps [href="#step-${error?.step.index}"]`)?.scrollIntoView({ block: "nearest" });
     if (error?.line) this.#showLine(error.line);
     else if (error) this.#showRow(this.#outline.rowOfStep(error.step.index), 0.4);
     return true;
@@ -131,7 +139,7 @@ export class Viewer {
 
   /** @param {number | null} line */
   #showLine(line) {
-    this.#target = line;
+    [this.#target, this.#isMatchDue] = [line, Boolean(this.#search.sought)];
     if (line && this.#outline.rows) this.#showRow(this.#outline.reveal(line), 0.4);
     this.#drawSoon();
   }
@@ -182,8 +190,10 @@ export class Viewer {
     scroller.notice();
     scroller.resize(outline.rows * ROW_HEIGHT);
     if (this.#isFollowing) scroller.moveTo(scroller.end);
-    const first = Math.max(0, Math.floor(scroller.offset / ROW_HEIGHT) - SPARE_ROWS);
-    const end = Math.min(outline.rows, Math.ceil((scroller.offset + scroller.height) / ROW_HEIGHT) + SPARE_ROWS);
+    const top = Math.max(0, Math.floor(scroller.offset / ROW_HEIGHT) - SPARE_ROWS);
+    const bottom = Math.ceil((scroller.offset + scroller.height) / ROW_HEIGHT) + SPARE_ROWS;
+    const [first, last] = this.#isFollowing ? [top, bottom] : withSelection(top, bottom);
+    const end = Math.min(outline.rows, last);
     const focused = document.activeElement?.closest(".row")?.getAttribute("data-row");
 
     const drawn = new Map(Array.from({ length: Math.max(0, end - first) }, (_, place) => this.#row(first + place)));
@@ -198,6 +208,9 @@ export class Viewer {
     this.#rows.style.top = `${first * ROW_HEIGHT - scroller.shift}px`;
     const button = this.#rows.querySelector(`[data-row="${focused}"] button`);
     if (button instanceof HTMLElement) button.focus({ preventScroll: true });
+    const match = this.#isMatchDue ? this.#rows.querySelector(".target mark") : null;
+    if (match) scroller.showSideways(match);
+    this.#isMatchDue &&= !match;
 
     this.#panel.style.setProperty("--digits", String(Math.max(3, String(outline.total).length)));
     this.#panel.dataset.state = outline.rows ? (this.#isDone ? "done" : "live") : this.#isDone ? "empty" : "waiting";

@@ -101,6 +101,32 @@ def test_what_is_being_read_stays_while_its_group_ends_and_the_log_goes_on(page,
     assert drawn.evaluate("text => text.isConnected")
 
 
+def test_a_selection_stops_following_and_keeps_what_scrolls_out_of_view(page, fleet):
+    fleet.start_agent()
+    open_log(page, fleet, fleet.submit(test=job(f"seq 3000; {gate('never')}")))
+    line(page, 2_995).dblclick()
+    expect(page.locator("#follow")).to_have_attribute("aria-pressed", "false")
+    scroll(page, -22 * 200)
+    expect(line(page, 2_790)).to_be_in_viewport()
+    line(page, 2_790).click(modifiers=["Shift"], position={"x": 1, "y": 10})
+    assert page.evaluate("String(getSelection())").split()[:205] == numbers(2_790, 2_994)
+    scroll(page, -22 * 2_000)
+    expect(page.get_by_role("alert")).to_contain_text("At most 1,000 rows")
+
+
+def test_a_search_finds_what_comes_later_and_far_to_the_right(page, fleet):
+    fleet.start_agent()
+    script = f"echo hay; {gate('a')}; printf '%3000s\\n' needle; {gate('b')}; echo needle"
+    open_log(page, fleet, fleet.submit(test=job(script)))
+    expect(lines(page)).to_have_text(["hay"])
+    page.get_by_label("Search the log").fill("needle")
+    expect(page.locator("#log output")).to_have_text("No match")
+    fleet.open_gate("a")
+    expect(page.locator("#log mark")).to_be_in_viewport()
+    fleet.open_gate("b")
+    expect(page.locator("#log output")).to_have_text("1 of 2")
+
+
 def test_colours_progress_groups_times_links_and_the_raw_log(page, fleet):
     fleet.start_agent()
     script = rf"""

@@ -27,7 +27,9 @@ def test_the_list_is_live_and_its_filters_are_in_the_address(page, fleet):
     page.get_by_label("Any status").select_option("failed")
     expect(page).to_have_url(f"{fleet.url}/?status=failed&ref=paint")
     expect(rows).to_have_count(0)
-    page.get_by_role("link", name="Show all runs").click()
+    page.go_back()
+    expect(page.get_by_label("Any status")).to_have_value("")
+    page.get_by_role("link", name="Clear").click()
     expect(page).to_have_url(f"{fleet.url}/")
     page.wait_for_load_state()
     for key in ["j", "j", "Enter"]:
@@ -86,6 +88,14 @@ def test_a_line_of_the_graph_passes_no_box(page, fleet):
     ]
 
 
+def test_a_large_run_names_its_failed_jobs_first(page, fleet):
+    fleet.start_agent()
+    strategy = {"fail-fast": False, "matrix": {"shard": list(range(9))}}
+    fleet.finish(fleet.submit(test=job("test ${{ matrix.shard }} != 7", strategy=strategy)))
+    page.goto(f"{fleet.url}/runs/1")
+    expect(page.locator("#failures")).to_have_text("1 of 9 jobs failed: test (7)")
+
+
 def test_a_fork_is_approved(page, fleet):
     fleet.start_agent()
     [run] = Project(fleet, "app", ci=ON_ALL).pull_request_from_fork("A fix", 1)
@@ -112,7 +122,7 @@ def test_a_workflow_is_started_from_a_form_of_its_inputs(page, fleet):
             env: {ALL: '${{ inputs.version }} ${{ inputs.count }} ${{ inputs.channel }} ${{ inputs.dry }}'}
             steps: [{run: echo "$ALL"}]
     """
-    Project(fleet, "app", ci=ON_ALL, release=release)
+    Project(fleet, "app", ci=ON_ALL, release=release).git("branch", "topic")
     page.reload()
     page.get_by_role("link", name="Start a workflow").click()
     page.wait_for_url("**/start")
@@ -121,10 +131,15 @@ def test_a_workflow_is_started_from_a_form_of_its_inputs(page, fleet):
     page.get_by_label("version").fill("$(1.0)")
     page.get_by_label("channel").select_option("stable")
     page.get_by_label("dry").uncheck()
+    # A branch that is typed last is shown before anything starts, and the inputs stay.
+    page.get_by_label("Branch, tag or commit").fill("topic")
     page.get_by_role("button", name="Start the run").click()
+    page.wait_for_url("**/*ref=topic*")
+    page.get_by_role("button", name="Start the run").click()
+    expect(page.locator("#inputs")).to_contain_text("version$(1.0)")
     expect(page.locator("#run .heading .status")).to_have_text("Success")
     run = fleet.api("runs/1")
-    assert (run["trigger"], fleet.log(run)) == ("web", "$(1.0) 1 stable false\n")
+    assert (run["trigger"], run["ref"], fleet.log(run)) == ("web", "refs/heads/topic", "$(1.0) 1 stable false\n")
 
 
 def test_a_job_shows_its_rows_and_its_summary(page, fleet):

@@ -33,6 +33,7 @@ const ASSETS: &[(&str, &str)] = assets![
     "rows.js",
     "scroller.js",
     "search.js",
+    "selection.js",
     "times.js",
     "viewer.js",
 ];

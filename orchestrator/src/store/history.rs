@@ -26,6 +26,19 @@ pub(crate) struct Try {
 }
 
 impl Store {
+    /// By their names, as text.
+    pub(crate) async fn inputs(&self, run: RunId) -> Result<Vec<(String, String)>> {
+        let plan = sql!("SELECT contexts FROM run_plans WHERE run_id = $1", run).fetch_optional(&self.reader).await?;
+        let contexts: serde_json::Value = plan.map(|row| row.json("contexts")).transpose()?.unwrap_or_default();
+        let text = |value: &serde_json::Value| value.as_str().map_or_else(|| value.to_string(), str::to_owned);
+        Ok(contexts["inputs"]
+            .as_object()
+            .into_iter()
+            .flatten()
+            .map(|(name, value)| (name.clone(), text(value)))
+            .collect())
+    }
+
     /// Of all its jobs, oldest first.
     pub(crate) async fn moments(&self, run: RunId) -> Result<Vec<Moment>> {
         let moments =

@@ -45,8 +45,11 @@ pub(in crate::dashboard) async fn job(
     let run = runs::view_with(&shared, job.run_id, Detail::Jobs).await?;
     job.waiting_reason = run.jobs.iter().find(|other| other.id == id).and_then(|it| it.waiting_reason.clone());
     let earlier = attempt.filter(|&number| number != job.attempt);
+    let tries = store.tries(id).await?;
     if let Some(number) = earlier {
         job = store.job_at(job, number).await?.ok_or_else(|| Problem::not_found("attempt", number))?;
+        let own = tries.iter().find(|it| it.number == number);
+        (job.started_at, job.finished_at) = (own.map(|it| it.claimed_at), own.and_then(|it| Some(it.end.as_ref()?.at)));
     }
 
     let (here, attempt_text) = (format!("jobs/{id}"), attempt.map(|number| number.to_string()));
@@ -68,7 +71,7 @@ pub(in crate::dashboard) async fn job(
             a href=(link(Some("summary"))) aria-current=[is_summary.then_some("page")] { "Summary" }
         }
         @if is_summary {
-            #summary.stack data-fresh { (summary(&visit, &job, &store.tries(id).await?)) }
+            #summary.stack data-fresh { (summary(&visit, &job, &tries)) }
         } @else {
             .workbench {
                 (steps(&visit, &run, &job))
@@ -115,6 +118,8 @@ fn steps(visit: &Visit, run: &Run, job: &Job) -> Markup {
                     a data-row href={ "#step-" (step.index) } title=(step.name) {
                         (status_icon(step.status))
                         span.clip { (step.name) }
+                        @if step.tolerated { span.tag { "allowed" } }
+                        @if let Some(tries @ 2..) = step.attempt { span.tag { "try " (tries) } }
                         span.quiet { @if let Some(duration) = step.duration_ms { (millis(duration)) } }
                     }
                 }

@@ -18,6 +18,9 @@ use crate::{
     store::Detail,
 };
 
+/// So many are taken in at a glance.
+const FEW_JOBS: usize = 8;
+
 pub(in crate::dashboard) async fn run(
     State(shared): App,
     Extension(visit): Extension<Visit>,
@@ -25,6 +28,8 @@ pub(in crate::dashboard) async fn run(
 ) -> Result<Page> {
     let run = runs::view_with(&shared, reference::run(&shared.store, &run).await?, Detail::Jobs).await?;
     let timeline = Timeline::new(&run, shared.store.moments(run.id).await?);
+    let inputs =
+        if run.event.as_deref() == Some("workflow_dispatch") { shared.store.inputs(run.id).await? } else { Vec::new() };
     let body = html! {
         #run.stack data-fresh {
             .heading {
@@ -42,6 +47,13 @@ pub(in crate::dashboard) async fn run(
                     @if let Some(url) = &run.forge_url { a href=(url) { "Open it at the forge" } }
                 }
             }
+            @if run.jobs.len() > FEW_JOBS { (failures(&visit, &run)) }
+            @if !inputs.is_empty() {
+                section #inputs.card {
+                    header { h2 { "Inputs" } }
+                    dl.pairs { @for (name, value) in &inputs { dt { (name) } dd { code { (value) } } } }
+                }
+            }
             (graph(&visit, &run.jobs))
             section #jobs.card {
                 header { h2 { "Jobs" } (legend()) }
@@ -50,7 +62,7 @@ pub(in crate::dashboard) async fn run(
                         li id={ "job-" (job.id) } {
                             (status_icon(job.status))
                             .what {
-                                a.stretch.clip data-row href=(visit.link(format!("jobs/{}", job.id))) { (job.name) }
+                                a.stretch data-row href=(visit.link(format!("jobs/{}", job.id))) { (job.name) }
                                 @if let Some(why) = why(job).filter(|_| !run.awaits_approval) { span.outcome { (prose(&why)) } }
                             }
                             (timeline.track(job))
@@ -63,6 +75,21 @@ pub(in crate::dashboard) async fn run(
     };
     let title = format!("{} · {} #{}", sentence(run.status.as_str()), run.name, run.number);
     Ok(visit.page(Frame::new(&title, "Runs").live(format!("run={}", run.id)), &body))
+}
+
+fn failures(visit: &Visit, run: &Run) -> Markup {
+    let failed: Vec<_> = run.jobs.iter().filter(|job| matches!(job.status, Status::Failed | Status::Expired)).collect();
+    html! {
+        @if !failed.is_empty() {
+            #failures.note.error {
+                (icon("failed"))
+                p {
+                    (failed.len()) " of " (run.jobs.len()) " jobs failed:"
+                    @for job in failed.iter().take(FEW_JOBS) { "\n" a href=(visit.link(format!("jobs/{}", job.id))) { (job.name) } }
+                }
+            }
+        }
+    }
 }
 
 /// Why it waits, was skipped or did not succeed.

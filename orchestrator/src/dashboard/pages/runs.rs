@@ -123,7 +123,7 @@ fn filters(visit: &Visit, filter: &RunFilter, mut repos: Vec<String>, is_filtere
         ("until", filter.until.map(|time| time.to_string())),
     ];
     html! {
-        form.filters data-filters role="search" {
+        form.filters data-filters role="search" autocomplete="off" {
             (choice("repo", "All repositories", repos, filter.repo.clone()))
             (choice("status", "Any status", STATUSES.map(|it| it.to_string()).into(), filter.status.map(|it| it.to_string())))
             (choice("trigger", "Any trigger", TRIGGERS.map(|it| it.to_string()).into(), filter.trigger.map(|it| it.to_string())))

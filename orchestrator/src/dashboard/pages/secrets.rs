@@ -57,7 +57,7 @@ fn row(visit: &Visit, noun: &str, Setting { name, repo, value, updated_at }: &Se
 fn form(noun: &str, repos: &[String]) -> Markup {
     html! {
         form.body.fields method="post" data-api={ "PUT " (noun) "s/{name}" } autocomplete="off" {
-            label { "Name" input name="name" required pattern="[A-Za-z_][A-Za-z0-9_]*" title="Letters, digits and _"; }
+            label { "Name" input name="name" required pattern="[A-Za-z_][A-Za-z0-9_]*" title="Letters, digits and _"; small { "One of the same name is replaced." } }
             label { "Value" textarea name="value" rows="3" spellcheck="false" data-always {} }
             label { "For" select name="repo" { option value="" { "All repositories" } @for repo in repos { option { (repo) } } } }
             button.primary { "Save the " (noun) }

@@ -1,5 +1,7 @@
 //! Starts a repository's workflow by hand, with a form made from its inputs.
 
+use std::collections::HashMap;
+
 use axum::{Extension, extract::State};
 use maud::{Markup, html};
 use serde::Deserialize;
@@ -22,6 +24,9 @@ pub(in crate::dashboard) struct Choice {
     #[serde(rename = "ref")]
     git_ref: Option<String>,
     path: Option<String>,
+    /// As `inputs.NAME`, in place of their defaults.
+    #[serde(flatten)]
+    inputs: HashMap<String, String>,
 }
 
 pub(in crate::dashboard) async fn start(
@@ -51,7 +56,7 @@ async fn forms(shared: &Shared, name: &str, names: &[String], choice: &Choice) -
     let files = found.as_ref().map_or(&[][..], |(_, files)| files);
     let chosen = files.iter().find(|file| choice.path.as_deref() == Some(file.name())).or(files.first());
     Ok(html! {
-        form.filters data-filters {
+        form.filters data-filters autocomplete="off" {
             select name="repo" aria-label="Repository" { @for other in names { option selected[other == name] { (other) } } }
             input name="ref" value=[&choice.git_ref] placeholder=(repo.default_branch.as_deref().unwrap_or("Branch or tag")) aria-label="Branch, tag or commit" data-slash;
             @if !files.is_empty() {
@@ -75,7 +80,7 @@ async fn forms(shared: &Shared, name: &str, names: &[String], choice: &Choice) -
                     @for (field, value) in [("repo", name), ("ref", &tip.git_ref), ("sha", &tip.sha), ("path", &file.path)] {
                         input type="hidden" name=(field) value=(value);
                     }
-                    @for (name, declared) in workflow.inputs() { (input(name, declared)) }
+                    @for (name, declared) in workflow.inputs() { (input(name, declared, choice)) }
                     @if workflow.inputs().next().is_none() { p.quiet { "It has no inputs." } }
                     button.primary { "Start the run" }
                 }
@@ -84,24 +89,26 @@ async fn forms(shared: &Shared, name: &str, names: &[String], choice: &Choice) -
     })
 }
 
-fn input(name: &str, declared: &Json) -> Markup {
+fn input(name: &str, declared: &Json, choice: &Choice) -> Markup {
     let (field, default) = (format!("inputs.{name}"), declared["default"].as_str().unwrap_or_default());
     let (kind, is_required) = (declared["type"].as_str().unwrap_or_default(), declared["required"] == true);
+    let value = choice.inputs.get(&field).map_or(default, String::as_str);
+    let is_true = |text: &str| text.eq_ignore_ascii_case("true");
     html! {
         label {
             @match kind {
-                "boolean" => { input type="checkbox" name=(field) checked[default.eq_ignore_ascii_case("true")]; (name) },
+                "boolean" => { input type="checkbox" name=(field) checked[is_true(value)] data-default=(is_true(default)); (name) },
                 "choice" => {
                     (name)
-                    select name=(field) {
+                    select name=(field) data-default=(default) {
                         @for option in declared["options"].as_array().into_iter().flatten().filter_map(Json::as_str) {
-                            option value=(option) selected[option == default] { (option) }
+                            option value=(option) selected[option == value] { (option) }
                         }
                     }
                 },
                 _ => {
                     span { (name) @if is_required { span.quiet { " (required)" } } }
-                    input name=(field) value=(default) required[is_required] data-always type=(if kind == "number" { "number" } else { "text" }) step=[(kind == "number").then_some("any")];
+                    input name=(field) value=(value) data-default=(default) required[is_required] data-always type=(if kind == "number" { "number" } else { "text" }) step=[(kind == "number").then_some("any")];
                 },
             }
             @if let Some(description) = declared["description"].as_str() { small { (sentence(description)) } }

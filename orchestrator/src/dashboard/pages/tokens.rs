@@ -39,14 +39,14 @@ pub(in crate::dashboard) async fn tokens(
                     tbody {
                         @for token in &page.items {
                             tr.quiet[token.revoked_at.is_some()] id={ "token-" (token.id) } {
-                                td { strong { (token.name) } }
+                                td { .titled { strong { (token.name) } code.quiet { (token.id) } } }
                                 td data-name="Role" { span.tag { (token.role) } }
                                 td.quiet data-name="Made" { (moment(token.created_at)) }
                                 td.end {
                                     @match token.revoked_at {
                                         Some(time) => span { "Revoked " (moment(time)) },
                                         None => .actions {
-                                            (action("Revoke", format!("DELETE tokens/{}", token.id), Some(&format!("Revoke {}? Its agents and browsers are cut off at once.", token.name))))
+                                            (action("Revoke", format!("DELETE tokens/{}", token.id), Some(&format!("Revoke {}? Its agents and browsers are cut off at once, this one too if it signed in with it.", token.name))))
                                         },
                                     }
                                 }
