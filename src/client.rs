@@ -2,11 +2,12 @@
 
 use std::time::Duration;
 
-use reqwest::{Method, RequestBuilder, StatusCode};
+use reqwest::{Method, RequestBuilder, Response, StatusCode, header::CONTENT_LENGTH};
 use serde::{Serialize, de::DeserializeOwned};
 use towline_protocol::{
     JobId, RunId, Secret,
     api::{CancelRun, CreatedToken, Job, LogPage, NewSetting, NewSignInLink, NewToken, Page, Problem, Run, SignInLink},
+    archive::{Archive, Checksum},
     error_chain,
 };
 use url::{Host, Url};
@@ -18,6 +19,7 @@ pub(crate) const LONG_WAIT: Duration = Duration::from_secs(25);
 /// As a list's `limit`.
 pub(crate) const ALL: usize = u32::MAX as usize;
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(45);
+const UPLOAD_TIMEOUT: Duration = Duration::from_secs(60 * 60);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const SUBMIT_TRIES: u32 = 3;
 
@@ -47,7 +49,16 @@ impl Client {
     }
 
     pub(crate) fn new(url: Url, token: Secret) -> std::result::Result<Self, Failure> {
-        let mut http = reqwest::Client::builder().connect_timeout(CONNECT_TIMEOUT).read_timeout(ANSWER_TIMEOUT);
+        Self::with_patience(url, token, ANSWER_TIMEOUT)
+    }
+
+    /// The wait for an answer includes the sending of the request.
+    pub(crate) fn for_uploads(&self) -> std::result::Result<Self, Failure> {
+        Self::with_patience(self.url.clone(), self.token.clone(), UPLOAD_TIMEOUT)
+    }
+
+    fn with_patience(url: Url, token: Secret, patience: Duration) -> std::result::Result<Self, Failure> {
+        let mut http = reqwest::Client::builder().connect_timeout(CONNECT_TIMEOUT).read_timeout(patience);
         if url.scheme() == "http" {
             // Loading the system's certificates takes longer than a short job.
             http = http.tls_certs_only([]);
@@ -126,6 +137,16 @@ impl Client {
         self.json(if let Some(body) = body { request.json(body) } else { request }).await
     }
 
+    /// Its body is still to be read.
+    pub(crate) async fn download(&self, route: &[&str]) -> Result<Response> {
+        self.open(self.request(Method::GET, route)).await
+    }
+
+    pub(crate) async fn upload_overlay(&self, file: std::fs::File, checksum: &Checksum) -> Result<Archive> {
+        let request = self.request(Method::POST, &["overlays"]).query(checksum).header(CONTENT_LENGTH, checksum.size);
+        self.json(request.body(tokio::fs::File::from_std(file))).await
+    }
+
     /// Without a body either way.
     pub(crate) async fn act(&self, method: Method, route: &[&str]) -> Result<()> {
         self.send(self.request(method, route)).await.map(drop)
@@ -164,22 +185,28 @@ impl Client {
     }
 
     async fn send(&self, request: RequestBuilder) -> Result<impl AsRef<[u8]>> {
-        let unreachable = |error: reqwest::Error| {
-            let mut cause: &dyn std::error::Error = &error;
-            while let Some(deeper) = cause.source() {
-                cause = deeper;
-            }
-            if error.is_builder() {
-                Error::Unexpected(format!("cannot make a request with this token: {}", error_chain(&error)))
-            } else {
-                Error::Unavailable(format!("cannot reach the orchestrator at {}: {cause}", self.url))
-            }
-        };
-        let response = request.send().await.map_err(unreachable)?;
-        let (status, body) = (response.status(), response.bytes().await.map_err(unreachable)?);
-        if status.is_success() {
-            return Ok(body);
+        self.open(request).await?.bytes().await.map_err(|error| self.unreachable(&error))
+    }
+
+    fn unreachable(&self, error: &reqwest::Error) -> Error {
+        let mut cause: &dyn std::error::Error = error;
+        while let Some(deeper) = cause.source() {
+            cause = deeper;
         }
+        if error.is_builder() {
+            Error::Unexpected(format!("cannot make a request with this token: {}", error_chain(error)))
+        } else {
+            Error::Unavailable(format!("cannot reach the orchestrator at {}: {cause}", self.url))
+        }
+    }
+
+    async fn open(&self, request: RequestBuilder) -> Result<Response> {
+        let response = request.send().await.map_err(|error| self.unreachable(&error))?;
+        let status = response.status();
+        if status.is_success() {
+            return Ok(response);
+        }
+        let body = response.bytes().await.map_err(|error| self.unreachable(&error))?;
         let is_passing = matches!(status.as_u16(), 429 | 502..=504);
         Err(match serde_json::from_slice::<Problem>(&body) {
             Ok(problem) if is_passing => Error::Unavailable(problem.detail),

@@ -5,6 +5,7 @@ mod client;
 mod commands;
 mod failure;
 mod follow;
+mod overlay;
 mod signals;
 mod terminal;
 mod workflow_file;

@@ -17,7 +17,7 @@ use ignore::WalkBuilder;
 pub(crate) struct WorkingTree {
     /// The top of the repository, or the current folder where there is none.
     pub(crate) root: PathBuf,
-    is_repository: bool,
+    pub(crate) is_repository: bool,
 }
 
 impl WorkingTree {
@@ -84,7 +84,7 @@ fn walk(folder: &Path) -> anyhow::Result<BTreeSet<PathBuf>> {
     walk.build().skip(1).map(|entry| Ok(entry?.into_path())).collect()
 }
 
-fn git(folder: &Path, arguments: &[&str]) -> anyhow::Result<Vec<u8>> {
+pub(crate) fn git(folder: &Path, arguments: &[&str]) -> anyhow::Result<Vec<u8>> {
     let output = Command::new("git").current_dir(folder).args(arguments).output().context("cannot start git")?;
     if !output.status.success() {
         bail!("git {} failed: {}", arguments.join(" "), String::from_utf8_lossy(&output.stderr).trim());

@@ -101,6 +101,9 @@ async fn each_route_needs_its_role() {
         (Method::DELETE, "repos/none".to_owned(), "admin"),
         (Method::GET, "webhooks".to_owned(), "admin"),
         (Method::POST, "webhooks".to_owned(), "admin"),
+        (Method::GET, "runs/1/artifacts".to_owned(), "viewer operator admin"),
+        (Method::GET, "artifacts/none".to_owned(), "viewer operator admin"),
+        (Method::POST, "overlays".to_owned(), "operator admin"),
         (Method::GET, "agents/connect".to_owned(), "agent admin"),
     ];
     for role in ["admin", "operator", "viewer", "agent"] {

@@ -4,6 +4,8 @@ mod kit;
 
 mod agents;
 mod api;
+mod artifacts;
+mod caches;
 mod checkout;
 mod cli;
 mod containers;
@@ -25,3 +27,4 @@ mod statuses;
 mod webhooks;
 mod wire;
 mod workflows;
+mod working_tree;

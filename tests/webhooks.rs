@@ -344,7 +344,7 @@ async fn five_hundred_deliveries_around_a_kill(mut fleet: Fleet) {
         accepted.extend(answers.next().await.unwrap().unwrap());
     }
     fleet.restart_orchestrator().await;
-    accepted.extend(answers.filter_map(async |answer| answer.unwrap()).collect::<Vec<_>>().await);
+    accepted.extend(answers.filter_map(|answer| std::future::ready(answer.unwrap())).collect::<Vec<_>>().await);
     // And once more, while they are being worked off.
     until("runs are being started", async || !fleet.list::<Run>("runs?limit=1").await.is_empty()).await;
     fleet.restart_orchestrator().await;

@@ -1,5 +1,6 @@
 //! Towline's worker: keeps a session with the orchestrator, runs each job in a sandbox, and journals what it reports.
 
+mod archives;
 mod attempt;
 mod checkout;
 mod data;
@@ -26,7 +27,13 @@ use towline_protocol::{
 use url::Url;
 
 pub use crate::sandbox::{SandboxConfig, empty_folder};
-use crate::{checkout::Mirrors, data::Data, roster::Roster, sandbox::Sandboxes};
+use crate::{
+    archives::{Copies, Http},
+    checkout::Mirrors,
+    data::Data,
+    roster::Roster,
+    sandbox::Sandboxes,
+};
 
 /// After a cancel, results that the orchestrator has not taken by then wait on disk for the next start.
 const LAST_REPORT_PATIENCE: Duration = Duration::from_secs(5);
@@ -48,6 +55,8 @@ pub struct Config {
     pub max_log_size_bytes: u64,
     /// A job's writes block while this much of its journal is unacknowledged.
     pub max_backlog_bytes: u64,
+    /// For its copies of caches and artifacts.
+    pub max_copies_bytes: u64,
     pub health_listen: Option<SocketAddr>,
     pub sandbox: SandboxConfig,
 }
@@ -62,6 +71,8 @@ struct Shared {
     labels: Vec<String>,
     data: Data,
     mirrors: Mirrors,
+    copies: Copies,
+    http: Http,
     roster: Roster,
     sandboxes: Sandboxes,
 }
@@ -83,7 +94,8 @@ impl Agent {
         let ephemeral = config.ephemeral || sandboxes.default_kind() == SandboxKind::Firecracker;
         let roster = Roster::new(config.slots, ephemeral);
         let mirrors = Mirrors::open(data.root.join("mirrors"));
-        Ok(Self(Arc::new(Shared { config, name, labels, data, mirrors, roster, sandboxes })))
+        let (copies, http) = (Copies::new(data.root.join("archives"), config.max_copies_bytes), Http::default());
+        Ok(Self(Arc::new(Shared { config, name, labels, data, mirrors, copies, http, roster, sandboxes })))
     }
 
     /// Works until it has drained. It fails only at its start: later, whatever goes wrong is tried again.

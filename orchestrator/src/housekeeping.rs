@@ -24,16 +24,27 @@ pub struct Housekeeping {
     pub keep_runs_for: Option<Duration>,
     /// For each repository.
     pub keep_runs: Option<u64>,
+    /// At most.
+    pub keep_artifacts_for: Duration,
+    /// For each repository.
+    pub max_cache_bytes: u64,
 }
 
 impl Default for Housekeeping {
     fn default() -> Self {
-        Self { queue_ttl: DAY, keep_runs_for: None, keep_runs: None }
+        Self {
+            queue_ttl: DAY,
+            keep_runs_for: None,
+            keep_runs: None,
+            keep_artifacts_for: DAY * 90,
+            max_cache_bytes: 10 << 30,
+        }
     }
 }
 
 /// Runs for ever.
-pub(crate) async fn keep_house(shared: Arc<Shared>, rules: Housekeeping) {
+pub(crate) async fn keep_house(shared: Arc<Shared>) {
+    let rules = shared.housekeeping;
     let expire = || async {
         while shared.store.expire(rules.queue_ttl, now()).await? {}
         Ok(())
@@ -75,6 +86,7 @@ async fn sweep(Shared { store, mirrors, .. }: &Shared, rules: Housekeeping) -> R
     }
     store.forget_agents(now() - OFFLINE_AGENTS_LIFE).await?;
     store.prune_sessions(now()).await?;
+    while store.prune_archives(now()).await? {}
     while store.prune_stream(now() - EVENTS_LIFE).await? {}
     while store.prune_deliveries(now() - DELIVERIES_LIFE).await? {}
 

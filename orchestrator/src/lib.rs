@@ -1,6 +1,7 @@
 //! Towline's server: takes runs, hands their jobs to agents, and keeps what those report.
 
 mod api;
+mod blobs;
 mod chore;
 mod credentials;
 mod dashboard;
@@ -36,7 +37,8 @@ use url::Url;
 
 pub use crate::housekeeping::Housekeeping;
 use crate::{
-    chore::keep_up, forge::Tokens, log::Logs, outbound::Outbound, scheduler::Fleet, store::Store, vault::Vault,
+    blobs::Blobs, chore::keep_up, forge::Tokens, log::Logs, outbound::Outbound, scheduler::Fleet, store::Store,
+    vault::Vault,
 };
 
 /// How long a shutdown waits for requests and sessions. What it cuts off is resumed by its sender.
@@ -46,9 +48,11 @@ pub struct Config {
     pub listen: SocketAddr,
     /// Where forges and people reach it. By default `listen`.
     pub public_url: Option<Url>,
-    /// Holds the blobs and the mirrors, and the database unless that is elsewhere.
+    /// Holds the mirrors, and the database and the blobs unless those are elsewhere.
     pub data: PathBuf,
     pub database: Database,
+    /// `s3:` or `file:`.
+    pub blob_url: Option<Url>,
     /// How long a running job's agent may be away.
     pub lease: Duration,
     pub admin_token: Option<Secret>,
@@ -83,6 +87,8 @@ pub enum StartError {
     Listen { address: SocketAddr, source: io::Error },
     #[error("cannot use the key for secrets")]
     SecretsKey(#[source] io::Error),
+    #[error("cannot use the blob store")]
+    Blobs(#[source] Box<dyn std::error::Error + Send + Sync>),
     #[error("cannot open the store")]
     Store(#[source] Box<dyn std::error::Error + Send + Sync>),
 }
@@ -91,6 +97,8 @@ pub enum StartError {
 struct Shared {
     store: Store,
     logs: Logs,
+    blobs: Blobs,
+    housekeeping: Housekeeping,
     fleet: Fleet,
     outbound: Outbound,
     tokens: Tokens,
@@ -115,7 +123,8 @@ impl Orchestrator {
 
         let vault = Vault::open(&config).map_err(StartError::SecretsKey)?;
         let store = Store::open(&config.database, &config.data, vault).await?;
-        let logs = Logs::open(store.clone(), &config.data.join("blobs"))?;
+        let blobs = Blobs::open(config.blob_url.as_ref(), &config.data).await?;
+        let logs = Logs::new(store.clone(), &blobs);
         store.take_over(config.lease, now()).await?;
         let new_admin_token = store.ensure_admin_token(config.admin_token.as_ref(), now()).await?;
 
@@ -125,6 +134,8 @@ impl Orchestrator {
         let shared = Arc::new(Shared {
             store,
             logs,
+            blobs,
+            housekeeping: config.housekeeping,
             fleet: Fleet::default(),
             outbound: Outbound::default(),
             tokens: Tokens::default(),
@@ -143,7 +154,7 @@ impl Orchestrator {
         shared.spawn_until_shutdown(scheduler::reap(shared.clone()));
         if !matches!(config.database, Database::Throwaway) {
             shared.spawn_until_shutdown(shared.logs.clone().archive_finished());
-            shared.spawn_until_shutdown(housekeeping::keep_house(shared.clone(), config.housekeeping));
+            shared.spawn_until_shutdown(housekeeping::keep_house(shared.clone()));
             shared.spawn_until_shutdown(keep_up::<trigger::WorkOffDeliveries>(shared.clone()));
             shared.spawn_until_shutdown(keep_up::<trigger::SurveyRepos>(shared.clone()));
             shared.spawn_until_shutdown(keep_up::<trigger::FireSchedules>(shared.clone()));

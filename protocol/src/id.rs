@@ -51,6 +51,8 @@ ids! {
     RepoId,
     /// Something that may start runs: a webhook, a schedule's slot or a step's event.
     DeliveryId,
+    /// A cache entry, an artifact or an overlay.
+    ArchiveId,
     /// An outgoing webhook.
     SubscriptionId,
 }

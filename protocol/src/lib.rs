@@ -3,23 +3,26 @@
 //! Nothing here does I/O or reads a clock.
 
 pub mod api;
+pub mod archive;
 pub mod journal;
 pub mod runner;
 pub mod session;
 pub mod source;
 pub mod spec;
 
+mod action;
 mod id;
 mod secret;
 mod state;
 mod text;
 mod time;
 
-pub use id::{AgentId, AttemptId, DeliveryId, JobId, RepoId, RunId, SubscriptionId, TokenId};
+pub use action::Action;
+pub use id::{AgentId, ArchiveId, AttemptId, DeliveryId, JobId, RepoId, RunId, SubscriptionId, TokenId};
 pub use secret::Secret;
 pub use state::{
     AgentStatus, DeliverySource, DeliveryStatus, EventKind, ExitReason, Forge, Level, Role, SandboxKind, Status,
     StepKind, Trigger, UnknownName,
 };
-pub use text::{clip, error_chain, one_line};
+pub use text::{clip, error_chain, human_size, one_line};
 pub use time::{Timestamp, human_duration, parse_duration};

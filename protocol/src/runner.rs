@@ -6,7 +6,8 @@ use std::{collections::BTreeMap, path::PathBuf};
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Secret, Timestamp,
+    ArchiveId, Secret, Timestamp,
+    archive::{Archive, CacheQuery, NewArchive},
     journal::{AttemptRef, Emission, JobReport, RuleResult, StepReport},
     source::CheckoutOptions,
     spec::{Concurrency, Contexts, JobSpec},
@@ -44,6 +45,36 @@ pub enum Command {
 pub enum Errand {
     Checkout(CheckoutOptions),
     Emit(Emission),
+    Archive(Transfer),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Transfer {
+    /// The reply is an `Option<Archive>`.
+    FindCache(CacheQuery),
+    EvictCache(ArchiveId),
+    /// The reply is a `Vec<Artifact>`.
+    ListArtifacts,
+    /// The reply is a `Fetched`.
+    Fetch {
+        archive: Archive,
+        is_cache: bool,
+    },
+    /// The reply is an `Upload`.
+    Store(NewArchive),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Fetched {
+    Whole,
+    /// It has been replaced or evicted since it was found.
+    Gone,
+    Damaged,
+}
+
+/// The file, in the sandbox's root, that the errand with this id fetches or stores.
+pub fn archive_file(errand: u32) -> String {
+    format!("archive-{errand}.tar.gz")
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -52,6 +83,7 @@ pub struct Answer {
     pub folder: Option<String>,
     /// The step's.
     pub outputs: Vec<(String, String)>,
+    pub reply: Box<serde_json::Value>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -78,6 +110,8 @@ pub struct Execution {
     /// A tar file that the workspace starts from.
     pub seed: Option<PathBuf>,
     pub has_repository: bool,
+    /// Not for code that nobody has pushed to the repository. The orchestrator would refuse, and this saves the packing.
+    pub saves_caches: bool,
     /// The checkout that the workspace starts from.
     pub checkout: Option<Answer>,
     pub max_log_size_bytes: u64,

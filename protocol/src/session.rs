@@ -156,6 +156,8 @@ pub struct Dispatch {
     /// Those that the job names.
     #[serde(default)]
     pub secrets: BTreeMap<String, Secret>,
+    /// Opens the caches and artifacts of this attempt, for as long as it speaks for its job.
+    pub attempt_key: Option<Secret>,
 }
 
 impl AgentFrame {

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::Secret;
+use crate::{Secret, archive::Overlay};
 
 /// A commit of a repository. Only the agent sees it, never the sandbox.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -16,6 +16,8 @@ pub struct Source {
     /// The commit is a stranger's: nothing that it names is fetched with a credential.
     #[serde(default)]
     pub fork: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub overlay: Option<Overlay>,
     pub credential: Option<GitCredential>,
     /// Why there is no credential although there should be one.
     pub credential_error: Option<String>,

@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{ExitReason, Secret, StepKind, journal::JobReport, one_line};
+use crate::{Action, ExitReason, Secret, StepKind, journal::JobReport, one_line};
 
-/// With its init and hook rows.
+/// With its init, post and hook rows.
 pub const MAX_STEPS: usize = 1_000;
 pub const MAX_LABELS: usize = 64;
 /// For the names of workflows, jobs, steps, agents, tokens and labels.
@@ -76,6 +76,9 @@ pub struct StepSpec {
     /// `{event, payload}`.
     #[serde(skip_serializing_if = "Template::is_null")]
     pub emit: Template,
+    /// An init entry's.
+    #[serde(skip_serializing_if = "Template::is_null")]
+    pub cache: Template,
     /// An init entry from the runner's table.
     pub preset: Option<String>,
     pub shell: Option<String>,
@@ -134,7 +137,7 @@ pub struct Concurrency {
 #[derive(Clone, Copy, Debug)]
 pub struct Row<'a> {
     pub kind: StepKind,
-    /// Among those of its kind.
+    /// Among those of its kind; a post row has its step's.
     pub number: usize,
     pub spec: &'a StepSpec,
 }
@@ -143,22 +146,30 @@ impl JobSpec {
     /// In the order in which they run, which is that of their indexes.
     pub fn rows(&self) -> impl Iterator<Item = Row<'_>> {
         let Hooks { on_success, on_failure, on_cancel, cleanup, .. } = &self.hooks;
-        let kinds = [
-            (StepKind::Init, &self.init),
-            (StepKind::Step, &self.steps),
+        fn of(kind: StepKind, specs: &[StepSpec]) -> impl DoubleEndedIterator<Item = Row<'_>> {
+            specs.iter().enumerate().map(move |(number, spec)| Row { kind, number, spec })
+        }
+        let hooks = [
             (StepKind::OnSuccess, on_success),
             (StepKind::OnFailure, on_failure),
             (StepKind::OnCancel, on_cancel),
             (StepKind::Cleanup, cleanup),
         ];
-        kinds
-            .into_iter()
-            .flat_map(|(kind, specs)| specs.iter().enumerate().map(move |(number, spec)| Row { kind, number, spec }))
+        of(StepKind::Init, &self.init)
+            .chain(of(StepKind::Step, &self.steps))
+            .chain(of(StepKind::Post, &self.steps).rev().filter(|row| row.spec.action() == Some(Action::Cache)))
+            .chain(hooks.into_iter().flat_map(|(kind, specs)| of(kind, specs)))
+    }
+
+    pub fn checkouts(&self) -> impl Iterator<Item = &StepSpec> {
+        self.steps.iter().filter(|step| step.action() == Some(Action::Checkout))
     }
 
     /// Not where its first act is a checkout with inputs, which would only be made over the other.
     pub fn starts_checked_out(&self) -> bool {
-        let is_own_checkout = |step: &StepSpec| step.uses.is_some() && !step.with.is_null() && step.condition.is_none();
+        let is_own_checkout = |step: &StepSpec| {
+            step.action() == Some(Action::Checkout) && !step.with.is_null() && step.condition.is_none()
+        };
         let nothing_before = self.concurrency.is_null()
             && [&self.rules, &self.init, &self.hooks.before_step].iter().all(|rows| rows.is_empty());
         !(self.starts_empty || (nothing_before && self.steps.first().is_some_and(is_own_checkout)))
@@ -175,6 +186,10 @@ impl JobSpec {
 }
 
 impl StepSpec {
+    pub fn action(&self) -> Option<Action> {
+        self.uses.as_deref().and_then(Action::named)
+    }
+
     /// Its `name` as written, or else one made from what it does.
     pub fn title(&self) -> String {
         const MAX_EXCERPT_BYTES: usize = 60;
@@ -197,6 +212,7 @@ impl Row<'_> {
         let own = |prefix: String| name.map_or_else(|| prefix.clone(), |name| format!("{prefix} {name}"));
         let title = match self.kind {
             StepKind::Step => name.map_or_else(|| self.spec.title(), str::to_owned),
+            StepKind::Post => format!("Post {}", name.map_or_else(|| self.spec.title(), str::to_owned)),
             StepKind::Init => own(format!("init:{}", self.number)),
             hook => own(format!("hook:{hook}")),
         };
@@ -247,12 +263,12 @@ mod tests {
     fn rows_are_init_then_steps_then_hooks() {
         let spec: JobSpec = serde_json::from_value(serde_json::json!({
             "hooks": {"cleanup": [{"run": "x"}], "on-failure": [{"run": "x", "name": "Page\nme"}], "before-step": [{"run": "x"}]},
-            "steps": [{"run": "\n make\n make test"}],
+            "steps": [{"uses": "actions/cache@v4", "name": "Crates"}, {"run": "\n make\n make test"}],
             "init": [{"preset": "mise"}],
         }))
         .unwrap();
         let titles: Vec<_> = spec.rows().map(|row| row.title(row.spec.name.as_deref())).collect();
-        assert_eq!(titles, ["init:0", "Run make", "hook:on-failure Page me", "hook:cleanup"]);
+        assert_eq!(titles, ["init:0", "Crates", "Run make", "Post Crates", "hook:on-failure Page me", "hook:cleanup"]);
     }
 
     #[test]

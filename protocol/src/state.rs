@@ -123,6 +123,8 @@ named! {
         Init = "init",
         #[default]
         Step = "step",
+        /// What a built-in action does after the last step.
+        Post = "post",
         OnSuccess = "on-success",
         OnFailure = "on-failure",
         OnCancel = "on-cancel",

@@ -30,6 +30,16 @@ pub fn error_chain(error: &(dyn Error + 'static)) -> String {
     message
 }
 
+/// Such as `512 B` or `1.5 MiB`.
+pub fn human_size(bytes: u64) -> String {
+    match bytes.checked_ilog(1_024).unwrap_or(0).min(4) {
+        0 => format!("{bytes} B"),
+        power => {
+            format!("{:.1} {}iB", bytes as f64 / 1_024_u64.pow(power) as f64, ["K", "M", "G", "T"][power as usize - 1])
+        }
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

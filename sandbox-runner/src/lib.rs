@@ -8,6 +8,7 @@ mod inbox;
 mod job;
 mod memory;
 mod output;
+mod patterns;
 mod shell;
 mod supervisor;
 mod tree;

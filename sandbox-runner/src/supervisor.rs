@@ -148,18 +148,21 @@ impl Supervisor {
             if let Some((_, answer)) = self.answer.take().filter(|(answered, _)| *answered == id) {
                 return Ok(answer);
             }
-            match self.abort.clone() {
-                Some(Abort { urgency: Urgency::Orderly, .. }) if outlasts_cancel => {
-                    deadline = deadline.into_iter().chain([Instant::now() + LIMIT_AFTER_ABORT]).min();
-                }
-                Some(Abort { outcome, .. }) => return Err(End::Aborted(outcome)),
-                None => {}
-            }
-            if deadline.is_some_and(|deadline| deadline <= Instant::now()) {
-                return Err(End::TimedOut);
-            }
+            self.check(&mut deadline, outlasts_cancel)?;
             self.idle(deadline);
         }
+    }
+
+    /// For work that is no process: an error says why it must stop. A cancel may bring its deadline forward.
+    pub(crate) fn check(&mut self, deadline: &mut Option<Instant>, outlasts_cancel: bool) -> Result<(), End> {
+        match self.abort.clone() {
+            Some(Abort { urgency: Urgency::Orderly, .. }) if outlasts_cancel => {
+                *deadline = deadline.iter().copied().chain([Instant::now() + LIMIT_AFTER_ABORT]).min();
+            }
+            Some(Abort { outcome, .. }) => return Err(End::Aborted(outcome)),
+            None => {}
+        }
+        if deadline.is_some_and(|deadline| deadline <= Instant::now()) { Err(End::TimedOut) } else { Ok(()) }
     }
 
     /// Less long if the job is stopped meanwhile.

@@ -62,6 +62,10 @@ pub(crate) enum Command {
     /// Add, list and remove outgoing webhooks
     #[command(subcommand)]
     Webhook(WebhookCommand),
+    /// List a run's artifacts
+    Artifacts(ShowArgs),
+    /// Download and unpack a run's artifacts
+    Download(DownloadArgs),
     /// List agents
     Agents(ListArgs),
     /// Give an agent no more jobs; it finishes those in hand and stays connected
@@ -130,9 +134,22 @@ pub(crate) struct RunsArgs {
 pub(crate) struct ShowArgs {
     /// A run's number, id or the beginning of its id; by default the newest run
     pub(crate) run: Option<String>,
-    /// Print the run as JSON
+    /// Print it as JSON
     #[arg(long)]
     pub(crate) json: bool,
+    #[command(flatten)]
+    pub(crate) connection: Connection,
+}
+
+#[derive(Args)]
+pub(crate) struct DownloadArgs {
+    /// A run's number, id or the beginning of its id; by default the newest run
+    pub(crate) run: Option<String>,
+    /// Only this one, and into the folder itself; otherwise each gets a folder of its name
+    #[arg(long)]
+    pub(crate) name: Option<String>,
+    #[arg(long, default_value = ".", value_name = "DIR")]
+    pub(crate) to: std::path::PathBuf,
     #[command(flatten)]
     pub(crate) connection: Connection,
 }

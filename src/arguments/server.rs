@@ -55,6 +55,9 @@ pub(crate) struct OrchestratorArgs {
     /// A postgres:// address, instead of SQLite in the data folder
     #[arg(long, value_name = "URL", hide_env_values = true, hide_default_value = true)]
     database_url: Option<Secret>,
+    /// s3://BUCKET/PREFIX or file:///FOLDER for logs, caches and artifacts [default: blobs in the data folder]
+    #[arg(long, value_name = "URL")]
+    blob_url: Option<Url>,
     /// How long a running job's agent may be away before the job ends as agent_lost
     #[arg(long, default_value_t = 120, value_name = "N", value_parser = seconds(1))]
     lease_seconds: u32,
@@ -73,6 +76,12 @@ pub(crate) struct OrchestratorArgs {
     /// Delete all but this many of each repository's runs [default: keep all]
     #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(1..))]
     keep_runs: Option<u64>,
+    /// Delete an artifact after this long, unless its step asks for less
+    #[arg(long, default_value = "90d", value_name = "DURATION", value_parser = parse_duration)]
+    keep_artifacts_for: Duration,
+    /// The room for each repository's caches; those that were used least recently give way
+    #[arg(long, default_value_t = Housekeeping::default().max_cache_bytes, value_name = "N")]
+    max_cache_bytes: u64,
     #[command(flatten)]
     pub(crate) log: LogArgs,
 }
@@ -114,6 +123,9 @@ pub(crate) struct WorkerArgs {
     #[arg(long, default_value_t = DEFAULT_MAX_BACKLOG_BYTES, value_name = "N")]
     #[arg(value_parser = value_parser!(u64).range(1..))]
     max_backlog_bytes: u64,
+    /// The room for the agent's own copies of caches and artifacts
+    #[arg(long, default_value_t = 10 << 30, value_name = "N")]
+    max_copies_bytes: u64,
     #[command(flatten)]
     sandbox: SandboxArgs,
 }
@@ -166,6 +178,7 @@ impl OrchestratorArgs {
             public_url: self.public_url,
             data: self.data.map_or_else(default_data, Ok)?,
             database: given(self.database_url).map_or(Database::Sqlite, Database::Url),
+            blob_url: self.blob_url,
             lease: Duration::from_secs(self.lease_seconds.into()),
             admin_token: given(self.admin_token),
             secrets_key: given(self.secrets_key),
@@ -173,6 +186,8 @@ impl OrchestratorArgs {
                 queue_ttl: self.queue_ttl,
                 keep_runs_for: self.keep_runs_for,
                 keep_runs: self.keep_runs,
+                keep_artifacts_for: self.keep_artifacts_for,
+                max_cache_bytes: self.max_cache_bytes,
             },
         })
     }
@@ -195,6 +210,7 @@ impl WorkerArgs {
             labels: self.labels.into_iter().filter(|label| !label.trim().is_empty()).collect(),
             slots: self.slots,
             max_backlog_bytes: self.max_backlog_bytes,
+            max_copies_bytes: self.max_copies_bytes,
             health_listen: self.health_listen,
             ..self.sandbox.config(url, token, data)
         }
@@ -229,6 +245,7 @@ impl SandboxArgs {
             ephemeral: false,
             max_log_size_bytes: self.max_log_size_bytes,
             max_backlog_bytes: DEFAULT_MAX_BACKLOG_BYTES,
+            max_copies_bytes: 0,
             health_listen: None,
             sandbox,
         }

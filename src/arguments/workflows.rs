@@ -63,6 +63,9 @@ pub(crate) struct SubmitArgs {
     /// The repository to check out, and whose secrets, variables and concurrency groups the run has
     #[arg(long)]
     pub(crate) repo: Option<String>,
+    /// Run on this working tree, with what is not committed or pushed, and by default its only workflow
+    #[arg(long, requires = "repo", conflicts_with = "path")]
+    pub(crate) working_tree: bool,
     #[command(flatten)]
     pub(crate) report: ReportArgs,
 }

@@ -108,6 +108,7 @@ async fn start_orchestrator(data: &Path) -> Result<Orchestrator, Failure> {
         listen: (Ipv4Addr::LOCALHOST, 0).into(),
         data: data.to_owned(),
         database: Database::Throwaway,
+        blob_url: None,
         lease: LEASE,
         admin_token: None,
         secrets_key: None,

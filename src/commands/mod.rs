@@ -1,5 +1,6 @@
 //! What each command does.
 
+mod artifacts;
 mod events;
 mod fleet;
 mod language;
@@ -38,6 +39,8 @@ pub(crate) async fn execute(command: Command) -> Result<ExitCode, Failure> {
         Command::Replay(arguments) => events::replay(arguments).await?,
         Command::Schedules(arguments) => events::schedules(arguments).await?,
         Command::Webhook(command) => events::webhook(command).await?,
+        Command::Artifacts(arguments) => artifacts::list(arguments).await?,
+        Command::Download(arguments) => artifacts::download(arguments).await?,
         Command::Agents(arguments) => fleet::agents(arguments).await?,
         Command::Drain(arguments) => fleet::drain(arguments).await?,
         Command::Dashboard(arguments) => fleet::dashboard(arguments).await?,

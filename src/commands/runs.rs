@@ -13,19 +13,26 @@ use crate::{
     arguments::{CancelArgs, OneRunArgs, ReportArgs, RerunArgs, RunsArgs, ShowArgs, SubmitArgs},
     client::Client,
     failure::Failure,
+    overlay,
     terminal::{self, Destination, LiveView},
     workflow_file,
+    working_tree::WorkingTree,
 };
 
 const NO_RUNS: &str = "there are no runs yet; start one with `towline submit FILE`";
 
 pub(super) async fn submit(arguments: SubmitArgs) -> Result<ExitCode, Failure> {
-    let request = match &arguments.file {
+    let tree = arguments.working_tree.then(WorkingTree::here).transpose().map_err(Failure::Internal)?;
+    let only_one = || tree.as_ref().map(|tree| workflow_file::find_only(&tree.root));
+    let request = match &arguments.file.map(Ok).or_else(only_one).transpose()? {
         Some(file) => workflow_file::request(file, arguments.launch)?,
         None => NewRun { path: arguments.path, ..arguments.launch.request()? },
     };
-    let request = NewRun { repo: arguments.repo, ..request };
+    let mut request = NewRun { repo: arguments.repo, ..request };
     let client = Client::connect(&arguments.report.connection)?;
+    if let Some(tree) = &tree {
+        request = overlay::add_to(request, tree, &client).await?;
+    }
     let run = client.start_run(&["runs"], &request).await?;
     announce(&client, run, &arguments.report).await
 }

@@ -20,7 +20,7 @@ pub(crate) use self::{
     diagnostics::diagnostics,
     live::{Choice, Destination, LiveView},
     repos::{deliveries, repo, repos, schedules, warn_of_repo, webhook_form, webhooks},
-    views::{agents, run, runs, settings, tokens},
+    views::{agents, artifacts, run, runs, settings, tokens},
 };
 use crate::failure::Failure;
 

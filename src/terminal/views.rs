@@ -6,7 +6,8 @@ use console::style;
 use towline_protocol::{
     AgentStatus, Status, Timestamp,
     api::{Agent, Job, Run, Setting, Step, Token},
-    human_duration,
+    archive::Artifact,
+    human_duration, human_size,
     journal::Annotation,
     one_line,
 };
@@ -81,6 +82,19 @@ pub(crate) fn agents(agents: &[Agent]) -> String {
         ]
     };
     table(["NAME", "STATUS", "SINCE", "JOBS", "LABELS", "ID"], agents.iter().map(row))
+}
+
+pub(crate) fn artifacts(artifacts: &[Artifact]) -> String {
+    let row = |Artifact { archive, created_at, expires_at, .. }: &Artifact| {
+        [
+            inert(&archive.name),
+            human_size(archive.checksum.size),
+            ago(*created_at),
+            expires_at.to_string(),
+            archive.id.to_string(),
+        ]
+    };
+    table(["NAME", "SIZE", "MADE", "EXPIRES", "ID"], artifacts.iter().map(row))
 }
 
 pub(crate) fn tokens(tokens: &[Token]) -> String {

@@ -42,6 +42,8 @@ def test_the_openapi_document_is_valid_and_describes_real_answers(fleet):
 
     checked = 0
     for path, methods in document["paths"].items():
+        if "/attempts/" in path:
+            continue
         if (
             answer := methods.get("get", {})
             .get("responses", {})

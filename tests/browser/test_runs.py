@@ -1,5 +1,7 @@
 """The list of runs, and what is done with one."""
 
+import tarfile
+
 from playwright.sync_api import expect
 
 from fleet import Project, gate, job
@@ -94,6 +96,17 @@ def test_a_large_run_names_its_failed_jobs_first(page, fleet):
     fleet.finish(fleet.submit(test=job("test ${{ matrix.shard }} != 7", strategy=strategy)))
     page.goto(f"{fleet.url}/runs/1")
     expect(page.locator("#failures")).to_have_text("1 of 9 jobs failed: test (7)")
+
+
+def test_an_artifact_is_downloaded(page, fleet):
+    fleet.start_agent()
+    upload = {"uses": "actions/upload-artifact@v4", "with": {"name": "Bericht für März", "path": "a.txt"}}
+    page.goto(f"{fleet.url}/runs/{fleet.submit(test=job('echo text >a.txt', upload))['id']}")
+    with page.expect_download() as download:
+        page.get_by_role("link", name="Bericht für März").click()
+    assert download.value.suggested_filename == "Bericht für März.tar.gz"
+    with tarfile.open(download.value.path()) as archive:
+        assert archive.extractfile("a.txt").read() == b"text\n"
 
 
 def test_a_fork_is_approved(page, fleet):

@@ -62,6 +62,26 @@ impl Fleet {
         Self::with_variable("TOWLINE_DATABASE_URL", &format!("{server}/{name}")).await
     }
 
+    /// Without an agent, and with its blobs in a bucket of its own.
+    pub(crate) async fn on_s3() -> (Self, String) {
+        let server = std::env::var("TOWLINE_TEST_S3").expect("tests/run sets TOWLINE_TEST_S3");
+        let bucket = format!("test-{}", uuid::Uuid::now_v7().simple());
+        let mut fleet = Self::without_agent(&[]).await;
+        fleet.http.put(format!("{server}/{bucket}")).send().await.unwrap().error_for_status().unwrap();
+        fleet.add_flag(&format!("--blob-url=s3://{bucket}/ci"));
+        let variables =
+            [("ENDPOINT", &*server), ("ALLOW_HTTP", "true"), ("ACCESS_KEY_ID", "a"), ("SECRET_ACCESS_KEY", "b")];
+        fleet.variables.extend(variables.map(|(name, value)| (format!("AWS_{name}"), value.to_owned())));
+        fleet.restart_orchestrator().await;
+        (fleet, format!("{server}/{bucket}"))
+    }
+
+    /// The files of the archives in its blob folder.
+    pub(crate) fn archives(&self) -> Vec<PathBuf> {
+        let files = fs::read_dir(self.path("orchestrator/blobs/archives")).into_iter().flatten();
+        files.map(|file| file.unwrap().path()).collect()
+    }
+
     async fn new(flags: &[&str], variables: Vec<(String, String)>) -> Self {
         #[allow(deprecated, reason = "the provider of the binary")]
         let _ = rustls::crypto::ring::default_provider().install_default();

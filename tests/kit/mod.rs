@@ -79,6 +79,17 @@ pub(crate) fn job_with(keys: Value, scripts: &[&str]) -> Value {
     json!({"jobs": {"test": job}})
 }
 
+/// A job of steps that are scripts or whole mappings.
+pub(crate) fn job_of(steps: Value) -> Value {
+    let step = |step: &Value| if step.is_string() { json!({"run": step}) } else { step.clone() };
+    json!({"runs-on": "linux", "steps": steps.as_array().unwrap().iter().map(step).collect::<Vec<_>>()})
+}
+
+/// A step of `actions/NAME`, whose id is NAME with `-` for `/`.
+pub(crate) fn action(name: &str, inputs: Value) -> Value {
+    json!({"id": name.replace('/', "-"), "uses": format!("actions/{name}@v4"), "with": inputs})
+}
+
 /// How the run's first job ended.
 pub(crate) fn ending(run: &Run) -> (Status, Option<ExitReason>) {
     (run.jobs[0].status, run.jobs[0].exit_reason)

@@ -162,7 +162,6 @@ fn what_cannot_run_is_a_warning_and_refuses_only_its_job() {
         ("container: ../containers/x", "is not an image's name"),
         ("env: {ALL: '${{ toJSON(secrets) }}'}", "only the secrets that it names"),
         ("hooks: {cleanup: {run: x, shell: zsh}}", "unknown shell `zsh`"),
-        ("init: {run: x, cache: {key: k, paths: p}}", "Towline cannot run `cache` in an init entry"),
     ] {
         let verdict = check(&format!("{}  b: {{runs-on: x, steps: [run: x]}}", with_job(extra)));
         assert!(

@@ -158,6 +158,7 @@ impl Conversation<'_> {
             Event::Errand { id, errand } => {
                 let task = match errand {
                     Errand::Checkout(options) => Task::Checkout(options),
+                    Errand::Archive(transfer) => Task::Archive(transfer),
                     Errand::Emit(emission) => Task::Emitted(journal.append(Report::Emit(emission)).await),
                 };
                 self.errand.send_replace(Some((id, task)));

@@ -1,11 +1,15 @@
-//! What the agent does for a job that its sandbox cannot: checkouts, and events.
+//! What the agent does for a job that its sandbox cannot: checkouts, events and archives.
 
 use std::time::Duration;
 
 use anyhow::Context;
-use towline_protocol::{runner::Answer, source::CheckoutOptions};
+use towline_protocol::{
+    runner::{Answer, Transfer, archive_file},
+    source::CheckoutOptions,
+};
 
 use super::Job;
+use crate::archives::{Archives, apply_overlay};
 
 /// A checkout that takes longer is worth a line in the log.
 const SLOW: Duration = Duration::from_secs(5);
@@ -16,6 +20,7 @@ pub(super) enum Task {
     Checkout(CheckoutOptions),
     /// The journal's entry with this `seq` awaits its response.
     Emitted(u64),
+    Archive(Transfer),
 }
 
 impl Job<'_> {
@@ -39,19 +44,30 @@ impl Job<'_> {
             Task::Checkout(options) => self.check_out(id, &options).await.map_err(|error| format!("{error:#}")),
             Task::Emitted(seq) => {
                 let delivery = self.journal.attempt().emitted(seq).await?;
-                Ok(Answer { folder: None, outputs: vec![("delivery-id".to_owned(), delivery.to_string())] })
+                Ok(Answer { outputs: vec![("delivery-id".to_owned(), delivery.to_string())], ..Answer::default() })
             }
+            Task::Archive(transfer) => self.transfer(id, transfer).await.map_err(|error| format!("{error:#}")),
         }
+    }
+
+    async fn transfer(&self, id: u32, transfer: Transfer) -> anyhow::Result<Answer> {
+        let (archives, work) =
+            (Archives::of(self.shared, self.dispatch)?, self.shared.sandboxes.folder_of(self.dispatch));
+        Ok(Answer { reply: archives.carry_out(transfer, &work, &archive_file(id)).await?.into(), ..Answer::default() })
     }
 
     async fn check_out(&self, id: u32, options: &CheckoutOptions) -> anyhow::Result<Answer> {
         let source = self.dispatch.source.as_ref().context("the run has no repository")?;
         let (work, name) = (self.shared.sandboxes.folder_of(self.dispatch), format!("checkout-{id}"));
         let tip = self.shared.mirrors.check_out(source, options, &work.stage(&name)?).await?;
+        if tip.sha == source.sha {
+            apply_overlay(self.shared, self.dispatch, &work.stage(&name)?).await?;
+        }
         work.hand_over(&name).await?;
         Ok(Answer {
             folder: Some(name),
             outputs: vec![("ref".to_owned(), tip.git_ref), ("commit".to_owned(), tip.sha)],
+            ..Answer::default()
         })
     }
 }

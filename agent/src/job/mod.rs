@@ -146,6 +146,7 @@ impl Job<'_> {
             root: layout.root,
             seed: layout.seed,
             has_repository: self.dispatch.source.is_some(),
+            saves_caches: self.dispatch.source.as_ref().is_none_or(|source| !source.fork && source.overlay.is_none()),
             checkout: self.checkout.clone(),
             max_log_size_bytes: self.dispatch.max_log_size_bytes.unwrap_or(self.shared.config.max_log_size_bytes),
             grace_ms: u64::try_from(layout.grace.as_millis()).unwrap_or(u64::MAX),

@@ -19,10 +19,11 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use towline_protocol::{SandboxKind, session::Dispatch, spec::ContainerSpec};
 
 pub use self::removal::empty_folder;
+pub(crate) use self::work_folder::WorkFolder;
 use self::{
     container::{ContainerSandbox, Engine},
     process::{Host, ProcessSandbox},
-    work_folder::{WorkFolder, WorkFolders},
+    work_folder::WorkFolders,
 };
 use crate::{data::Data, journal::Journal};
 

@@ -3,12 +3,15 @@
 use std::{
     fs::{self, DirBuilder, Permissions},
     io,
-    os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt, chown},
+    os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt, chown},
     path::{Path, PathBuf},
 };
 
 use anyhow::{Context, ensure};
-use nix::unistd::{Gid, Uid, User};
+use nix::{
+    fcntl::OFlag,
+    unistd::{Gid, Uid, User},
+};
 use towline_protocol::AttemptId;
 use walkdir::WalkDir;
 
@@ -95,14 +98,14 @@ impl WorkFolder {
         Ok(())
     }
 
-    /// Where to make the folder `name`, out of the sandbox's reach.
+    /// Where to make `name`, out of the sandbox's reach.
     pub(crate) fn stage(&self, name: &str) -> anyhow::Result<PathBuf> {
         let stage = self.path.join(STAGE);
         let made = DirBuilder::new().recursive(true).mode(0o700).create(&stage);
         made.map(|()| stage.join(name)).with_context(|| format!("cannot make `{}`", stage.display()))
     }
 
-    /// Moves a staged folder into the root, for whichever user the sandbox has to read. It is one rename, which
+    /// Moves what is staged into the root, for whichever user the sandbox has to read. It is one rename, which
     /// follows no link that a step may have put there.
     pub(crate) async fn hand_over(&self, name: &str) -> anyhow::Result<()> {
         let (staged, target) = (self.path.join(STAGE).join(name), self.root().join(name));
@@ -118,7 +121,16 @@ impl WorkFolder {
             }
             fs::rename(staged, target)
         });
-        moved.await?.context("cannot hand the checkout to the sandbox")
+        moved.await?.context("cannot hand its files to the sandbox")
+    }
+
+    /// A file that the sandbox has written into the root. A step may have put a link or a pipe in its place.
+    pub(crate) fn open(&self, name: &str) -> anyhow::Result<fs::File> {
+        let flags = OFlag::O_NOFOLLOW | OFlag::O_NONBLOCK;
+        let file = fs::File::options().read(true).custom_flags(flags.bits()).open(self.root().join(name));
+        let file = file.with_context(|| format!("cannot read the sandbox's `{name}`"))?;
+        ensure!(file.metadata()?.is_file(), "the sandbox's `{name}` is no file");
+        Ok(file)
     }
 
     pub(super) async fn remove(&self) -> anyhow::Result<()> {

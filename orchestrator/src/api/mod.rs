@@ -1,6 +1,8 @@
 //! The HTTP API.
 
 mod agents;
+mod archives;
+mod attempts;
 pub(crate) mod auth;
 mod deliveries;
 mod events;
@@ -37,13 +39,12 @@ type Routes = OpenApiRouter<Arc<Shared>>;
 pub(crate) fn router(shared: &Arc<Shared>) -> Router<Arc<Shared>> {
     // A delivery's signature stands in for a token.
     let open = Routes::new().routes(routes!(status::health)).routes(routes!(webhooks::receive));
-    let agent = Routes::new().routes(routes!(agents::connect));
     let groups = [
         (None, open),
         (Some(Role::Viewer), viewer()),
         (Some(Role::Operator), operator()),
         (Some(Role::Admin), admin()),
-        (Some(Role::Agent), agent),
+        (Some(Role::Agent), agent()),
     ];
     let (mut router, mut document) = (Router::new(), Document::default());
     for (role, group) in groups {
@@ -65,6 +66,8 @@ fn viewer() -> Routes {
     Routes::new()
         .routes(routes!(runs::list))
         .routes(routes!(runs::get))
+        .routes(routes!(archives::list))
+        .routes(routes!(archives::download))
         .routes(routes!(jobs::get))
         .routes(routes!(jobs::log))
         .routes(routes!(jobs::log_records))
@@ -85,6 +88,7 @@ fn operator() -> Routes {
     Routes::new()
         .routes(routes!(submit::submit))
         .routes(routes!(submit::rerun))
+        .routes(routes!(archives::add_overlay))
         .routes(routes!(runs::delete))
         .routes(routes!(runs::approve))
         .routes(routes!(runs::cancel))
@@ -105,4 +109,13 @@ fn admin() -> Routes {
         .routes(routes!(events::unsubscribe))
         .routes(routes!(settings::set_secret, settings::delete_secret))
         .routes(routes!(settings::set_variable, settings::delete_variable))
+}
+
+fn agent() -> Routes {
+    Routes::new()
+        .routes(routes!(agents::connect))
+        .routes(routes!(attempts::find_cache))
+        .routes(routes!(attempts::artifacts))
+        .routes(routes!(attempts::announce))
+        .routes(routes!(attempts::upload, attempts::download, attempts::evict))
 }

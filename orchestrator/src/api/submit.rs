@@ -84,12 +84,24 @@ async fn created(shared: &Shared, submitted: Submitted) -> Result<(StatusCode, J
 }
 
 async fn plan(shared: &Shared, request: NewRun, actor: String) -> Result<Submission> {
-    let NewRun { workflow: text, path, repo: name, git_ref, sha, event, payload, inputs, job, max_log_size_bytes } =
-        request;
+    let NewRun {
+        workflow: text,
+        path,
+        repo: name,
+        git_ref,
+        sha,
+        event,
+        payload,
+        inputs,
+        job,
+        max_log_size_bytes,
+        overlay,
+    } = request;
     for (field, value) in [("path", &path), ("repo", &name), ("ref", &git_ref), ("sha", &sha), ("event", &event)] {
         check_text(field, value.as_deref())?;
     }
     let (name, payload, mut origin) = (name.unwrap_or_default(), payload.unwrap_or_default(), Origin::default());
+    let is_whole = !text.is_empty() && sha.is_some();
     let mut file = path.clone().unwrap_or_else(|| "workflow".to_owned());
     let (mut workflow, launch) = match shared.store.repo_named(&name).await? {
         None if text.is_empty() && !name.is_empty() => return Err(Problem::not_found("repository", name)),
@@ -121,6 +133,15 @@ async fn plan(shared: &Shared, request: NewRun, actor: String) -> Result<Submiss
             (workflow, code.launch(&tip, payload))
         }
     };
+    if let Some(overlay) = overlay {
+        if !is_whole || origin.repo_id.is_none() {
+            return Err(Problem::invalid(
+                "a working tree needs its `workflow`, its `sha`, and a `repo` that has been added",
+            ));
+        }
+        origin.overlay =
+            Some(shared.store.seal_overlay(&overlay).await?.ok_or_else(|| Problem::not_found("overlay", overlay.id))?);
+    }
     if let Some(job) = job {
         workflow.keep_only(&job).map_err(Problem::invalid)?;
     }

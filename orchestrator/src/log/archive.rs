@@ -1,4 +1,4 @@
-//! Moves finished logs from the database to the blob store, and deletes those of deleted runs there.
+//! Moves finished logs from the database to the blob store, and deletes there whatever is no longer wanted.
 
 use std::time::Duration;
 

@@ -6,10 +6,10 @@ mod lines;
 mod marks;
 mod search;
 
-use std::{path::Path, sync::Arc};
+use std::sync::Arc;
 
 use bytes::Bytes;
-use object_store::{ObjectStore, ObjectStoreExt, local::LocalFileSystem};
+use object_store::{ObjectStore, ObjectStoreExt};
 use towline_protocol::{
     AttemptId, JobId,
     api::{LogCursor, LogPage, LogRecord},
@@ -17,8 +17,8 @@ use towline_protocol::{
 
 pub(crate) use self::lines::Lines;
 use crate::{
-    StartError,
-    store::{Error, Result, Store},
+    blobs::Blobs,
+    store::{Result, Store},
 };
 
 #[derive(Clone)]
@@ -28,11 +28,8 @@ pub(crate) struct Logs {
 }
 
 impl Logs {
-    pub(crate) fn open(store: Store, folder: &Path) -> std::result::Result<Self, StartError> {
-        std::fs::create_dir_all(folder).map_err(|source| StartError::Data { path: folder.to_owned(), source })?;
-        // Synced, because a log's rows are deleted once its blob is written.
-        let blobs = LocalFileSystem::new_with_prefix(folder).map_err(Error::from)?.with_fsync(true);
-        Ok(Self { store, blobs: Arc::new(blobs) })
+    pub(crate) fn new(store: Store, blobs: &Blobs) -> Self {
+        Self { store, blobs: blobs.store.clone() }
     }
 
     /// The next records behind `seq`, each with its own. Empty at the end of what is stored.

@@ -18,6 +18,7 @@ use super::{
     column::{Fields, sql},
     new_id,
 };
+use crate::credentials;
 
 /// A claim's first lease. The agent's acknowledgement extends it to the full one.
 pub(crate) const ACK_TIMEOUT: Duration = Duration::from_secs(10);
@@ -69,7 +70,7 @@ impl Store {
         };
         let claimed = sql!(
             "SELECT j.attempt, j.position, j.leg, j.needs, r.number, r.repo, r.git_ref, r.max_log_size_bytes,
-                    r.repo_id, r.is_fork, j.queued_at,
+                    r.repo_id, r.is_fork, r.overlay, j.queued_at,
                     (SELECT holds FROM group_members WHERE job_id = j.id) AS holds_group
              FROM jobs j JOIN runs r ON r.id = j.run_id WHERE j.id = $1 AND j.status = 'queued'",
             head.job
@@ -105,10 +106,11 @@ impl Store {
         .execute(change.db())
         .await?;
         sql!(
-            "INSERT INTO leases (attempt_id, agent_id, expires_at) VALUES ($1, $2, $3)",
+            "INSERT INTO leases (attempt_id, agent_id, expires_at, key_hash) VALUES ($1, $2, $3, $4)",
             attempt_id,
             agent,
-            now + ACK_TIMEOUT
+            now + ACK_TIMEOUT,
+            dispatch.attempt_key.as_ref().map(|key| credentials::hash(key.expose()))
         )
         .execute(change.db())
         .await?;
@@ -137,6 +139,8 @@ impl Store {
             (Ok(names), Ok(source)) => (names, source),
             (Err(fault), _) | (_, Err(fault)) => return Ok(Err(fault)),
         };
+        let (overlay, attempt_key) = (self.overlay_of(row)?, Some(credentials::generate_token()?));
+        let source = source.map(|source| Source { overlay, ..source });
         let secrets = self.secrets(change.db(), &row.field::<String>("repo")?, &names).await?;
         scope.set_secrets(&secrets);
 
@@ -161,6 +165,7 @@ impl Store {
                 job,
                 contexts,
                 secrets,
+                attempt_key,
             };
             match serde_json::to_vec(&dispatch).map_or(usize::MAX, |json| json.len()) {
                 size if size < MAX_DISPATCH_BYTES - CREDENTIAL_ROOM_BYTES => Ok(dispatch),
@@ -202,6 +207,7 @@ impl Change<'_> {
             sha: fact("sha"),
             git_ref: fact("ref"),
             fork: run.field("is_fork")?,
+            overlay: None,
             credential: None,
             credential_error: None,
         })))

@@ -3,8 +3,8 @@
 use serde::{Serialize, de::DeserializeOwned};
 use sqlx::{Any, Decode, Row, Type, any::AnyRow};
 use towline_protocol::{
-    AgentId, AgentStatus, AttemptId, DeliveryId, DeliverySource, DeliveryStatus, EventKind, ExitReason, Forge, JobId,
-    RepoId, Role, RunId, Status, SubscriptionId, Timestamp, TokenId, Trigger,
+    AgentId, AgentStatus, ArchiveId, AttemptId, DeliveryId, DeliverySource, DeliveryStatus, EventKind, ExitReason,
+    Forge, JobId, RepoId, Role, RunId, Status, SubscriptionId, Timestamp, TokenId, Trigger,
 };
 
 use super::{Error, Result};
@@ -78,7 +78,7 @@ macro_rules! columns {
 
 columns!(
     String, |value| value.to_string(), |text| text.parse::<Self>().map_err(|error| error.to_string()),
-    for RunId, JobId, AttemptId, AgentId, TokenId, RepoId, DeliveryId, SubscriptionId,
+    for RunId, JobId, ArchiveId, AttemptId, AgentId, TokenId, RepoId, DeliveryId, SubscriptionId,
         Status, ExitReason, Trigger, Role, AgentStatus, Forge, DeliverySource, DeliveryStatus, EventKind
 );
 columns!(

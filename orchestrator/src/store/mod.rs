@@ -3,7 +3,10 @@
 
 mod agents;
 mod approvals;
+mod archives;
+mod artifacts;
 mod board;
+mod caches;
 mod census;
 mod change;
 mod claims;
@@ -45,6 +48,7 @@ use sqlx::{
 use self::watchers::Watchers;
 pub(crate) use self::{
     agents::{Connected, Offer},
+    archives::{Pass, blob_of},
     claims::{ACK_TIMEOUT, QueueHead},
     deliveries::{Arrival, Hitch, Pending},
     history::{Moment, Try},
@@ -67,6 +71,7 @@ const MIGRATIONS: &[(&str, &str)] = &[
     ("runs, jobs and logs", include_str!("../../migrations/0001_runs_jobs_and_logs.sql")),
     ("repositories and events", include_str!("../../migrations/0002_repositories_and_events.sql")),
     ("dashboard", include_str!("../../migrations/0003_dashboard.sql")),
+    ("archives", include_str!("../../migrations/0004_archives.sql")),
 ];
 
 /// Past this a request is answered 503, instead of piling up behind a database that is down.

@@ -26,7 +26,7 @@ impl Store {
     /// `earlier` is final.
     pub(crate) async fn resubmission(&self, earlier: &Run, only_failed: bool, actor: &str) -> Result<Submission> {
         let run = sql!(
-            "SELECT p.plan, p.contexts, r.max_log_size_bytes, r.repo_id, r.status_context, r.status_ref
+            "SELECT p.plan, p.contexts, r.max_log_size_bytes, r.repo_id, r.status_context, r.status_ref, r.overlay
              FROM run_plans p JOIN runs r ON r.id = p.run_id WHERE r.id = $1",
             earlier.id
         );
@@ -56,6 +56,7 @@ impl Store {
                 is_fork: earlier.fork,
                 status_context: run.field("status_context")?,
                 status_ref: run.field("status_ref")?,
+                overlay: run.field("overlay")?,
                 title: earlier.title.clone(),
                 forge_url: earlier.forge_url.clone(),
                 ..Origin::default()

@@ -49,6 +49,8 @@ pub(crate) struct Origin {
     pub(crate) title: Option<String>,
     pub(crate) forge_url: Option<String>,
     pub(crate) chain: Option<Chain>,
+    /// Sealed.
+    pub(crate) overlay: Option<Vec<u8>>,
 }
 
 pub(crate) struct Idempotency {
@@ -117,18 +119,18 @@ impl Store {
         };
 
         let Origin { trigger, repo_id, path, delivery, fingerprint, is_fork, chain, .. } = &submission.origin;
-        let Origin { status_context, status_ref, title, forge_url, .. } = &submission.origin;
+        let Origin { status_context, status_ref, title, forge_url, overlay, .. } = &submission.origin;
         sql!(
             "INSERT INTO runs (id, number, name, status, trigger_kind, repo, rerun_of, git_ref, sha, max_log_size_bytes,
                                idempotency_key, request_hash, created_at, repo_id, event, path, delivery_id,
                                fingerprint, is_fork, status_context, chain, chain_depth, status_ref, title, actor,
-                               forge_url)
+                               forge_url, overlay)
              VALUES ($1, $2, $3, 'queued', $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16,
-                     $17, $18, $19, $20, $21, $22, $23, $24, $25)",
+                     $17, $18, $19, $20, $21, $22, $23, $24, $25, $26)",
             run, number, name, trigger, submission.repo, submission.rerun.as_ref().map(|rerun| rerun.of),
             git_ref, sha, submission.max_log_size_bytes, key, request_hash, now, repo_id, event, path, delivery,
             fingerprint, is_fork, status_context, chain.map(|chain| chain.root), chain.map_or(0, |chain| chain.depth),
-            status_ref, title, actor, forge_url
+            status_ref, title, actor, forge_url, overlay
         )
         .execute(&mut *transaction)
         .await?;

@@ -22,7 +22,7 @@ macro_rules! runs_where {
         concat!(
             "SELECT id, number, name, status, trigger_kind, repo, rerun_of, git_ref, sha, revision,
                     event, path, title, actor, forge_url, delivery_id, is_fork, awaits_approval,
-                    created_at, started_at, finished_at
+                    created_at, started_at, finished_at, overlay
              FROM runs WHERE ",
             $condition
         )
@@ -188,6 +188,7 @@ impl Store {
             forge_url: row.field("forge_url")?,
             delivery_id: row.field("delivery_id")?,
             fork: row.field("is_fork")?,
+            working_tree: row.field::<Option<Vec<u8>>>("overlay")?.is_some(),
             awaits_approval: row.field("awaits_approval")?,
             revision: row.field("revision")?,
             created_at: row.field("created_at")?,

@@ -66,6 +66,8 @@ pub struct NewRun {
     pub job: Option<String>,
     /// The cap on each step's log, instead of the agent's.
     pub max_log_size_bytes: Option<u64>,
+    /// One that has been uploaded. It needs `workflow`, `repo` and `sha`.
+    pub overlay: Option<crate::archive::Overlay>,
 }
 
 #[derive(Debug, Default, Serialize, Deserialize, ToSchema)]
@@ -108,6 +110,9 @@ pub struct Run {
     /// It is of a pull request from a fork.
     #[serde(default)]
     pub fork: bool,
+    /// It has changes on top of its commit.
+    #[serde(default)]
+    pub working_tree: bool,
     #[serde(default)]
     pub awaits_approval: bool,
     /// Grows whenever one of its jobs changes state.

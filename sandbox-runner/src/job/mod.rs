@@ -17,7 +17,7 @@ use towline_protocol::{
 };
 use towline_workflow::Standing;
 
-use self::{process::Role, state::State};
+use self::{built_in::Cache, process::Role, state::State};
 use crate::{output::Output, supervisor::Supervisor, workspace::Workspace};
 
 const MAX_RULE_ERROR_BYTES: usize = 1_000;
@@ -35,6 +35,8 @@ struct Job<'a> {
     is_checked_out: bool,
     /// How many the agent has been given.
     errands: u32,
+    /// By the index of its row, each cache that is still to be saved.
+    unsaved: BTreeMap<i32, Cache>,
 }
 
 /// Returns how the job ends.
@@ -48,16 +50,22 @@ pub(crate) fn run(execution: &Execution, supervisor: &mut Supervisor, output: &O
         env_names: state.env_names(),
     });
     let is_checked_out = execution.job.starts_checked_out();
-    let mut job =
-        Job { execution, supervisor, output, state, failure: None, is_halted: false, is_checked_out, errands: 0 };
+    let mut job = Job {
+        execution,
+        supervisor,
+        output,
+        state,
+        failure: None,
+        is_halted: false,
+        is_checked_out,
+        errands: 0,
+        unsaved: BTreeMap::new(),
+    };
     job.join_group().and_then(|()| job.apply_rules()).map_or_else(|outcome| outcome, |()| job.run_rows())
 }
 
 fn prepare(execution: &Execution) -> Result<State<'_>, String> {
-    if execution.seed.is_none()
-        && !execution.has_repository
-        && execution.job.steps.iter().any(|step| step.uses.is_some())
-    {
+    if execution.seed.is_none() && !execution.has_repository && execution.job.checkouts().next().is_some() {
         return Err("`actions/checkout` needs a run of a repository that `towline repo add` has added".to_owned());
     }
     let workspace = Workspace::create(execution).map_err(|error| {
@@ -131,6 +139,9 @@ impl Job<'_> {
                 self.run_row(index, row);
                 init_failed = row.kind == StepKind::Init && self.is_halted;
             }
+        }
+        while let Some((index, row)) = rows.next_if(|(_, row)| row.kind == StepKind::Post) {
+            self.run_row(index, row);
         }
         let outputs = self.outputs().unwrap_or_else(|error| {
             self.failure.get_or_insert(JobReport::failed(ExitReason::Error, format!("the job's outputs: {error}")));

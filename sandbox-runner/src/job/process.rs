@@ -222,7 +222,7 @@ impl Job<'_> {
         self.state.set_variables(&variables)
     }
 
-    fn annotate(&mut self, annotation: Annotation, notes: &mut Notes) {
+    pub(super) fn annotate(&mut self, annotation: Annotation, notes: &mut Notes) {
         if self.state.annotations < MAX_ANNOTATIONS {
             self.state.annotations += 1;
             let fit = |text: &str| clip(&self.output.mask(text), MAX_ERROR_BYTES / 4);

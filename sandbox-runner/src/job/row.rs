@@ -43,6 +43,9 @@ impl Job<'_> {
         );
 
         let mut notes = Notes::default();
+        if row.kind == StepKind::Post {
+            return self.run_post(row, report);
+        }
         let (run, on_failure) = match role_of(row.kind, row.spec, &scope) {
             Ok(None) => {
                 self.state.record(row.spec, Status::Skipped, Status::Skipped, Vec::new());
@@ -81,6 +84,48 @@ impl Job<'_> {
         }));
     }
 
+    /// Saves the cache of its step, in a job that has passed so far.
+    fn run_post(&mut self, row: Row<'_>, report: StepReport) {
+        let step = i32::try_from(self.execution.job.init.len() + row.number).unwrap_or(i32::MAX);
+        let Some(cache) = self.unsaved.remove(&step).filter(|_| self.outcome().status == Status::Success) else {
+            return self.output.report(Event::Step(StepReport { status: Status::Skipped, ..report }));
+        };
+        self.output.report(Event::Step(report.clone()));
+        let (began, mut notes, role) = (Instant::now(), Notes::default(), Role::Step { outlasts_cancel: false });
+        let index = report.step_index.cast_signed();
+        let JobReport { status, error, .. } =
+            self.take_turn(row.spec, role, index, &mut notes, |turn| turn.save_cache(&cache)).outcome;
+        let duration_ms = Some(milliseconds_since(began));
+        self.output.report(Event::Step(StepReport {
+            status,
+            error,
+            duration_ms,
+            annotations: notes.annotations,
+            ..report
+        }));
+    }
+
+    /// Its tries, with an init entry's cache around them.
+    fn run_cached(&mut self, spec: &StepSpec, role: Role, report: &mut StepReport, notes: &mut Notes) -> Run {
+        let index = report.step_index.cast_signed();
+        if !spec.cache.is_null() {
+            let restored = self.take_turn(spec, role, index, notes, |turn| turn.restore_init_cache(&spec.cache));
+            if restored.outcome.status != Status::Success {
+                return restored;
+            }
+        }
+        let of_cache = if spec.cache.is_null() { Vec::new() } else { std::mem::take(&mut notes.outputs) };
+        let run = self.run_tries(spec, role, index, notes, Some(report));
+        notes.outputs.extend(of_cache);
+        let is_due = !spec.cache.is_null() && run.outcome.status == Status::Success;
+        match is_due.then(|| self.unsaved.remove(&index)).flatten() {
+            Some(cache) => {
+                Run { exit: run.exit, ..self.take_turn(spec, role, index, notes, |turn| turn.save_cache(&cache)) }
+            }
+            None => run,
+        }
+    }
+
     /// `before-step` and `after-step` go once around all tries of a step, and write to its log.
     fn run_with_hooks(&mut self, spec: &StepSpec, role: Role, report: &mut StepReport, notes: &mut Notes) -> Run {
         report.attempt = spec.retry.as_ref().map(|_| 1);
@@ -91,7 +136,7 @@ impl Job<'_> {
 
         let mut run = match self.run_hooks("before-step", around(&hooks.before_step), role, index, notes) {
             Some(failed) => failed,
-            None => self.run_tries(spec, role, index, notes, Some(report)),
+            None => self.run_cached(spec, role, report, notes),
         };
         if let Some(failed) = self.run_hooks("after-step", around(&hooks.after_step), Role::Hook, index, notes)
             && run.outcome.status == Status::Success

@@ -34,7 +34,7 @@ impl Workspace {
         let event = execution.root.join("event.json");
         let payload = execution.contexts.get("github").and_then(|github| github.get("event"));
         fs::write(&event, payload.map_or_else(|| "{}".to_owned(), ToString::to_string))?;
-        let checkouts = execution.job.steps.iter().any(|step| !step.with.is_null()).then(HashMap::new);
+        let checkouts = execution.job.checkouts().any(|step| !step.with.is_null()).then(HashMap::new);
         let mut workspace = Self { path: path.clone(), temp, spare_home, event, checkouts };
         if let Some(folder) = execution.checkout.as_ref().and_then(|checkout| checkout.folder.as_ref()) {
             workspace.adopt(&execution.root.join(folder), &path)?;

@@ -120,10 +120,6 @@ impl RunPlan {
     }
 }
 
-pub(crate) fn is_checkout(action: &str) -> bool {
-    action.split_once('@').is_some_and(|(name, _)| name.eq_ignore_ascii_case("actions/checkout"))
-}
-
 fn read_job(
     workflow: &Json,
     keys: &[String],

@@ -1,7 +1,7 @@
 //! Warnings about what is valid and would surprise its author only when it runs.
 
 use serde_json::json;
-use towline_protocol::spec::Contexts;
+use towline_protocol::{Action, spec::Contexts};
 
 use super::{Findings, shape::Finding, suggestion};
 use crate::{
@@ -81,17 +81,23 @@ pub(super) fn check_script(findings: &mut Findings, row: &Node) {
     }
 }
 
-/// The inputs of `actions/checkout` that it does not act on.
-pub(super) fn check_checkout(findings: &mut Findings, inputs: &Node) {
-    const APPLIED: &[&str] = &["ref", "fetch-depth", "fetch-tags", "path", "submodules", "lfs", "clean", "repository"];
-    for (key, value) in inputs.entries() {
+/// The inputs that a built-in action lacks, or does not act on.
+pub(super) fn check_inputs(findings: &mut Findings, action: Action, step: &Node) {
+    let given = step.get("with").map(Node::entries).unwrap_or_default();
+    let is_computed = step.get("with").is_some_and(|inputs| inputs.text().is_some());
+    for name in action.required_inputs() {
+        if !is_computed && !given.iter().any(|(key, _)| key.written().eq_ignore_ascii_case(name)) {
+            findings.note(step, Finding::Warning(format!("this step fails without `{name}` under `with`")));
+        }
+    }
+    for (key, value) in given {
         let advice = match key.written().to_lowercase().as_str() {
-            name if APPLIED.contains(&name) => continue,
-            "show-progress" | "set-safe-directory" => continue,
+            name if action.inputs().contains(&name) => continue,
+            "show-progress" | "set-safe-directory" | "upload-chunk-size" | "enablecrossosarchive" => continue,
             "persist-credentials" if value.written() == "false" => continue,
             "persist-credentials" => ": no credential enters the sandbox".to_owned(),
             "token" | "ssh-key" => ": the agent uses the repository's own credential".to_owned(),
-            name => suggestion(name, APPLIED.iter().copied()),
+            name => suggestion(name, action.inputs().iter().copied()),
         };
         findings.note(key, Finding::Warning(format!("`{}` has no effect in Towline{advice}", key.written())));
     }

@@ -2,10 +2,10 @@
 
 use std::collections::{HashMap, HashSet};
 
-use towline_protocol::spec::MAX_STEPS;
+use towline_protocol::{Action, spec::MAX_STEPS};
 
 use super::{Findings, advice, shape::Finding, suggestion};
-use crate::{plan, yaml::Node};
+use crate::yaml::Node;
 
 const MAX_JOBS: usize = 256;
 const MAX_ID_BYTES: usize = 100;
@@ -71,7 +71,8 @@ fn check_rows(findings: &mut Findings, job: &Node) {
     let hooks = job.get("hooks").map(Node::entries).unwrap_or_default().iter().map(|(_, hook)| hook);
     let rows: Vec<_> =
         job.get("init").into_iter().chain(job.get("steps")).chain(hooks).flat_map(Node::one_or_many).collect();
-    if rows.len() > MAX_STEPS {
+    let action_of = |row: &Node| Action::named(row.get("uses")?.written());
+    if rows.len() + rows.iter().filter(|row| action_of(row) == Some(Action::Cache)).count() > MAX_STEPS {
         return findings.note(job, format!("a job has at most {MAX_STEPS} steps, init entries and hooks together"));
     }
     if let Some(rules) = job.get("rules").filter(|rules| rules.one_or_many().len() > MAX_RULES) {
@@ -90,10 +91,8 @@ fn check_rows(findings: &mut Findings, job: &Node) {
                 findings.note(id, format!("another step of this job has the id `{}`", id.written()));
             }
         }
-        if let Some(inputs) =
-            row.get("with").filter(|_| row.get("uses").is_some_and(|action| plan::is_checkout(action.written())))
-        {
-            advice::check_checkout(findings, inputs);
+        if let Some(action) = action_of(row) {
+            advice::check_inputs(findings, action, row);
         }
     }
 }

@@ -243,13 +243,13 @@ const SCRIPT: &[Field] =
     &[required("run", With(STEP, &Text)), key("shell", SHELL), key("working-directory", With(STEP, &Text))];
 const STEP_ONLY: &[Field] =
     &[key("keep-going", With(STEP, &Boolean)), key("background", Checked(&Boolean, is_foreground))];
-const CACHE: &[Field] = &[key(
-    "cache",
-    Unsupported(&With(
-        STEP,
-        &Mapping(&[fields("`cache`", &[&[required("key", NonEmpty), required("paths", OneOrMany(&NonEmpty))]])]),
-    )),
-)];
+const CACHE: &[Field] = &[key("cache", With(STEP, &Mapping(&[fields("`cache`", &[CACHE_KEYS])])))];
+const CACHE_KEYS: &[Field] = &[
+    required("key", NonEmpty),
+    required("paths", OneOrMany(&NonEmpty)),
+    key("restore-keys", OneOrMany(&NonEmpty)),
+    key("overwrite", Boolean),
+];
 
 const RULE_NAME: &[Field] = &[key("name", With(STEP, &Text))];
 const RULES: &[Fields] = &[
@@ -305,7 +305,7 @@ fn is_built_in(action: &Json) -> Result<(), Finding> {
             && !version.contains('@')
             && path.split(['/', '\\']).filter(|part| !part.is_empty()).count() >= 2
     });
-    if plan::is_checkout(action) {
+    if towline_protocol::Action::named(action).is_some() {
         Ok(())
     } else if is_remote || ["./", ".\\", "$/", "docker://"].iter().any(|start| action.starts_with(start)) {
         Err(Finding::Unsupported(format!("Towline cannot run the action `{action}`")))

@@ -107,7 +107,7 @@ fn heading(visit: &Visit, run: &Run, job: &Job) -> Markup {
 fn steps(visit: &Visit, run: &Run, job: &Job) -> Markup {
     let part = |kind| match kind {
         StepKind::Init => "Init",
-        StepKind::Step => "Steps",
+        StepKind::Step | StepKind::Post => "Steps",
         _ => "Hooks",
     };
     html! {

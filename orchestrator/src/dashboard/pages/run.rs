@@ -5,6 +5,8 @@ use maud::{Markup, html};
 use towline_protocol::{
     ExitReason, Role, Status,
     api::{Job, Run},
+    archive::Artifact,
+    human_size,
 };
 
 use super::runs::cause;
@@ -15,6 +17,7 @@ use crate::{
         frame::{Frame, Page, Visit},
         parts::{commit, git_ref, icon, moment, prose, sentence, status, status_icon, took},
     },
+    now,
     store::Detail,
 };
 
@@ -71,10 +74,31 @@ pub(in crate::dashboard) async fn run(
                     }
                 }
             }
+            (artifacts(&visit, &shared.store.artifacts(run.id, now()).await?))
         }
     };
     let title = format!("{} · {} #{}", sentence(run.status.as_str()), run.name, run.number);
     Ok(visit.page(Frame::new(&title, "Runs").live(format!("run={}", run.id)), &body))
+}
+
+fn artifacts(visit: &Visit, artifacts: &[Artifact]) -> Markup {
+    html! {
+        @if !artifacts.is_empty() {
+            section #artifacts.card {
+                header { h2 { "Artifacts" } }
+                ul.list {
+                    @for Artifact { archive, expires_at, .. } in artifacts {
+                        li {
+                            (icon("download"))
+                            .what { a.stretch href=(visit.link(format!("api/v1/artifacts/{}", archive.id))) { (archive.name) } }
+                            span.quiet.wide-only { "expires " (moment(*expires_at)) }
+                            .when { (human_size(archive.checksum.size)) }
+                        }
+                    }
+                }
+            }
+        }
+    }
 }
 
 fn failures(visit: &Visit, run: &Run) -> Markup {
@@ -146,6 +170,7 @@ fn facts(visit: &Visit, run: &Run) -> Markup {
             }
             @if let Some(name) = &run.git_ref { (git_ref(name)) }
             @if let Some(sha) = &run.sha { a href=[&run.forge_url] { (commit(sha)) } }
+            @if run.working_tree { span.tag { "Working tree" } }
             @if run.started_at.is_some() { span { (icon("time")) (took(run.started_at, run.finished_at)) } }
         }
     }

@@ -76,6 +76,7 @@ pub(super) fn row(visit: &Visit, run: &Run) -> Markup {
                     @if let Some(repo) = &run.repo { span.clip { (repo) } }
                     span.clip { (cause(run)) }
                     @if let Some(name) = &run.git_ref { span.narrow-only { (git_ref(name)) } }
+                    @if run.working_tree { span.tag { "Working tree" } }
                     @if run.awaits_approval { span.tag { "Needs approval" } }
                 }
             }

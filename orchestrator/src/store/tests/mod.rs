@@ -106,7 +106,7 @@ impl Bench {
         // A name that breaks a database address unless it is escaped.
         let folder = tempfile::Builder::new().prefix("a b?c#d%20").tempdir().unwrap();
         let store = Store::open(&database, folder.path(), Vault::from_hex(&"1".repeat(64)).unwrap()).await.unwrap();
-        let logs = Logs::open(store.clone(), &folder.path().join("blobs")).unwrap();
+        let logs = Logs::new(store.clone(), &crate::blobs::Blobs::open(None, folder.path()).await.unwrap());
         let connected = register(&store, "first").await;
         Self { store, logs, connected, agent: connected.agent, folder }
     }

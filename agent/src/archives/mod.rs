@@ -1,0 +1,173 @@
+//! Moves an attempt's archives between its folder and the orchestrator. No byte is used before its checksum holds.
+
+mod copies;
+mod route;
+
+use std::{path::Path, time::Duration};
+
+use anyhow::{Context, bail};
+use futures_util::{Stream, StreamExt, TryStreamExt};
+use reqwest::{Body, Method, StatusCode, header};
+use serde_json::{Value as Json, json};
+use tokio::{
+    fs::File,
+    io::{AsyncSeekExt, AsyncWriteExt},
+    time::timeout,
+};
+use tokio_util::io::ReaderStream;
+use towline_archive::Summing;
+use towline_protocol::{
+    ArchiveId,
+    archive::{Checksum, NewArchive, Upload},
+    runner::{Fetched, Transfer},
+    session::Dispatch,
+};
+
+use self::route::{ANSWER_TIMEOUT, Hitch, Route, persist};
+pub(crate) use self::{copies::Copies, route::Http};
+use crate::{Shared, sandbox::WorkFolder};
+
+/// How long a cache waits for an orchestrator that is away. All else waits for as long as its step does.
+const CACHE_PATIENCE: Option<Duration> = Some(Duration::from_secs(60));
+const CHUNK_BYTES: usize = 256 * 1024;
+
+pub(crate) struct Archives<'a> {
+    route: Route<'a>,
+    copies: &'a Copies,
+    /// Whose copies they are.
+    owner: &'a str,
+}
+
+impl<'a> Archives<'a> {
+    pub(crate) fn of(shared: &'a Shared, dispatch: &'a Dispatch) -> anyhow::Result<Self> {
+        let owner = dispatch.source.as_ref().map_or("", |source| &source.repo);
+        Ok(Self { route: Route::new(shared, dispatch)?, copies: &shared.copies, owner })
+    }
+
+    /// `file` is the errand's, in the sandbox's root. Returns the reply.
+    pub(crate) async fn carry_out(&self, transfer: Transfer, work: &WorkFolder, file: &str) -> anyhow::Result<Json> {
+        let route = &self.route;
+        match transfer {
+            Transfer::FindCache(query) => {
+                persist(CACHE_PATIENCE, || route.json(route.request(Method::POST, &["cache-lookups"]).json(&query)))
+                    .await
+            }
+            Transfer::EvictCache(id) => {
+                let evict = || {
+                    route.send(route.request(Method::DELETE, &["archives", &id.to_string()]).timeout(ANSWER_TIMEOUT))
+                };
+                persist(CACHE_PATIENCE, evict).await.map(|_| Json::Null)
+            }
+            Transfer::ListArtifacts => {
+                let page: Json = persist(None, || route.json(route.request(Method::GET, &["artifacts"]))).await?;
+                Ok(page["items"].clone())
+            }
+            Transfer::Fetch { archive, is_cache } => {
+                let patience = CACHE_PATIENCE.filter(|_| is_cache);
+                let fetched = self.fetch(archive.id, &archive.checksum, &work.stage(file)?, patience).await?;
+                if fetched == Fetched::Whole {
+                    work.hand_over(file).await?;
+                }
+                Ok(json!(fetched))
+            }
+            Transfer::Store(new) => {
+                let (source, is_cache) = (work.open(file)?, new.cache_version.is_some());
+                let upload = persist(CACHE_PATIENCE.filter(|_| is_cache), || self.upload(&new, &source)).await?;
+                if is_cache && upload != Upload::Taken {
+                    self.copies.keep(self.owner, &new.checksum, rewound(&source).await?).await;
+                }
+                Ok(json!(upload))
+            }
+        }
+    }
+
+    /// `target` is out of the sandbox's reach, and is there afterwards only if it is whole.
+    pub(crate) async fn fetch(
+        &self,
+        id: ArchiveId,
+        checksum: &Checksum,
+        target: &Path,
+        patience: Option<Duration>,
+    ) -> anyhow::Result<Fetched> {
+        if let Some(copy) = self.copies.open(self.owner, checksum).await {
+            if matches!(save(chunks(copy), checksum, target).await, Ok(true)) {
+                return Ok(Fetched::Whole);
+            }
+            self.copies.forget(self.owner, checksum).await;
+        }
+        let fetched = persist(patience, || self.download(id, checksum, target)).await;
+        if matches!(fetched, Ok(Fetched::Whole)) {
+            self.copies.keep(self.owner, checksum, File::open(target).await?).await;
+        } else {
+            let _ = tokio::fs::remove_file(target).await;
+        }
+        fetched
+    }
+
+    async fn download(&self, id: ArchiveId, checksum: &Checksum, target: &Path) -> Result<Fetched, Hitch> {
+        let request = self.route.request(Method::GET, &["archives", &id.to_string()]);
+        let response = match timeout(ANSWER_TIMEOUT, self.route.send(request)).await.map_err(Hitch::passing)? {
+            Err(Hitch::Refused(StatusCode::NOT_FOUND, _)) => return Ok(Fetched::Gone),
+            Err(Hitch::Refused(StatusCode::GONE, _)) => return Ok(Fetched::Damaged),
+            other => other?,
+        };
+        let is_whole = save(response.bytes_stream().map_err(Hitch::passing), checksum, target).await?;
+        Ok(if is_whole { Fetched::Whole } else { Fetched::Damaged })
+    }
+
+    /// It is announced first, since a refusal in the middle of a body would look like a broken link.
+    async fn upload(&self, new: &NewArchive, source: &std::fs::File) -> Result<Upload, Hitch> {
+        let id = match self.route.json(self.route.request(Method::POST, &["archives"]).json(new)).await? {
+            Upload::Wanted { id } => id,
+            settled => return Ok(settled),
+        };
+        let content = tokio::io::AsyncReadExt::take(rewound(source).await?, new.checksum.size);
+        let request = self.route.request(Method::PUT, &["archives", &id.to_string()]);
+        let request = request.header(header::CONTENT_LENGTH, new.checksum.size);
+        let response =
+            self.route.send(request.body(Body::wrap_stream(ReaderStream::with_capacity(content, CHUNK_BYTES))));
+        response.await?.json().await.map_err(Hitch::passing)
+    }
+}
+
+/// Changes a checkout that no sandbox has had yet.
+pub(crate) async fn apply_overlay(shared: &Shared, dispatch: &Dispatch, checkout: &Path) -> anyhow::Result<()> {
+    let Some(overlay) = dispatch.source.as_ref().and_then(|source| source.overlay.clone()) else { return Ok(()) };
+    let [sealed, plain, checkout] = ["sealed", "plain", ""].map(|extension| checkout.with_extension(extension));
+    match Archives::of(shared, dispatch)?.fetch(overlay.id, &overlay.checksum, &sealed, None).await? {
+        Fetched::Whole => {}
+        Fetched::Gone => bail!("the changes of its working tree are no longer kept; submit them again"),
+        Fetched::Damaged => bail!("the changes of its working tree are damaged; submit them again"),
+    }
+    let apply = move || {
+        let scratch = std::fs::File::options().read(true).write(true).create_new(true).open(plain)?;
+        towline_archive::overlay::apply(std::fs::File::open(sealed)?, &overlay.key, scratch, &checkout)
+    };
+    tokio::task::spawn_blocking(apply).await?.context("cannot apply the changes of its working tree")
+}
+
+async fn rewound(file: &std::fs::File) -> std::io::Result<File> {
+    let mut file = File::from_std(file.try_clone()?);
+    file.rewind().await.map(|_| file)
+}
+
+fn chunks(file: File) -> impl Stream<Item = Result<bytes::Bytes, Hitch>> + Unpin {
+    ReaderStream::with_capacity(file, CHUNK_BYTES).map_err(Hitch::from)
+}
+
+/// Tells whether what came has this checksum.
+async fn save(
+    mut chunks: impl Stream<Item = Result<bytes::Bytes, Hitch>> + Unpin,
+    checksum: &Checksum,
+    target: &Path,
+) -> Result<bool, Hitch> {
+    let (mut file, mut sum) = (File::create(target).await?, Summing::default());
+    while let Some(chunk) = timeout(ANSWER_TIMEOUT, chunks.next()).await.map_err(Hitch::passing)?.transpose()? {
+        if sum.add(&chunk) > checksum.size {
+            return Ok(false);
+        }
+        file.write_all(&chunk).await?;
+    }
+    file.flush().await?;
+    Ok(sum.checksum() == *checksum)
+}

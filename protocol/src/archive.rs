@@ -1,0 +1,112 @@
+//! Caches, artifacts and overlays: what is said of them beside their bytes.
+
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
+
+use crate::{ArchiveId, JobId, Secret, Timestamp, spec::check_name};
+
+/// As it is stored.
+pub const MAX_ARCHIVE_BYTES: u64 = 10 << 30;
+pub const MAX_OVERLAY_BYTES: u64 = 256 << 20;
+/// Has the dispatch's `attemptKey`.
+pub const KEY_HEADER: &str = "x-attempt-key";
+const MAX_CACHE_KEYS: usize = 10;
+const MAX_CACHE_KEY_CHARACTERS: usize = 512;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct Checksum {
+    /// In lower-case hexadecimal.
+    pub sha256: String,
+    pub size: u64,
+}
+
+/// One that is stored.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct Archive {
+    pub id: ArchiveId,
+    /// A cache's key, or an artifact's name.
+    pub name: String,
+    #[serde(flatten)]
+    pub checksum: Checksum,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Artifact {
+    #[serde(flatten)]
+    pub archive: Archive,
+    pub job_id: JobId,
+    pub created_at: Timestamp,
+    pub expires_at: Timestamp,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct CacheQuery {
+    /// Stands for the paths. Only an entry with the same one fits.
+    pub version: String,
+    /// In the order of preference. Each also matches the keys that begin with it.
+    pub keys: Vec<String>,
+}
+
+/// What an attempt is about to upload.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct NewArchive {
+    pub name: String,
+    /// With it, it is a cache entry, and without it an artifact.
+    pub cache_version: Option<String>,
+    #[serde(flatten)]
+    pub checksum: Checksum,
+    #[serde(default)]
+    pub overwrite: bool,
+    pub retention_days: Option<u32>,
+}
+
+/// How an upload stands.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(tag = "state", rename_all = "camelCase")]
+pub enum Upload {
+    /// Its bytes are to be sent.
+    Wanted {
+        id: ArchiveId,
+    },
+    Stored {
+        id: ArchiveId,
+        url: String,
+    },
+    /// Another has its name.
+    Taken,
+}
+
+/// Changes to a run's commit that are in no repository.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct Overlay {
+    pub id: ArchiveId,
+    #[serde(flatten)]
+    pub checksum: Checksum,
+    pub key: Secret,
+}
+
+impl CacheQuery {
+    pub fn check(&self) -> Result<(), String> {
+        check_name(&self.version).map_err(|fault| format!("a cache's version {fault}"))?;
+        if self.keys.len() > MAX_CACHE_KEYS {
+            return Err(format!("a cache is looked for under at most {MAX_CACHE_KEYS} keys"));
+        }
+        let is_valid = |key: &String| {
+            (1..=MAX_CACHE_KEY_CHARACTERS).contains(&key.chars().count()) && !key.contains(char::is_control)
+        };
+        let rule = || format!("a cache's key is one line of 1 to {MAX_CACHE_KEY_CHARACTERS} characters");
+        self.keys.iter().all(is_valid).then_some(()).ok_or_else(rule)
+    }
+}
+
+/// It becomes the name of a folder.
+pub fn check_artifact_name(name: &str) -> Result<(), String> {
+    check_name(name).map_err(|fault| format!("an artifact's name {fault}"))?;
+    if name.contains(['/', '\\', '"', ':', '<', '>', '|', '*', '?']) || [".", ".."].contains(&name) {
+        return Err(r#"an artifact's name has none of / \ " : < > | * ? and is not . or .."#.to_owned());
+    }
+    Ok(())
+}

@@ -1,0 +1,146 @@
+//! The steps that are no script: `emit`, and the built-in actions.
+
+mod artifacts;
+mod cache;
+mod checkout;
+mod emit;
+mod inputs;
+mod transfer;
+
+use std::time::{Duration, Instant};
+
+use towline_protocol::{
+    Action, ExitReason, Level, human_duration,
+    journal::{Annotation, JobReport},
+    one_line,
+    runner::{Answer, Errand, Event},
+    spec::StepSpec,
+};
+use towline_workflow::Scope;
+
+pub(super) use self::cache::Cache;
+use self::inputs::Inputs;
+use super::{
+    Job,
+    process::{Notes, Role, Run},
+};
+use crate::supervisor::End;
+
+const MAX_LINE_BYTES: usize = 4_000;
+
+/// Why a built-in step did not succeed.
+pub(super) enum Setback {
+    Fault(String),
+    Ended(Box<Run>),
+}
+
+/// One piece of built-in work, with its row and its time.
+pub(super) struct Turn<'t, 'a> {
+    job: &'t mut Job<'a>,
+    scope: Scope,
+    index: i32,
+    notes: &'t mut Notes,
+    limit: Option<Duration>,
+    deadline: Option<Instant>,
+    outlasts_cancel: bool,
+}
+
+impl From<String> for Setback {
+    fn from(fault: String) -> Self {
+        Self::Fault(fault)
+    }
+}
+
+impl<'a> Job<'a> {
+    pub(super) fn run_built_in(&mut self, spec: &StepSpec, role: Role, index: i32, notes: &mut Notes) -> Run {
+        self.take_turn(spec, role, index, notes, |turn| {
+            let Some(action) = spec.action() else { return turn.emit(spec) };
+            let inputs = Inputs(turn.scope.render(&spec.with)?);
+            match action {
+                Action::Checkout => turn.check_out(&inputs),
+                Action::Cache | Action::RestoreCache | Action::SaveCache => turn.use_cache(action, &inputs),
+                Action::UploadArtifact => turn.upload_artifact(&inputs),
+                Action::DownloadArtifact => turn.download_artifacts(&inputs, spec.uses.as_deref().unwrap_or_default()),
+            }
+        })
+    }
+
+    pub(super) fn take_turn(
+        &mut self,
+        spec: &StepSpec,
+        role: Role,
+        index: i32,
+        notes: &mut Notes,
+        work: impl FnOnce(&mut Turn<'_, 'a>) -> Result<(), Setback>,
+    ) -> Run {
+        let standing = self.standing();
+        let result = self.state.scope_of(spec, standing).map_err(Setback::Fault).and_then(|scope| {
+            let (limit, outlasts_cancel) = self.announce(spec, role, &scope)?;
+            let deadline = limit.map(|limit| Instant::now() + limit);
+            work(&mut Turn { job: self, scope, index, notes, limit, deadline, outlasts_cancel })
+        });
+        match result {
+            Ok(()) => Run::SUCCESS,
+            Err(Setback::Fault(fault)) => {
+                let error = format!("failed: {}", one_line(&self.output.mask(&fault), MAX_LINE_BYTES));
+                Run { outcome: JobReport::failed(ExitReason::Error, error), ..Run::SUCCESS }
+            }
+            Err(Setback::Ended(run)) => *run,
+        }
+    }
+}
+
+impl Turn<'_, '_> {
+    /// On one line, so that no name in it can begin a `::command`.
+    fn say(&mut self, text: &str) {
+        if self.job.output.write_line(self.index, &one_line(&self.job.output.mask(text), MAX_LINE_BYTES)).is_ok() {
+            self.job.supervisor.wait_until_drained();
+        }
+    }
+
+    fn warn(&mut self, text: &str) {
+        self.say(&format!("::warning::{text}"));
+        self.job.annotate(Annotation::new(Level::Warning, text), self.notes);
+    }
+
+    fn set_output(&mut self, name: &str, value: impl ToString) {
+        self.notes.outputs.push((name.to_owned(), value.to_string()));
+    }
+
+    fn output(&self, name: &str) -> &str {
+        self.notes.outputs.iter().rfind(|(key, _)| key == name).map_or("", |(_, value)| value)
+    }
+
+    /// Of the `github` context.
+    fn fact(&self, key: &str) -> String {
+        self.scope.context("github").get(key).map(|value| value.to_text().to_string()).unwrap_or_default()
+    }
+
+    /// The answer's outputs become the step's.
+    fn ask(&mut self, errand: Errand) -> Result<Answer, Setback> {
+        self.job.errands += 1;
+        self.job.output.report(Event::Errand { id: self.job.errands, errand });
+        let answer = self.job.supervisor.wait_for_answer(self.job.errands, self.deadline, self.outlasts_cancel);
+        let mut answer = answer.map_err(|end| self.ended(end))??;
+        self.notes.outputs.append(&mut answer.outputs);
+        Ok(answer)
+    }
+
+    /// For the runner's own long work to ask now and then.
+    fn go_on(&mut self) -> Result<(), Setback> {
+        // It takes in what the agent has said meanwhile.
+        self.job.supervisor.abort();
+        self.job.supervisor.check(&mut self.deadline, self.outlasts_cancel).map_err(|end| self.ended(end))
+    }
+
+    fn ended(&self, end: End) -> Setback {
+        let (outcome, was_aborted) = match end {
+            End::Aborted(outcome) => (outcome, true),
+            _ => {
+                let error = format!("timed out after {}", human_duration(self.limit.unwrap_or_default()));
+                (JobReport::failed(ExitReason::Timeout, error), false)
+            }
+        };
+        Setback::Ended(Box::new(Run { outcome, exit: None, was_aborted }))
+    }
+}

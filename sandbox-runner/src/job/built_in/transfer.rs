@@ -1,0 +1,142 @@
+//! What caches and artifacts share. The runner packs and unpacks, as the sandbox's user, and the agent moves the file.
+
+use std::{
+    env,
+    fs::{self, File, Permissions},
+    io::{self, Read, Write},
+    os::unix::fs::PermissionsExt,
+    path::{Component, Path, PathBuf},
+};
+
+use serde::de::DeserializeOwned;
+use towline_archive::{Packer, Summing};
+use towline_protocol::{
+    archive::{Archive, Checksum, MAX_ARCHIVE_BYTES, NewArchive, Upload},
+    human_size,
+    runner::{Errand, Fetched, Transfer, archive_file},
+};
+
+use super::{Setback, Turn};
+use crate::patterns::{self, Patterns};
+
+/// An archive's file. It fails once its step is cancelled or out of time.
+pub(super) struct Watched<'w> {
+    file: File,
+    written: u64,
+    may_go_on: &'w mut dyn FnMut() -> bool,
+}
+
+/// A file in the sandbox's root that is removed however its errand ends.
+struct Parcel(PathBuf);
+
+pub(super) type Packing<'p, 'w> = Packer<&'p mut Summing<Watched<'w>>>;
+
+impl Turn<'_, '_> {
+    pub(super) fn request<T: DeserializeOwned>(&mut self, transfer: Transfer) -> Result<T, Setback> {
+        Ok(serde_json::from_value(*self.ask(Errand::Archive(transfer))?.reply).map_err(|error| error.to_string())?)
+    }
+
+    /// `None` where `fill` adds nothing.
+    pub(super) fn send(
+        &mut self,
+        level: u32,
+        fill: impl FnOnce(&mut Packing<'_, '_>) -> io::Result<()>,
+        describe: impl FnOnce(Checksum) -> NewArchive,
+    ) -> Result<Option<(Upload, Checksum)>, Setback> {
+        let parcel = self.next_parcel();
+        let pack = || {
+            let file = File::create_new(&parcel.0)?;
+            // The agent may be another user.
+            file.set_permissions(Permissions::from_mode(0o644))?;
+            let mut may_go_on = || self.go_on().is_ok();
+            let mut sum = Summing::new(Watched { file, written: 0, may_go_on: &mut may_go_on });
+            let mut packer = Packer::new(&mut sum, level);
+            fill(&mut packer)?;
+            let has_files = packer.entries() > 0;
+            packer.finish()?;
+            io::Result::Ok(has_files.then(|| sum.checksum()))
+        };
+        let packed = pack();
+        self.go_on()?;
+        let Some(checksum) = packed.map_err(|error| error.to_string())? else { return Ok(None) };
+        Ok(Some((self.request(Transfer::Store(describe(checksum.clone())))?, checksum)))
+    }
+
+    /// `unpack` is called only for one that is whole, and its error is the inner one.
+    pub(super) fn receive(
+        &mut self,
+        archive: &Archive,
+        is_cache: bool,
+        unpack: impl FnOnce(Watched<'_>) -> io::Result<()>,
+    ) -> Result<io::Result<Fetched>, Setback> {
+        let parcel = self.next_parcel();
+        let fetched = self.request(Transfer::Fetch { archive: archive.clone(), is_cache })?;
+        if fetched != Fetched::Whole {
+            return Ok(Ok(fetched));
+        }
+        let mut may_go_on = || self.go_on().is_ok();
+        let unpacked =
+            File::open(&parcel.0).and_then(|file| unpack(Watched { file, written: 0, may_go_on: &mut may_go_on }));
+        self.go_on()?;
+        Ok(unpacked.map(|()| fetched))
+    }
+
+    /// They may lie anywhere, and begin with `~` or `..`.
+    pub(super) fn patterns(&self, text: &str) -> Result<Patterns, String> {
+        let spell_out = |line: &str| {
+            let pattern = line.trim_start_matches('!');
+            format!("{}{}", &line[..line.len() - pattern.len()], self.locate(pattern).display())
+        };
+        Patterns::parse(&self.job.state.workspace.path, patterns::lines(text).map(spell_out))
+    }
+
+    pub(super) fn locate(&self, written: &str) -> PathBuf {
+        let (start, rest) = match Path::new(written).strip_prefix("~") {
+            Ok(rest) => {
+                let own = self.job.state.process_env(&self.scope).remove("HOME").map(PathBuf::from);
+                (own.or_else(env::home_dir).unwrap_or_default(), rest)
+            }
+            Err(_) => (PathBuf::new(), Path::new(written)),
+        };
+        let mut path = PathBuf::new();
+        for part in self.job.state.workspace.path.join(start).join(rest).components() {
+            if part == Component::ParentDir { _ = path.pop() } else { path.push(part) }
+        }
+        path
+    }
+
+    fn next_parcel(&self) -> Parcel {
+        Parcel(self.job.execution.root.join(archive_file(self.job.errands + 1)))
+    }
+}
+
+impl Watched<'_> {
+    fn check(&mut self) -> io::Result<()> {
+        if (self.may_go_on)() { Ok(()) } else { Err(io::Error::other("it was stopped")) }
+    }
+}
+
+impl Read for Watched<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.check().and_then(|()| self.file.read(buffer))
+    }
+}
+
+impl Write for Watched<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        if self.written > MAX_ARCHIVE_BYTES {
+            return Err(io::Error::other(format!("the archive is larger than {}", human_size(MAX_ARCHIVE_BYTES))));
+        }
+        self.check().and_then(|()| self.file.write(bytes)).inspect(|&length| self.written += length as u64)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.file.flush()
+    }
+}
+
+impl Drop for Parcel {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(&self.0);
+    }
+}

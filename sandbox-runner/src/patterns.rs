@@ -1,0 +1,79 @@
+//! Patterns that choose files, one on each line, as GitHub's actions read them.
+
+use std::path::{Component, Path, PathBuf};
+
+use globset::{GlobBuilder, GlobMatcher};
+
+pub(crate) struct Patterns(Vec<Pattern>);
+
+struct Pattern {
+    glob: GlobMatcher,
+    excludes: bool,
+    /// The folders at its start that have no wildcard. Nothing outside them can match.
+    base: PathBuf,
+}
+
+/// Without those that are empty or comments.
+pub(crate) fn lines(text: &str) -> impl Iterator<Item = &str> {
+    text.lines().map(str::trim).filter(|line| !line.is_empty() && !line.starts_with('#'))
+}
+
+impl Patterns {
+    pub(crate) fn parse(workspace: &Path, lines: impl Iterator<Item = impl AsRef<str>>) -> Result<Self, String> {
+        lines.map(|line| Pattern::parse(workspace, line.as_ref())).collect::<Result<_, _>>().map(Self)
+    }
+
+    /// A folder that matches brings all that is in it, and a later pattern overrides an earlier one.
+    pub(crate) fn choose(&self, file: &Path) -> bool {
+        let last = self.0.iter().rfind(|pattern| file.ancestors().any(|path| pattern.glob.is_match(path)));
+        last.is_some_and(|pattern| !pattern.excludes)
+    }
+
+    /// One for each pattern.
+    pub(crate) fn bases(&self) -> Vec<PathBuf> {
+        self.0.iter().map(|pattern| pattern.base.clone()).collect()
+    }
+
+    /// Where in `within` to look, none inside another, each with the number of its pattern.
+    pub(crate) fn search_paths(&self, within: &Path) -> Vec<(usize, &Path)> {
+        let mut paths: Vec<(usize, &Path)> = Vec::new();
+        for (number, Pattern { excludes, base, .. }) in self.0.iter().enumerate() {
+            if !excludes && base.starts_with(within) && !paths.iter().any(|(_, path)| base.starts_with(path)) {
+                paths.retain(|(_, path)| !path.starts_with(base));
+                paths.push((number, base));
+            }
+        }
+        paths
+    }
+}
+
+impl Pattern {
+    fn parse(workspace: &Path, written: &str) -> Result<Self, String> {
+        let pattern = written.trim_start_matches('!');
+        let excludes = (written.len() - pattern.len()) % 2 == 1;
+        let pattern = Path::new(pattern);
+        if pattern.components().any(|part| part == Component::ParentDir) {
+            return Err(format!("the pattern `{written}` cannot contain `..`"));
+        }
+        let (root, pattern) = match pattern.strip_prefix(workspace) {
+            Ok(inside) => (workspace, inside),
+            Err(_) => (if pattern.is_absolute() { Path::new("/") } else { workspace }, pattern),
+        };
+        let parts = pattern.components().filter(|part| matches!(part, Component::Normal(_)));
+        let base = root.iter().chain(
+            parts
+                .clone()
+                .map(Component::as_os_str)
+                .take_while(|part| !part.to_string_lossy().contains(['*', '?', '[', '\\'])),
+        );
+        // GitHub's patterns have no `{a,b}`.
+        let inside = parts.collect::<PathBuf>().to_string_lossy().replace('{', "[{]").replace('}', "[}]");
+        let glob = format!("{}/{inside}", globset::escape(root.to_string_lossy().trim_end_matches('/')));
+        let glob = GlobBuilder::new(glob.trim_end_matches('/')).literal_separator(true).build();
+        Ok(Self {
+            glob: glob.map_err(|error| format!("`{written}`: {}", error.kind()))?.compile_matcher(),
+            excludes,
+            base: base.collect(),
+        })
+    }
+}
