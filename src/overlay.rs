@@ -38,7 +38,7 @@ pub(crate) async fn add_to(request: NewRun, tree: &WorkingTree, client: &Client)
     Ok(NewRun { git_ref: request.git_ref.or(git_ref), sha: Some(sha), overlay, ..request })
 }
 
-/// The branch as its remote knows it, and the newest commit of it that a remote has. Without a remote, this is the
+/// The branch if it has been pushed, and the newest commit of it that a remote has. Without a remote, this is the
 /// repository that the fleet reads.
 fn base(tree: &WorkingTree) -> anyhow::Result<(Option<String>, String)> {
     let ask = |arguments: &[&str]| git(&tree.root, arguments).map(|it| String::from_utf8_lossy(&it).trim().to_owned());
@@ -54,31 +54,30 @@ fn base(tree: &WorkingTree) -> anyhow::Result<(Option<String>, String)> {
         }
         None => head,
     };
-    // A new branch may follow the one that it began from, as which it must not run.
-    let upstream =
-        branch.as_ref().map(|branch| ask(&["for-each-ref", "--format=%(upstream:remoteref)", branch])).transpose()?;
-    Ok((branch.filter(|branch| Some(branch) == upstream.as_ref()), sha))
+    let pattern = |branch: &String| format!("refs/remotes/*/{}", branch.trim_start_matches("refs/heads/"));
+    let is_pushed = |branch: &String| ask(&["for-each-ref", &pattern(branch)]).is_ok_and(|refs| !refs.is_empty());
+    Ok((branch.filter(is_pushed), sha))
+}
+
+/// The names that are deleted, and those that are changed or new.
+fn changes(root: &Path, base: &str) -> anyhow::Result<(Vec<PathBuf>, Vec<PathBuf>)> {
+    let names = |arguments: &[&str]| -> anyhow::Result<Vec<_>> {
+        let listing = git(root, arguments)?;
+        let names = listing.split(|&byte| byte == 0).filter(|name| !name.is_empty());
+        Ok(names.map(|name| PathBuf::from(OsStr::from_bytes(name))).collect())
+    };
+    // By git's word and not the disk's: a file that is no longer tracked may be ignored, and hold secrets.
+    let differing = |filter| names(&["diff", "--name-only", "--no-renames", "-z", filter, base, "--"]);
+    let mut changed =
+        [differing("--diff-filter=d")?, names(&["ls-files", "-z", "--others", "--exclude-standard"])?].concat();
+    for name in changed.extract_if(.., |name| root.join(name).symlink_metadata().is_ok_and(|there| there.is_dir())) {
+        terminal::aside(&format!("{} is a repository of its own, and its changes are left out", name.display()));
+    }
+    Ok((differing("--diff-filter=D")?, changed))
 }
 
 fn seal(root: &Path, base: &str) -> anyhow::Result<(File, Checksum, Secret)> {
-    let tracked = git(root, &["diff", "--name-only", "--no-renames", "-z", base, "--"])?;
-    let new = git(root, &["ls-files", "-z", "--others", "--exclude-standard"])?;
-    let (mut deleted, mut changed) = (Vec::new(), Vec::new());
-    for name in [tracked, new].concat().split(|&byte| byte == 0).filter(|name| !name.is_empty()) {
-        let name = PathBuf::from(OsStr::from_bytes(name));
-        let is_behind_link =
-            name.ancestors().skip(1).any(|folder| !folder.as_os_str().is_empty() && root.join(folder).is_symlink());
-        match root.join(&name).symlink_metadata() {
-            Ok(there) if !there.is_dir() && !is_behind_link => changed.push(name),
-            Ok(_) if root.join(&name).join(".git").exists() => {
-                terminal::aside(&format!(
-                    "{} is a repository of its own, and its changes are left out",
-                    name.display()
-                ));
-            }
-            _ => deleted.push(name),
-        }
-    }
+    let (deleted, changed) = changes(root, base)?;
     let mut file = tempfile::tempfile()?;
     let mut sum = Summing::new(&mut file);
     let key = towline_archive::overlay::write(root, &deleted, &changed, tempfile::tempfile()?, &mut sum)?;

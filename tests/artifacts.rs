@@ -127,6 +127,18 @@ async fn a_retry_replaces_its_artifact_and_a_rerun_has_those_of_the_jobs_it_keep
 }
 
 #[tokio::test]
+async fn what_a_failed_job_has_overwritten_is_there_for_its_rerun() {
+    let (fleet, _agent) = Fleet::start().await;
+    let again = upload(json!({"path": "a", "overwrite": true}));
+    let take = json!([download("v5", json!({})), "echo signed >>a", again, "test -e $OUT/mended"]);
+    fleet.run(&two_jobs(json!(["echo built >a", upload(json!({"path": "a"}))]), take)).await;
+    fleet.open_gate("mended");
+    fleet.say("rerun --failed -f").await;
+    fleet.say("download --name artifact").await;
+    assert_eq!(fs::read_to_string(fleet.path("a")).unwrap(), "built\nsigned\n");
+}
+
+#[tokio::test]
 async fn an_upload_outlasts_a_kill_of_the_orchestrator() {
     let (mut fleet, _agent) = Fleet::start().await;
     let make = json!([
@@ -165,9 +177,11 @@ async fn a_gibibyte_is_moved_in_little_memory() {
         json!(["truncate -s 1G a; echo end >>a", upload(json!({"path": "a", "compression-level": 0})), RUNNER_PEAK]);
     let take = json!([download("v5", json!({})), "stat -c %s a; tail -c 4 a", RUNNER_PEAK]);
     let run = fleet.submit(&two_jobs(make, take)).await;
+    // In parts, each with a deadline of its own: hashing it takes long.
+    until("it is on its way", async || !fleet.archives().is_empty()).await;
     fleet.wait_for_job(&run, Status::Running).await;
     fleet.finish(&run).await;
-    assert_contains(&fleet.log(&run).await, "(1.0 GiB)\n1073741828\nend\n");
+    assert_contains(&fleet.log(&run).await, "/workspace\n1073741828\nend\n");
     let runners: Vec<u64> = fleet.read_out("peaks").lines().map(|peak| peak.parse().unwrap()).collect();
     let extra = peaks() - before + runners[1].max(runners[2]).saturating_sub(runners[0]);
     println!("orchestrator, agent and runner grew by {extra} KiB together");

@@ -156,6 +156,8 @@ async fn a_branch_falls_back_on_the_default_one_and_a_fork_only_reads() {
         assert_eq!(told(&run, &log), "hit=true had=trunk");
         assert_contains(&log, "is not saved from a fork");
     }
+    let as_trunk = json!({"repo": "app", "ref": "trunk", "sha": project.head(), "workflow": on_pulls.to_string()});
+    assert!(Fleet::answer::<Run>(fleet.post("runs").json(&as_trunk), 201).await.fork);
 }
 
 #[tokio::test]
@@ -174,6 +176,15 @@ async fn a_damaged_entry_is_a_miss_with_a_warning_and_is_evicted() {
         assert_contains(&run.jobs[0].steps[0].annotations[0].message, "is damaged, and has been evicted");
         assert_eq!(tell(&fleet, &cached("k", "x", json!({}))).await, "hit=true had=anew");
     }
+}
+
+#[tokio::test]
+async fn an_entry_stays_where_only_a_workspace_is_in_its_way() {
+    let (fleet, _agent) = Fleet::start().await;
+    tell(&fleet, &cached("k", "one", json!({}))).await;
+    let restore = action("cache/restore", json!({"path": "files", "key": "k"}));
+    assert_contains(&fleet.run(&workflow(json!(["mkdir -p files/a", restore]))).await.1, "a folder is in its place");
+    assert_eq!(tell(&fleet, &cached("k", "x", json!({}))).await, "hit=true had=one");
 }
 
 #[tokio::test]

@@ -246,11 +246,13 @@ async fn up_runs_the_example_shows_its_token_once_and_keeps_its_runs() {
     first.wait_for("Run 1 succeeded").await;
     assert_contains(&first.stdout(), "finish | Run 1 is done.");
     let token = first.stdout().split("TOWLINE_TOKEN=").nth(1).unwrap().lines().next().unwrap().to_owned();
+    let link = first.stdout().split_whitespace().find(|word| word.contains("/sign-in?code=")).unwrap().to_owned();
     first.signal(Signal::SIGINT);
     assert_eq!(first.exit_code().await, Some(0));
 
     let second = up(&[]);
     second.wait_for("listening on").await;
+    assert!(follow_link(&link).await.is_some(), "its link signs in, also after a restart");
     assert!(!second.stdout().contains("TOWLINE_TOKEN"));
     let mut logs = towline();
     logs.args(["logs", "1", "--job", "finish", "--url", &format!("http://{address}")]).env("TOWLINE_TOKEN", token);

@@ -1,6 +1,6 @@
 //! What of the dashboard needs no browser: sessions, badges, draining and JSON logs. The rest is in `browser/`.
 
-use reqwest::{Client, Method, RequestBuilder, Response, redirect::Policy};
+use reqwest::{Method, RequestBuilder, Response};
 use sqlx::Executor;
 use towline_protocol::AgentStatus;
 
@@ -8,19 +8,8 @@ use crate::kit::*;
 
 const CI: &str = "on: push\njobs: {test: {runs-on: linux, steps: [{run: test ! -e broken}]}}";
 
-/// It follows no redirect.
-fn plain_client() -> Client {
-    Client::builder().tls_certs_only([]).no_proxy().redirect(Policy::none()).pool_max_idle_per_host(0).build().unwrap()
-}
-
 async fn send(request: RequestBuilder) -> Response {
     request.send().await.unwrap()
-}
-
-/// The cookie that the link gives.
-async fn follow(link: &str) -> Option<String> {
-    let response = send(plain_client().get(link.trim())).await;
-    Some(response.headers().get("set-cookie")?.to_str().unwrap().split(';').next()?.to_owned())
 }
 
 fn with_cookie(fleet: &Fleet, cookie: &str, method: Method, path: &str) -> RequestBuilder {
@@ -31,7 +20,7 @@ fn with_cookie(fleet: &Fleet, cookie: &str, method: Method, path: &str) -> Reque
 async fn a_session_outlasts_a_restart_and_changes_nothing_without_its_pages_token() {
     let mut fleet = Fleet::without_agent(&[]).await;
     fleet.submit(&steps(&["true"])).await;
-    let cookie = follow(&fleet.say("dashboard").await).await.unwrap();
+    let cookie = follow_link(&fleet.say("dashboard").await).await.unwrap();
     fleet.restart_orchestrator().await;
     let request = |method, path| with_cookie(&fleet, &cookie, method, path);
     let page = send(request(Method::GET, "/")).await;
@@ -55,7 +44,7 @@ async fn a_session_outlasts_a_restart_and_changes_nothing_without_its_pages_toke
     let code_as_cookie = format!("{}={}", cookie.split('=').next().unwrap(), link.trim().rsplit('=').next().unwrap());
     Fleet::answer::<Value>(with_cookie(&fleet, &code_as_cookie, Method::GET, "/api/v1/runs"), 401).await;
     fleet.database().await.execute("UPDATE sessions SET expires_at = 1").await.unwrap();
-    assert_eq!(follow(&link).await, None);
+    assert_eq!(follow_link(&link).await, None);
     Fleet::answer::<Value>(request(Method::GET, "/api/v1/runs"), 401).await;
 }
 
@@ -141,7 +130,7 @@ mod needs_postgres {
         let (run, _) = fleet.outcome(&fleet.deliver("push", &project.push("true")).await).await;
         fleet.say("drain first").await;
         fleet.submit(&steps(&["true"])).await;
-        let cookie = follow(&fleet.say("dashboard").await).await.unwrap();
+        let cookie = follow_link(&fleet.say("dashboard").await).await.unwrap();
         for (path, part) in [
             ("/?ref=trunk&path=ci.yml&agent=first", "run-1"),
             ("/runs/1", "worked"),

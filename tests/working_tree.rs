@@ -12,10 +12,11 @@ async fn what_is_not_pushed_lies_on_top_of_the_checkout_and_gets_no_status() {
     let (fleet, _agent) = Fleet::start().await;
     let (forge, project) =
         Project::added(&fleet, "on: push\njobs: {test: {runs-on: linux, steps: [{run: 'true'}]}}").await;
-    let pushed = project.push("mkdir turned; touch changed gone turned/a; echo ignored >.gitignore");
+    let pushed = project.push("mkdir turned; touch changed gone turned/a private; echo ignored >.gitignore");
     let base = pushed["after"].as_str().unwrap();
     project.commit("git checkout -qb unpushed; echo committed >changed");
     project.sh("rm -r gone turned; echo a file now >turned; mkdir new; echo 'echo a tool' >new/tool; chmod +x new/tool; touch ignored");
+    project.sh("git rm -q --cached private; echo private >>.git/info/exclude; echo secret >private");
     fs::write(fleet.path("show.yml"), SHOW).unwrap();
 
     let mut submit = fleet.cli(&["submit", "--repo", "app", "--working-tree", "-f"]);
@@ -23,7 +24,9 @@ async fn what_is_not_pushed_lies_on_top_of_the_checkout_and_gets_no_status() {
         Process::finished(submit.arg(fleet.path("show.yml")).current_dir(project.work.join("new")), 0).await.stdout();
     assert_eq!(
         log,
-        format!("{base}\n M changed\n D gone\n D turned/a\n?? new/tool\n?? turned\ncommitted\na file now\na tool\n")
+        format!(
+            "{base}\n M changed\n D gone\n D private\n D turned/a\n?? new/tool\n?? turned\ncommitted\na file now\na tool\n"
+        )
     );
     assert_eq!(fleet.say("rerun -f").await, log);
     let run: Run = Fleet::answer(fleet.get("runs/2"), 200).await;
@@ -40,4 +43,19 @@ async fn what_is_not_pushed_lies_on_top_of_the_checkout_and_gets_no_status() {
         &Process::finished(unknown.current_dir(&project.work), 2).await.stderr(),
         "a `repo` that has been added",
     );
+}
+
+#[tokio::test]
+async fn it_stands_in_for_its_own_branch_and_for_no_other() {
+    let (fleet, _agent) = Fleet::start().await;
+    let steps = "[{uses: actions/checkout@v4, with: {ref: '${{ github.ref_name }}', path: own}},
+                  {uses: actions/checkout@v4, with: {ref: trunk, path: other}}, {run: 'echo $GITHUB_REF own/* other/*'}]";
+    let (_forge, project) =
+        Project::added(&fleet, &format!("jobs: {{test: {{runs-on: linux, steps: {steps}}}}}")).await;
+    project.sh("git checkout -qb topic");
+    project.push("touch ahead");
+    project.sh("git reset -q --hard HEAD^; touch mine");
+    let mut submit = fleet.cli(&["submit", "--repo", "app", "--working-tree", "-f"]);
+    let log = Process::finished(submit.current_dir(&project.work), 0).await.stdout();
+    assert_contains(&log, "refs/heads/topic own/mine other/*\n");
 }

@@ -110,7 +110,7 @@ impl Placer {
         }
         self.enter(target.parent().unwrap_or(&target))?;
         let draft = match target.symlink_metadata() {
-            Ok(there) if there.is_dir() => return Err(invalid("a folder is in its place")),
+            Ok(there) if there.is_dir() => return Err(self.clash(&target, "a folder is in its place")),
             Ok(_) => {
                 self.folder.join(format!("{DRAFT}-{:x}", getrandom::u64().map_err(|error| invalid(error.to_string()))?))
             }
@@ -139,7 +139,7 @@ impl Placer {
         for part in unknown.into_iter().rev() {
             match part.symlink_metadata() {
                 Ok(there) if there.is_dir() => {}
-                Ok(_) => return Err(invalid("it lies behind a link or a file")),
+                Ok(_) => return Err(self.clash(part, "it lies behind a link or a file")),
                 Err(error) if error.kind() == ErrorKind::NotFound => {
                     fs::create_dir(part).map(|()| self.note_new(part))?
                 }
@@ -150,8 +150,17 @@ impl Placer {
         Ok(())
     }
 
+    /// Only what the archive has itself put in the way is its own fault.
+    fn clash(&self, obstacle: &Path, fault: &str) -> io::Error {
+        if self.is_new(obstacle) { invalid(fault) } else { io::Error::new(ErrorKind::AlreadyExists, fault) }
+    }
+
+    fn is_new(&self, path: &Path) -> bool {
+        path.ancestors().any(|part| self.new.contains(part))
+    }
+
     fn note_new(&mut self, path: &Path) {
-        if !path.ancestors().any(|part| self.new.contains(part)) {
+        if !self.is_new(path) {
             self.new.insert(path.to_owned());
         }
     }

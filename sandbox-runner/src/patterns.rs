@@ -11,6 +11,8 @@ struct Pattern {
     excludes: bool,
     /// The folders at its start that have no wildcard. Nothing outside them can match.
     base: PathBuf,
+    /// How many parts a path has at most that matches it.
+    depth: usize,
 }
 
 /// Without those that are empty or comments.
@@ -27,6 +29,12 @@ impl Patterns {
     pub(crate) fn choose(&self, file: &Path) -> bool {
         let last = self.0.iter().rfind(|pattern| file.ancestors().any(|path| pattern.glob.is_match(path)));
         last.is_some_and(|pattern| !pattern.excludes)
+    }
+
+    /// Whether it, or anything in it, can be chosen.
+    pub(crate) fn may_reach(&self, path: &Path) -> bool {
+        let depth = path.iter().count();
+        self.0.iter().any(|pattern| !pattern.excludes && depth <= pattern.depth) || self.choose(path)
     }
 
     /// One for each pattern.
@@ -73,6 +81,7 @@ impl Pattern {
         Ok(Self {
             glob: glob.map_err(|error| format!("`{written}`: {}", error.kind()))?.compile_matcher(),
             excludes,
+            depth: if inside.contains("**") { usize::MAX } else { root.join(&inside).iter().count() },
             base: base.collect(),
         })
     }

@@ -8,6 +8,7 @@ mod project;
 mod registry;
 mod relay;
 mod scripted;
+mod session;
 
 use std::{
     fs,
@@ -33,6 +34,7 @@ pub(crate) use self::{
     registry::Registry,
     relay::{Mode, Relay},
     scripted::Peer,
+    session::{follow_link, plain_client},
 };
 
 pub(crate) const BUSYBOX: &str = "towline-test/busybox";

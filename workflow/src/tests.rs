@@ -193,6 +193,16 @@ fn what_would_surprise_at_run_time_is_a_warning_that_refuses_nothing() {
 }
 
 #[test]
+fn a_built_in_action_warns_of_inputs_that_are_missing_or_mistyped() {
+    let verdict = check("jobs: {a: {runs-on: x, steps: [{uses: actions/cache@v4, with: {paths: a, Key: k}}]}}");
+    let warnings: Vec<_> = verdict.warnings.iter().map(|warning| &*warning.message).collect();
+    assert_eq!(
+        warnings,
+        ["this step fails without `path` under `with`", "`paths` has no effect in Towline; did you mean `path`?"]
+    );
+}
+
+#[test]
 fn the_legs_of_a_matrix_share_one_limit_and_their_keys_count() {
     let expand = |extra: &str| {
         let mut scope =

@@ -5,13 +5,14 @@ mod route;
 
 use std::{path::Path, time::Duration};
 
-use anyhow::{Context, bail};
+use anyhow::{Context, anyhow, bail};
 use futures_util::{Stream, StreamExt, TryStreamExt};
 use reqwest::{Body, Method, StatusCode, header};
 use serde_json::{Value as Json, json};
 use tokio::{
     fs::File,
-    io::{AsyncSeekExt, AsyncWriteExt},
+    io::{AsyncReadExt, AsyncWriteExt},
+    sync::watch,
     time::timeout,
 };
 use tokio_util::io::ReaderStream;
@@ -19,6 +20,7 @@ use towline_archive::Summing;
 use towline_protocol::{
     ArchiveId,
     archive::{Checksum, NewArchive, Upload},
+    human_duration,
     runner::{Fetched, Transfer},
     session::Dispatch,
 };
@@ -29,6 +31,8 @@ use crate::{Shared, sandbox::WorkFolder};
 
 /// How long a cache waits for an orchestrator that is away. All else waits for as long as its step does.
 const CACHE_PATIENCE: Option<Duration> = Some(Duration::from_secs(60));
+/// It also covers the answer to an upload, before which the blob is synced.
+const MAX_STALL: Duration = Duration::from_secs(120);
 const CHUNK_BYTES: usize = 256 * 1024;
 
 pub(crate) struct Archives<'a> {
@@ -71,10 +75,10 @@ impl<'a> Archives<'a> {
                 Ok(json!(fetched))
             }
             Transfer::Store(new) => {
-                let (source, is_cache) = (work.open(file)?, new.cache_version.is_some());
-                let upload = persist(CACHE_PATIENCE.filter(|_| is_cache), || self.upload(&new, &source)).await?;
+                let (open, is_cache) = (|| work.open(file).map(File::from_std), new.cache_version.is_some());
+                let upload = persist(CACHE_PATIENCE.filter(|_| is_cache), || self.upload(&new, open())).await?;
                 if is_cache && upload != Upload::Taken {
-                    self.copies.keep(self.owner, &new.checksum, rewound(&source).await?).await;
+                    self.copies.keep(self.owner, &new.checksum, open()?).await;
                 }
                 Ok(json!(upload))
             }
@@ -116,17 +120,23 @@ impl<'a> Archives<'a> {
     }
 
     /// It is announced first, since a refusal in the middle of a body would look like a broken link.
-    async fn upload(&self, new: &NewArchive, source: &std::fs::File) -> Result<Upload, Hitch> {
+    async fn upload(&self, new: &NewArchive, source: std::io::Result<File>) -> Result<Upload, Hitch> {
         let id = match self.route.json(self.route.request(Method::POST, &["archives"]).json(new)).await? {
             Upload::Wanted { id } => id,
             settled => return Ok(settled),
         };
-        let content = tokio::io::AsyncReadExt::take(rewound(source).await?, new.checksum.size);
+        let progress = watch::Sender::new(());
+        let (reporter, mut progressed) = (progress.clone(), progress.subscribe());
+        let content = ReaderStream::with_capacity(source?.take(new.checksum.size), CHUNK_BYTES);
+        let body = Body::wrap_stream(content.inspect(move |_| reporter.send_replace(())));
         let request = self.route.request(Method::PUT, &["archives", &id.to_string()]);
-        let request = request.header(header::CONTENT_LENGTH, new.checksum.size);
-        let response =
-            self.route.send(request.body(Body::wrap_stream(ReaderStream::with_capacity(content, CHUNK_BYTES))));
-        response.await?.json().await.map_err(Hitch::passing)
+        let request = request.header(header::CONTENT_LENGTH, new.checksum.size).body(body);
+        tokio::select! {
+            upload = async { self.route.send(request).await?.json().await.map_err(Hitch::passing) } => upload,
+            () = async { while timeout(MAX_STALL, progressed.changed()).await.is_ok() {} } => {
+                Err(Hitch::Passing(anyhow!("the orchestrator has taken nothing for {}", human_duration(MAX_STALL))))
+            }
+        }
     }
 }
 
@@ -144,11 +154,6 @@ pub(crate) async fn apply_overlay(shared: &Shared, dispatch: &Dispatch, checkout
         towline_archive::overlay::apply(std::fs::File::open(sealed)?, &overlay.key, scratch, &checkout)
     };
     tokio::task::spawn_blocking(apply).await?.context("cannot apply the changes of its working tree")
-}
-
-async fn rewound(file: &std::fs::File) -> std::io::Result<File> {
-    let mut file = File::from_std(file.try_clone()?);
-    file.rewind().await.map(|_| file)
 }
 
 fn chunks(file: File) -> impl Stream<Item = Result<bytes::Bytes, Hitch>> + Unpin {

@@ -85,7 +85,7 @@ pub(super) async fn persist<T, F: Future<Output = Result<T, Hitch>>>(
         let error = match attempt().await {
             Ok(value) => return Ok(value),
             Err(Hitch::Refused(_, detail)) => return Err(anyhow!(detail)),
-            Err(Hitch::Local(error)) => return Err(error).context("the agent cannot keep the archive"),
+            Err(Hitch::Local(error)) => return Err(error).context("the agent cannot use the archive's file"),
             Err(Hitch::Passing(error)) => error,
         };
         if first_failure.is_none() {

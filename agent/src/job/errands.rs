@@ -59,8 +59,12 @@ impl Job<'_> {
     async fn check_out(&self, id: u32, options: &CheckoutOptions) -> anyhow::Result<Answer> {
         let source = self.dispatch.source.as_ref().context("the run has no repository")?;
         let (work, name) = (self.shared.sandboxes.folder_of(self.dispatch), format!("checkout-{id}"));
-        let tip = self.shared.mirrors.check_out(source, options, &work.stage(&name)?).await?;
-        if tip.sha == source.sha {
+        // A working tree stands in for its own ref, wherever that has moved to, and for no other.
+        let own = [&*source.git_ref, source.git_ref.trim_start_matches("refs/heads/"), &source.sha];
+        let has_overlay = source.overlay.is_some() && options.git_ref.as_deref().is_none_or(|name| own.contains(&name));
+        let options = CheckoutOptions { git_ref: options.git_ref.clone().filter(|_| !has_overlay), ..options.clone() };
+        let tip = self.shared.mirrors.check_out(source, &options, &work.stage(&name)?).await?;
+        if has_overlay {
             apply_overlay(self.shared, self.dispatch, &work.stage(&name)?).await?;
         }
         work.hand_over(&name).await?;

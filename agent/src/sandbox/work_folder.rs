@@ -125,12 +125,10 @@ impl WorkFolder {
     }
 
     /// A file that the sandbox has written into the root. A step may have put a link or a pipe in its place.
-    pub(crate) fn open(&self, name: &str) -> anyhow::Result<fs::File> {
+    pub(crate) fn open(&self, name: &str) -> io::Result<fs::File> {
         let flags = OFlag::O_NOFOLLOW | OFlag::O_NONBLOCK;
-        let file = fs::File::options().read(true).custom_flags(flags.bits()).open(self.root().join(name));
-        let file = file.with_context(|| format!("cannot read the sandbox's `{name}`"))?;
-        ensure!(file.metadata()?.is_file(), "the sandbox's `{name}` is no file");
-        Ok(file)
+        let file = fs::File::options().read(true).custom_flags(flags.bits()).open(self.root().join(name))?;
+        if file.metadata()?.is_file() { Ok(file) } else { Err(io::Error::other(format!("`{name}` is no file"))) }
     }
 
     pub(super) async fn remove(&self) -> anyhow::Result<()> {

@@ -114,11 +114,12 @@ async fn plan(shared: &Shared, request: NewRun, actor: String) -> Result<Submiss
         }
         Some(repo) => {
             let code = Code::of(shared, &repo).await?;
-            let tip = find_commit(&code, git_ref.as_deref(), sha).await?;
+            let (tip, is_newest) = find_commit(&code, git_ref.as_deref(), sha).await?;
             origin = code.origin(&tip, &code.message(&tip.sha).await?);
-            if origin.status_ref.is_none() {
-                // On no branch or tag, it may be a fork's. To start it by hand is not yet to have read it.
-                origin.is_fork = shared.store.is_strangers(repo.id, &tip.sha, !tip.git_ref.is_empty()).await?;
+            if origin.status_ref.is_none() || !is_newest {
+                // At the tip of no branch or tag, it may be a fork's. To start it by hand is not yet to have read it.
+                let is_of_pull = origin.status_ref.is_none() && !tip.git_ref.is_empty();
+                origin.is_fork = shared.store.is_strangers(repo.id, &tip.sha, is_of_pull).await?;
             }
             let workflow = if text.is_empty() {
                 let workflow;
@@ -149,13 +150,15 @@ async fn plan(shared: &Shared, request: NewRun, actor: String) -> Result<Submiss
     Ok(Submission { max_log_size_bytes, ..Submission::new(workflow, launch, name, origin).map_err(Problem::invalid)? })
 }
 
-async fn find_commit(code: &Code<'_>, git_ref: Option<&str>, sha: Option<String>) -> Result<Tip> {
-    let tip = match sha {
-        Some(sha) if !is_sha(&sha) => return Err(Problem::invalid("`sha` must be the whole name of a commit")),
-        Some(sha) => Tip { sha: sha.to_ascii_lowercase(), ..code.resolve(git_ref.or(Some(&sha))).await? },
-        None => code.resolve(git_ref).await?,
-    };
-    Ok(code.fetch(tip).await?)
+/// And whether its ref points to it.
+async fn find_commit(code: &Code<'_>, git_ref: Option<&str>, sha: Option<String>) -> Result<(Tip, bool)> {
+    if sha.as_deref().is_some_and(|sha| !is_sha(sha)) {
+        return Err(Problem::invalid("`sha` must be the whole name of a commit"));
+    }
+    let newest = code.resolve(git_ref.or(sha.as_deref())).await?;
+    let sha = sha.map_or_else(|| newest.sha.clone(), |sha| sha.to_ascii_lowercase());
+    let is_newest = sha == newest.sha;
+    Ok((code.fetch(Tip { sha, ..newest }).await?, is_newest))
 }
 
 async fn read_text(text: String, file: &str) -> Result<Workflow> {

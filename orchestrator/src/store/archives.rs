@@ -157,8 +157,8 @@ impl Store {
         let mut replaced = Vec::new();
         if let Some(row) = &find_namesake(&mut shelf.db, pass, new, now).await? {
             may_stay &= !stands_in_the_way(row, pass, new)?;
-            // An earlier run's, which this one has taken over, stays that run's.
-            if row.field("is_own")? {
+            // Another job's artifact is only hidden: a re-run may take that job over, and not this one.
+            if new.cache_version.is_some() || row.field::<JobId>("job_id")? == pass.job {
                 replaced.push(row.field("id")?);
             }
         }
@@ -270,7 +270,7 @@ async fn find_namesake(
 ) -> Result<Option<AnyRow>> {
     let query = match &new.cache_version {
         Some(version) => sql!(
-            "SELECT *, CAST(1 AS BIGINT) AS is_own FROM archives
+            "SELECT * FROM archives
              WHERE kind = 'cache' AND owner = $1 AND git_ref = $2 AND version = $3 AND name = $4 AND is_stored = 1",
             pass.owner,
             pass.git_ref,
@@ -278,8 +278,7 @@ async fn find_namesake(
             new.name
         ),
         None => sql!(
-            "SELECT a.*, CAST(CASE WHEN j.id = a.job_id THEN 1 ELSE 0 END AS BIGINT) AS is_own
-             FROM jobs j JOIN archives a ON a.job_id = COALESCE(j.reused_from, j.id)
+            "SELECT a.* FROM jobs j JOIN archives a ON a.job_id = COALESCE(j.reused_from, j.id)
              WHERE j.run_id = $1 AND a.kind = 'artifact' AND a.name = $2 AND a.is_stored = 1 AND a.expires_at > $3
              ORDER BY a.created_at DESC",
             pass.run,

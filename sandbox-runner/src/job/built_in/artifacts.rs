@@ -11,7 +11,10 @@ use towline_protocol::{
 };
 use walkdir::{DirEntry, WalkDir};
 
-use super::{Inputs, Setback, Turn, transfer::Packing};
+use super::{
+    Inputs, Setback, Turn,
+    transfer::{GoOn, Packing},
+};
 use crate::patterns::Patterns;
 
 impl Turn<'_, '_> {
@@ -34,7 +37,7 @@ impl Turn<'_, '_> {
         let describe =
             |checksum| NewArchive { name: name.clone(), cache_version: None, checksum, overwrite, retention_days };
         let none = format!("no file matches {}", paths.lines().collect::<Vec<_>>().join(", "));
-        match self.send(level, |packer| pack(packer, &patterns, with_hidden), describe)? {
+        match self.send(level, |packer, go_on| pack(packer, &patterns, with_hidden, go_on), describe)? {
             Some((Upload::Stored { id, url }, checksum)) => {
                 self.say(&format!("Uploaded the artifact {name} ({})", human_size(checksum.size)));
                 self.set_output("artifact-id", id);
@@ -72,7 +75,11 @@ impl Turn<'_, '_> {
             let (name, folder) = (&archive.name, if is_flat { path.clone() } else { path.join(&archive.name) });
             let fault = match self.receive(archive, false, |file| unpack(file, &folder))? {
                 Ok(Fetched::Whole) => {
-                    self.say(&format!("Downloaded the artifact {name} ({})", human_size(archive.checksum.size)));
+                    self.say(&format!(
+                        "Downloaded the artifact {name} ({}) to {}",
+                        human_size(archive.checksum.size),
+                        folder.display()
+                    ));
                     continue;
                 }
                 Ok(Fetched::Gone) => "has just been replaced or deleted".to_owned(),
@@ -116,14 +123,15 @@ fn choose(mut all: Vec<Archive>, inputs: &Inputs) -> Result<Vec<Archive>, String
 }
 
 /// Files only, with links followed, and named from the deepest folder that has all the search paths in it.
-fn pack(packer: &mut Packing<'_, '_>, patterns: &Patterns, with_hidden: bool) -> io::Result<()> {
+fn pack(packer: &mut Packing<'_, '_>, patterns: &Patterns, with_hidden: bool, go_on: GoOn<'_>) -> io::Result<()> {
     let bases = patterns.search_paths(Path::new("/"));
     let holds_all = |folder: &&Path| !folder.is_file() && bases.iter().all(|(_, base)| base.starts_with(folder));
     let Some(root) = bases.first().and_then(|(_, base)| base.ancestors().find(holds_all)) else { return Ok(()) };
-    let is_wanted =
-        |entry: &DirEntry| with_hidden || entry.depth() == 0 || !entry.file_name().as_encoded_bytes().starts_with(b".");
+    let is_hidden = |entry: &DirEntry| entry.depth() > 0 && entry.file_name().as_encoded_bytes().starts_with(b".");
+    let is_wanted = |entry: &DirEntry| (with_hidden || !is_hidden(entry)) && patterns.may_reach(entry.path());
     for (_, base) in &bases {
         for entry in WalkDir::new(base).follow_links(true).sort_by_file_name().into_iter().filter_entry(is_wanted) {
+            go_on()?;
             match entry {
                 Ok(entry) if entry.file_type().is_file() && patterns.choose(entry.path()) => {
                     packer.add(entry.path(), entry.path().strip_prefix(root).unwrap_or(entry.path()), true)?;

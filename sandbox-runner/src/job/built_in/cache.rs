@@ -13,7 +13,10 @@ use towline_protocol::{
 };
 use walkdir::WalkDir;
 
-use super::{Inputs, Setback, Turn, transfer::Packing};
+use super::{
+    Inputs, Setback, Turn,
+    transfer::{GoOn, Packing},
+};
 use crate::patterns::{self, Patterns};
 
 /// An entry may be replaced between being found and being fetched.
@@ -60,7 +63,7 @@ impl Turn<'_, '_> {
             overwrite: *overwrite,
             retention_days: None,
         };
-        match self.send(FAST, |packer| pack(packer, patterns), describe) {
+        match self.send(FAST, |packer, go_on| pack(packer, patterns, go_on), describe) {
             Ok(Some((Upload::Taken, _))) => self.say(&format!("The cache {key} is there already")),
             Ok(Some((_, checksum))) => self.say(&format!("Saved the cache {key} ({})", human_size(checksum.size))),
             Ok(None) => self.warn(&format!("The cache {key} is not saved: none of its paths exists")),
@@ -114,7 +117,7 @@ impl Turn<'_, '_> {
                 Ok(Fetched::Whole) => return Ok(Some(entry)),
                 Ok(Fetched::Gone) => continue,
                 Ok(Fetched::Damaged) => "it does not match its checksum".to_owned(),
-                // The system's errors, such as a full disk, are this machine's and not the entry's.
+                // A full disk, or a file that is in the way, is no fault of the entry's.
                 Err(error) if !is_about_content(&error) => return Err(error.to_string().into()),
                 Err(error) => error.to_string(),
             };
@@ -145,9 +148,12 @@ impl Turn<'_, '_> {
 }
 
 /// A name begins with the number of its pattern, so that it is restored to wherever that pattern then points.
-fn pack(packer: &mut Packing<'_, '_>, patterns: &Patterns) -> io::Result<()> {
+fn pack(packer: &mut Packing<'_, '_>, patterns: &Patterns, go_on: GoOn<'_>) -> io::Result<()> {
     for (number, base) in patterns.search_paths(Path::new("/")).into_iter().filter(|(_, base)| base.exists()) {
-        for entry in WalkDir::new(base).sort_by_file_name() {
+        for entry in
+            WalkDir::new(base).sort_by_file_name().into_iter().filter_entry(|entry| patterns.may_reach(entry.path()))
+        {
+            go_on()?;
             let entry = match entry {
                 // A pattern such as `**/target` passes by much that it does not want.
                 Err(error) if !error.path().is_some_and(|path| patterns.choose(path)) => continue,

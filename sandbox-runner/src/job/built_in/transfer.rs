@@ -1,6 +1,7 @@
 //! What caches and artifacts share. The runner packs and unpacks, as the sandbox's user, and the agent moves the file.
 
 use std::{
+    cell::RefCell,
     env,
     fs::{self, File, Permissions},
     io::{self, Read, Write},
@@ -19,16 +20,18 @@ use towline_protocol::{
 use super::{Setback, Turn};
 use crate::patterns::{self, Patterns};
 
-/// An archive's file. It fails once its step is cancelled or out of time.
+/// An archive's file, which fails as soon as `go_on` does.
 pub(super) struct Watched<'w> {
     file: File,
     written: u64,
-    may_go_on: &'w mut dyn FnMut() -> bool,
+    go_on: GoOn<'w>,
 }
 
 /// A file in the sandbox's root that is removed however its errand ends.
 struct Parcel(PathBuf);
 
+/// Fails once the step is cancelled or out of time.
+pub(super) type GoOn<'g> = &'g dyn Fn() -> io::Result<()>;
 pub(super) type Packing<'p, 'w> = Packer<&'p mut Summing<Watched<'w>>>;
 
 impl Turn<'_, '_> {
@@ -40,24 +43,21 @@ impl Turn<'_, '_> {
     pub(super) fn send(
         &mut self,
         level: u32,
-        fill: impl FnOnce(&mut Packing<'_, '_>) -> io::Result<()>,
+        fill: impl FnOnce(&mut Packing<'_, '_>, GoOn<'_>) -> io::Result<()>,
         describe: impl FnOnce(Checksum) -> NewArchive,
     ) -> Result<Option<(Upload, Checksum)>, Setback> {
         let parcel = self.next_parcel();
-        let pack = || {
+        let packed = self.watched(|go_on| {
             let file = File::create_new(&parcel.0)?;
             // The agent may be another user.
             file.set_permissions(Permissions::from_mode(0o644))?;
-            let mut may_go_on = || self.go_on().is_ok();
-            let mut sum = Summing::new(Watched { file, written: 0, may_go_on: &mut may_go_on });
+            let mut sum = Summing::new(Watched { file, written: 0, go_on });
             let mut packer = Packer::new(&mut sum, level);
-            fill(&mut packer)?;
+            fill(&mut packer, go_on)?;
             let has_files = packer.entries() > 0;
             packer.finish()?;
             io::Result::Ok(has_files.then(|| sum.checksum()))
-        };
-        let packed = pack();
-        self.go_on()?;
+        })?;
         let Some(checksum) = packed.map_err(|error| error.to_string())? else { return Ok(None) };
         Ok(Some((self.request(Transfer::Store(describe(checksum.clone())))?, checksum)))
     }
@@ -74,10 +74,7 @@ impl Turn<'_, '_> {
         if fetched != Fetched::Whole {
             return Ok(Ok(fetched));
         }
-        let mut may_go_on = || self.go_on().is_ok();
-        let unpacked =
-            File::open(&parcel.0).and_then(|file| unpack(Watched { file, written: 0, may_go_on: &mut may_go_on }));
-        self.go_on()?;
+        let unpacked = self.watched(|go_on| unpack(Watched { file: File::open(&parcel.0)?, written: 0, go_on }))?;
         Ok(unpacked.map(|()| fetched))
     }
 
@@ -105,20 +102,21 @@ impl Turn<'_, '_> {
         path
     }
 
+    /// The outer error is why `work` had to stop.
+    fn watched<T>(&mut self, work: impl FnOnce(GoOn<'_>) -> T) -> Result<T, Setback> {
+        let turn = RefCell::new(self);
+        let result = work(&|| turn.borrow_mut().go_on().map_err(|_| io::Error::other("it was stopped")));
+        turn.into_inner().go_on().map(|()| result)
+    }
+
     fn next_parcel(&self) -> Parcel {
         Parcel(self.job.execution.root.join(archive_file(self.job.errands + 1)))
     }
 }
 
-impl Watched<'_> {
-    fn check(&mut self) -> io::Result<()> {
-        if (self.may_go_on)() { Ok(()) } else { Err(io::Error::other("it was stopped")) }
-    }
-}
-
 impl Read for Watched<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.check().and_then(|()| self.file.read(buffer))
+        (self.go_on)().and_then(|()| self.file.read(buffer))
     }
 }
 
@@ -127,7 +125,7 @@ impl Write for Watched<'_> {
         if self.written > MAX_ARCHIVE_BYTES {
             return Err(io::Error::other(format!("the archive is larger than {}", human_size(MAX_ARCHIVE_BYTES))));
         }
-        self.check().and_then(|()| self.file.write(bytes)).inspect(|&length| self.written += length as u64)
+        (self.go_on)().and_then(|()| self.file.write(bytes)).inspect(|&length| self.written += length as u64)
     }
 
     fn flush(&mut self) -> io::Result<()> {
