@@ -19,7 +19,9 @@ jobs:
   build:
     runs-on: linux
     outputs: {version: '${{ steps.build.outputs.version }}'}
-    steps: [{id: build, name: Build, run: 'sleep 0.$((RANDOM % 9)); echo version=2.14.0 >>$GITHUB_OUTPUT'}]
+    steps:
+      - {id: build, run: 'sleep 0.$((RANDOM % 9)); seq 400000 >harbour; echo version=2.14.0 >>$GITHUB_OUTPUT'}
+      - {uses: actions/upload-artifact@v4, with: {name: harbour-linux-x64, path: harbour}}
   test:
     needs: build
     runs-on: linux
