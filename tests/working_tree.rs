@@ -57,5 +57,5 @@ async fn it_stands_in_for_its_own_branch_and_for_no_other() {
     project.sh("git reset -q --hard HEAD^; touch mine");
     let mut submit = fleet.cli(&["submit", "--repo", "app", "--working-tree", "-f"]);
     let log = Process::finished(submit.current_dir(&project.work), 0).await.stdout();
-    assert_contains(&log, "refs/heads/topic own/mine other/*\n");
+    assert_contains(&log, "refs/heads/topic own/mine own/version other/version\n");
 }

@@ -110,7 +110,7 @@ pub struct Execution {
     /// A tar file that the workspace starts from.
     pub seed: Option<PathBuf>,
     pub has_repository: bool,
-    /// Not for code that nobody has pushed to the repository. The orchestrator would refuse, and this saves the packing.
+    /// Not from a fork or a working tree. The orchestrator would refuse, and this saves the packing.
     pub saves_caches: bool,
     /// The checkout that the workspace starts from.
     pub checkout: Option<Answer>,

@@ -38,7 +38,10 @@ pub(super) struct Sought {
 }
 
 /// Lines of a log, as a terminal would have left them
-#[utoipa::path(get, path = "/api/v1/jobs/{id}/log/lines", params(Part), responses((status = 200, body = Page<LogLine>)))]
+#[utoipa::path(
+    get, path = "/api/v1/jobs/{id}/log/lines", params(Part),
+    responses((status = 200, body = Page<LogLine>))
+)]
 pub(super) async fn lines(
     State(shared): App,
     Reference(job): Reference,
@@ -54,7 +57,10 @@ pub(super) async fn lines(
 }
 
 /// The numbers of the lines that have a text
-#[utoipa::path(get, path = "/api/v1/jobs/{id}/log/search", params(Sought, Part), responses((status = 200, body = Page<u64>)))]
+#[utoipa::path(
+    get, path = "/api/v1/jobs/{id}/log/search", params(Sought, Part),
+    responses((status = 200, body = Page<u64>))
+)]
 pub(super) async fn search(
     State(shared): App,
     Reference(job): Reference,

@@ -12,7 +12,10 @@ pub(super) async fn health() -> &'static str {
 }
 
 /// Metrics for Prometheus
-#[utoipa::path(get, path = "/metrics", responses((status = 200, body = String, content_type = "application/openmetrics-text")))]
+#[utoipa::path(
+    get, path = "/metrics",
+    responses((status = 200, body = String, content_type = "application/openmetrics-text"))
+)]
 pub(super) async fn metrics(State(shared): App) -> Result<impl IntoResponse> {
     Ok(([(header::CONTENT_TYPE, metrics::CONTENT_TYPE)], metrics::render(&shared.store).await?))
 }

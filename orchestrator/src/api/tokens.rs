@@ -41,7 +41,10 @@ pub(super) async fn revoke(State(shared): App, Reference(reference): Reference) 
 }
 
 /// Make a link that signs a browser in with this token's role, once and within ten minutes
-#[utoipa::path(post, path = "/api/v1/sign-in-links", request_body = NewSignInLink, responses((status = 201, body = SignInLink)))]
+#[utoipa::path(
+    post, path = "/api/v1/sign-in-links", request_body = NewSignInLink,
+    responses((status = 201, body = SignInLink))
+)]
 pub(super) async fn sign_in_link(
     State(shared): App,
     Extension(caller): Extension<Caller>,

@@ -61,7 +61,8 @@ pub(super) async fn badge(
 
     let [left, right] = [&*label, word].map(|text| text.chars().count() * 13 / 2 + 14);
     let image = html! {
-        svg xmlns="http://www.w3.org/2000/svg" width=(left + right) height="20" role="img" aria-label={ (label) ": " (word) } {
+        svg xmlns="http://www.w3.org/2000/svg" width=(left + right) height="20" role="img"
+            aria-label={ (label) ": " (word) } {
             rect width=(left + right) height="20" rx="3" fill=(colour) {}
             path d={ "M3 0H" (left) "V20H3a3 3 0 0 1-3-3V3a3 3 0 0 1 3-3" } fill="#3d4755" {}
             g fill="#fff" font-family="Verdana,DejaVu Sans,sans-serif" font-size="11" text-anchor="middle" {

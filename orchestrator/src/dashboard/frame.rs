@@ -112,8 +112,12 @@ impl Visit {
                     (self.bar(frame.section, csrf.as_deref()))
                     main #content tabindex="-1" { (body) }
                     .toasts {
-                        #offline.note.warning role="status" hidden { (icon("recovering")) p { "The orchestrator is away. This page goes on when it is back." } }
-                        #problem.note.error role="alert" hidden { (icon("failed")) p {} button.small #dismiss { "Dismiss" } }
+                        #offline.note.warning role="status" hidden {
+                            (icon("recovering")) p { "The orchestrator is away. This page goes on when it is back." }
+                        }
+                        #problem.note.error role="alert" hidden {
+                            (icon("failed")) p {} button.small #dismiss { "Dismiss" }
+                        }
                     }
                 }
             }
@@ -125,7 +129,9 @@ impl Visit {
         html! {
             header.bar {
                 a.brand href=(self.link("")) {
-                    @for address in assets::addresses(".svg") { img src=(self.link(address)) alt="" width="22" height="22"; }
+                    @for address in assets::addresses(".svg") {
+                        img src=(self.link(address)) alt="" width="22" height="22";
+                    }
                     "Towline"
                 }
                 @if self.caller.is_some() {
@@ -139,9 +145,13 @@ impl Visit {
                     @if let Some(Caller { name, role, .. }) = &self.caller {
                         span.clip.wide-only { (name) @if name != role.as_str() { " · " (role) } }
                     }
-                    button.plain #theme aria-label="Switch between light and dark" title="Light or dark" { (icon("theme")) }
+                    button.plain #theme aria-label="Switch between light and dark" title="Light or dark" {
+                        (icon("theme"))
+                    }
                     @if let Some(csrf) = csrf {
-                        form method="post" action=(self.link("sign-out")) { button.plain name="csrf" value=(csrf) { "Sign out" } }
+                        form method="post" action=(self.link("sign-out")) {
+                            button.plain name="csrf" value=(csrf) { "Sign out" }
+                        }
                     }
                 }
             }

@@ -67,7 +67,12 @@ pub(crate) async fn dress_problems(State(shared): App, request: Request, next: N
     let visit = Visit::new(Caller::of(&shared, &headers).await.ok(), &headers, uri);
     let title = status.canonical_reason().unwrap_or_default();
     let body = html! {
-        .card.narrow { .body.empty { h1 { (title) } p.quiet { (parts::sentence(detail)) } a.button href=(visit.link("")) { "Back to the runs" } } }
+        .card.narrow {
+            .body.empty {
+                h1 { (title) }
+                p.quiet { (parts::sentence(detail)) } a.button href=(visit.link("")) { "Back to the runs" }
+            }
+        }
     };
     (*status, visit.page(Frame::new(title, ""), &body)).into_response()
 }

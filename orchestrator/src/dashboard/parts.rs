@@ -43,7 +43,9 @@ pub(super) fn took(started: Option<Timestamp>, finished: Option<Timestamp>) -> M
     html! {
         @match (started, finished) {
             (Some(started), Some(finished)) => span { (human_duration(finished.since(started))) },
-            (Some(started), None) => time datetime=(started) data-show="elapsed" { (human_duration(whole_seconds(now().since(started)))) },
+            (Some(started), None) => time datetime=(started) data-show="elapsed" {
+                (human_duration(whole_seconds(now().since(started))))
+            },
             (None, _) => {},
         }
     }

@@ -119,11 +119,18 @@ fn form(visit: &Visit, next: &str, refusal: Option<Problem>) -> Response {
                 form.body.fields method="post" action=(visit.link("sign-in")) {
                     h1 { "Sign in" }
                     input type="hidden" name="next" value=(next);
-                    label { "Token" input name="token" type="password" required autofocus autocomplete="current-password"; }
+                    label {
+                        "Token" input name="token" type="password" required autofocus autocomplete="current-password";
+                    }
                     button.primary { "Sign in" }
                 }
             }
-            .card { .body { p.quiet { "Or get a link that signs you in, wherever the command line has a token:" } (command("towline dashboard")) } }
+            .card {
+                .body {
+                    p.quiet { "Or get a link that signs you in, wherever the command line has a token:" }
+                    (command("towline dashboard"))
+                }
+            }
         }
     };
     (refusal.map_or(StatusCode::OK, |refusal| refusal.status), visit.page(Frame::new("Sign in", ""), &body))

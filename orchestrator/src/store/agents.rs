@@ -114,7 +114,8 @@ impl Store {
     /// Newest first, from behind `before`.
     pub(crate) async fn agents(&self, before: AgentId, limit: usize) -> Result<Vec<Agent>> {
         let agents = sql!(
-            "SELECT id, name, labels, slots, status, since, drained FROM agents WHERE id < $1 ORDER BY id DESC LIMIT $2",
+            "SELECT id, name, labels, slots, status, since, drained FROM agents
+             WHERE id < $1 ORDER BY id DESC LIMIT $2",
             before,
             limit
         );

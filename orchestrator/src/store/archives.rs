@@ -47,8 +47,8 @@ impl Store {
     /// `None` unless the key is that of an attempt that speaks for its job.
     pub(crate) async fn pass(&self, attempt: AttemptId, key: &[u8]) -> Result<Option<Pass>> {
         let holder = sql!(
-            "SELECT j.id, j.run_id, COALESCE(r.repo_id, 'named ' || r.repo) AS owner, COALESCE(r.git_ref, '') AS git_ref,
-                    r.is_fork, r.overlay, p.default_branch
+            "SELECT j.id, j.run_id, COALESCE(r.repo_id, 'named ' || r.repo) AS owner,
+                    COALESCE(r.git_ref, '') AS git_ref, r.is_fork, r.overlay, p.default_branch
              FROM leases l JOIN attempts a ON a.id = l.attempt_id JOIN jobs j ON j.id = a.job_id
              JOIN runs r ON r.id = j.run_id LEFT JOIN repos p ON p.id = r.repo_id
              WHERE l.attempt_id = $1 AND l.key_hash = $2",
@@ -94,11 +94,22 @@ impl Store {
     ) -> Result<ArchiveId> {
         let (id, kind) = (new_id(), if new.cache_version.is_some() { "cache" } else { "artifact" });
         sql!(
-            "INSERT INTO archives (id, kind, owner, git_ref, version, name, sha256, size, job_id, attempt_id, overwrites,
-                                   created_at, used_at, expires_at)
+            "INSERT INTO archives (id, kind, owner, git_ref, version, name, sha256, size, job_id, attempt_id,
+                                   overwrites, created_at, used_at, expires_at)
              VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $12, $13)",
-            id, kind, pass.owner, pass.git_ref, new.cache_version.as_deref().unwrap_or_default(), new.name,
-            new.checksum.sha256, new.checksum.size, pass.job, pass.attempt, new.overwrite, now, life.map(|life| now + life)
+            id,
+            kind,
+            pass.owner,
+            pass.git_ref,
+            new.cache_version.as_deref().unwrap_or_default(),
+            new.name,
+            new.checksum.sha256,
+            new.checksum.size,
+            pass.job,
+            pass.attempt,
+            new.overwrite,
+            now,
+            life.map(|life| now + life)
         )
         .execute(&self.writer)
         .await?;

@@ -194,7 +194,8 @@ impl Store {
     /// Whether a later delivery has had another commit of its ref built.
     pub(crate) async fn is_overtaken(&self, id: DeliveryId) -> Result<bool> {
         let later = sql!(
-            "SELECT 1 AS found FROM deliveries d JOIN deliveries later ON later.repo = d.repo AND later.number > d.number
+            "SELECT 1 AS found FROM deliveries d
+             JOIN deliveries later ON later.repo = d.repo AND later.number > d.number
              WHERE d.id = $1 AND later.lane = d.lane AND later.sha <> d.sha AND later.status = 'started' LIMIT 1",
             id
         );

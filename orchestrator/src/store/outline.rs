@@ -71,7 +71,8 @@ impl Store {
     /// Those that have begun, in that order.
     pub(crate) async fn placed_steps(&self, attempt: AttemptId) -> Result<Vec<PlacedStep>> {
         let rows = sql!(
-            "SELECT step, log_line FROM steps WHERE attempt_id = $1 AND log_line IS NOT NULL ORDER BY log_line, step_index",
+            "SELECT step, log_line FROM steps WHERE attempt_id = $1 AND log_line IS NOT NULL
+             ORDER BY log_line, step_index",
             attempt
         );
         let mut steps = Vec::new();

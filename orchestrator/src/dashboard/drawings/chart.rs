@@ -38,19 +38,27 @@ pub(in crate::dashboard) async fn chart(store: &Store, visit: &Visit, repo: Opti
         figure.card.chart {
             header { h2 { "Queue wait and run duration" } (legend()) }
             .body {
-                .scale { span { "Longest " (human_duration(longest)) } span { "Median wait " (wait) ", duration " (time) } }
+                .scale {
+                    span { "Longest " (human_duration(longest)) } span { "Median wait " (wait) ", duration " (time) }
+                }
                 svg.bars role="group" aria-label="The last runs, oldest first" {
                     @for (place, &(run, wait, time)) in (places - spans.len()..).zip(&spans) {
                         @let (low, high) = (height(wait), height(time).max(1.0));
                         a href=(visit.link(format!("runs/{}", run.id))) tabindex="-1" {
-                            title { "#" (run.number) " " (run.name) ", " (run.status) ": waited " (human_duration(wait)) ", ran " (human_duration(time)) }
+                            title {
+                                "#" (run.number) " " (run.name) ", " (run.status) ": waited " (human_duration(wait))
+                                    ", ran " (human_duration(time))
+                            }
                             @for (class, top, height) in [("waited", low, low), ("worked", low + high, high)] {
-                                rect class=(class) x=(percent(place as f64 * width)) width=(percent(width * 0.75)) y=(percent(100.0 - top)) height=(percent(height)) {}
+                                rect class=(class) x=(percent(place as f64 * width)) width=(percent(width * 0.75))
+                                    y=(percent(100.0 - top)) height=(percent(height)) {}
                             }
                         }
                     }
                 }
-                .scale { span { "The last " (spans.len()) " that ran" } span { "Newest " (moment(runs[0].created_at)) } }
+                .scale {
+                    span { "The last " (spans.len()) " that ran" } span { "Newest " (moment(runs[0].created_at)) }
+                }
             }
         }
     })

@@ -129,7 +129,9 @@ fn draw(visit: &Visit, node: &Node<'_>) -> Markup {
                 }
             }
             @if shown.len() < node.legs.len() {
-                a href={ "#job-" (node.legs[0].id) } { text.quiet x="34" y=(MAX_LEGS * ROW + 20) { "and " (node.legs.len() - shown.len()) " more" } }
+                a href={ "#job-" (node.legs[0].id) } {
+                    text.quiet x="34" y=(MAX_LEGS * ROW + 20) { "and " (node.legs.len() - shown.len()) " more" }
+                }
             }
         }
     }

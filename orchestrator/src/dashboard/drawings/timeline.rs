@@ -52,10 +52,13 @@ impl Timeline {
         };
         let label = spans.iter().map(words).collect::<Vec<_>>().join(", ");
         html! {
-            svg class={ "track " (job.status) } role="img" aria-label=(if label.is_empty() { "it has not been queued" } else { &label }) {
+            svg class={ "track " (job.status) } role="img"
+                aria-label=(if label.is_empty() { "it has not been queued" } else { &label }) {
                 @for span @ &(from, to, runs) in &spans {
                     rect class=(if runs { "worked" } else { "waited" }) x=(percent(place(from).min(100.0 - MIN_WIDTH)))
-                        width=(percent((place(to) - place(from)).max(MIN_WIDTH))) height="100%" rx="2" { title { (words(span)) } }
+                        width=(percent((place(to) - place(from)).max(MIN_WIDTH))) height="100%" rx="2" {
+                            title { (words(span)) }
+                        }
                 }
             }
         }

@@ -34,10 +34,18 @@ pub(in crate::dashboard) async fn agents(
         #agents.stack data-fresh {
             .card {
                 @if page.items.is_empty() {
-                    (empty("No agent has connected yet", "Make a token for agents, and start one with it as shown below.", "towline token create workers --role agent"))
+                    (empty("No agent has connected yet",
+                        "Make a token for agents, and start one with it as shown below.",
+                            "towline token create workers --role agent"))
                 } @else {
                     table.records {
-                        thead { tr { @for name in ["Agent", "Status", "Slots", "Current job", "Last job", "Last seen", ""] { th { (name) } } } }
+                        thead {
+                            tr {
+                                @for name in ["Agent", "Status", "Slots", "Current job", "Last job", "Last seen", ""] {
+                                    th { (name) }
+                                }
+                            }
+                        }
                         tbody { @for agent in &page.items { (row(&visit, agent)) } }
                     }
                 }
@@ -48,7 +56,12 @@ pub(in crate::dashboard) async fn agents(
                     header { h2 { "Queue" } a href=(visit.link("?status=queued")) { "Show the runs" } }
                     ul.list {
                         @for queue in &queues {
-                            li { .what { (tags(&queue.labels)) } span.quiet { (queue.depth) " waiting, the oldest for " (took(Some(queue.oldest), None)) } }
+                            li {
+                                .what { (tags(&queue.labels)) }
+                                span.quiet {
+                                    (queue.depth) " waiting, the oldest for " (took(Some(queue.oldest), None))
+                                }
+                            }
                         }
                     }
                 }
@@ -67,18 +80,29 @@ pub(in crate::dashboard) async fn agents(
                 }
             }
             .body {
-                p.quiet { "Run this on the machine, with a token of the role agent. " code { "--label" } " and " code { "--slots" } " say which jobs it takes, and how many." }
+                p.quiet {
+                    "Run this on the machine, with a token of the role agent. " code { "--label" }
+                    " and " code { "--slots" } " say which jobs it takes, and how many."
+                }
                 (command(join(html! { "…" })))
             }
         }
-        (dialog("joined", "Join an agent", &html! { p { "The token in this command is shown only now." } (command(join(html! { span data-field="token" {} }))) }))
+        (dialog("joined", "Join an agent",
+            &html! {
+                p { "The token in this command is shown only now." }
+                (command(join(html! { span data-field="token" {} })))
+            }))
     };
     Ok(visit.page(Frame::new("Agents", "Agents").live(""), &body))
 }
 
 fn row(visit: &Visit, agent: &Agent) -> Markup {
     let job = |job: &JobName| {
-        html! { a.job href=(visit.link(format!("jobs/{}", job.id))) { (status_icon(job.status)) span.clip { "#" (job.run_number) " " (job.name) } } }
+        html! {
+            a.job href=(visit.link(format!("jobs/{}", job.id))) {
+                (status_icon(job.status)) span.clip { "#" (job.run_number) " " (job.name) }
+            }
+        }
     };
     let shape = match agent.status {
         AgentStatus::Online => "success",
@@ -87,12 +111,21 @@ fn row(visit: &Visit, agent: &Agent) -> Markup {
     };
     html! {
         tr id={ "agent-" (agent.id) } {
-            td { .titled { a data-row href=(visit.link_with("", &[("agent", Some(&agent.name))])) { (agent.name) } (tags(&agent.labels)) } }
+            td {
+                .titled {
+                    a data-row href=(visit.link_with("", &[("agent", Some(&agent.name))])) { (agent.name) }
+                    (tags(&agent.labels))
+                }
+            }
             td data-name="Status" { (state(agent.status.as_str(), shape)) }
             td.tight data-name="Slots" { (agent.active_jobs) " of " (agent.slots) }
-            td data-name="Current job" { @if !agent.jobs.is_empty() { div { @for held in &agent.jobs { (job(held)) } } } }
+            td data-name="Current job" {
+                @if !agent.jobs.is_empty() { div { @for held in &agent.jobs { (job(held)) } } }
+            }
             td data-name="Last job" { @if let Some(last) = &agent.last_job { (job(last)) } }
-            td.quiet data-name="Last seen" { @if agent.status == AgentStatus::Offline { (moment(agent.since)) } @else { "now" } }
+            td.quiet data-name="Last seen" {
+                @if agent.status == AgentStatus::Offline { (moment(agent.since)) } @else { "now" }
+            }
             td.end {
                 @if !visit.may(Role::Operator) {
                 } @else if agent.drained {

@@ -54,14 +54,23 @@ pub(in crate::dashboard) async fn job(
 
     let (here, attempt_text) = (format!("jobs/{id}"), attempt.map(|number| number.to_string()));
     let link = |tab| visit.link_with(&here, &[("tab", tab), ("attempt", attempt_text.as_deref())]);
+    let raw = visit.link_with(&format!("api/v1/{here}/log"), &[("attempt", attempt_text.as_deref())]);
     let is_summary = tab.as_deref() == Some("summary");
     let body = html! {
         #job.stack data-fresh {
             (heading(&visit, &run, &job))
             @if let Some(number) = earlier {
-                .note.notice { (icon("notice")) p { "This is attempt " (number) " of " (job.attempt) "." } a href=(visit.link(&here)) { "Show the last" } }
+                .note.notice {
+                    (icon("notice"))
+                    p { "This is attempt " (number) " of " (job.attempt) "." }
+                    a href=(visit.link(&here)) { "Show the last" }
+                }
             } @else if let Some(original) = job.reused_from {
-                .note.notice { (icon("notice")) p { "Its result was taken over from an earlier run." } a href=(visit.link(format!("jobs/{original}"))) { "Show that job's log" } }
+                .note.notice {
+                    (icon("notice"))
+                    p { "Its result was taken over from an earlier run." }
+                    a href=(visit.link(format!("jobs/{original}"))) { "Show that job's log" }
+                }
             } @else if let Some(why) = why(&job) {
                 (note(if matches!(job.status, Status::Failed | Status::Expired) { "error" } else { "notice" }, &why))
             }
@@ -75,7 +84,7 @@ pub(in crate::dashboard) async fn job(
         } @else {
             .workbench {
                 (steps(&visit, &run, &job))
-                (log(&job, earlier.is_some(), &visit.link_with(&format!("api/v1/{here}/log"), &[("attempt", attempt_text.as_deref())])))
+                (log(&job, earlier.is_some(), &raw))
             }
         }
     };
@@ -88,7 +97,9 @@ fn heading(visit: &Visit, run: &Run, job: &Job) -> Markup {
     html! {
         .heading {
             div {
-                p.trail.clip { (trail(visit, run)) a href=(visit.link(format!("runs/{}", run.id))) { (run.name) " #" (run.number) } }
+                p.trail.clip {
+                    (trail(visit, run)) a href=(visit.link(format!("runs/{}", run.id))) { (run.name) " #" (run.number) }
+                }
                 h1 { (job.name) }
                 .facts {
                     (status(job.status))
@@ -128,7 +139,8 @@ fn steps(visit: &Visit, run: &Run, job: &Job) -> Markup {
                 .siblings {
                     h2 { "Jobs of this run" }
                     @for other in &run.jobs {
-                        a href=(visit.link(format!("jobs/{}", other.id))) aria-current=[(other.id == job.id).then_some("page")] {
+                        a href=(visit.link(format!("jobs/{}", other.id)))
+                            aria-current=[(other.id == job.id).then_some("page")] {
                             (status_icon(other.status))
                             span.clip { (other.name) }
                         }
@@ -143,11 +155,14 @@ fn steps(visit: &Visit, run: &Run, job: &Job) -> Markup {
 fn log(job: &Job, is_earlier: bool, raw: &str) -> Markup {
     let tool = |id: &str, shape: &str, label: &str, key: &str, is_pressed: bool| {
         html! {
-            button.plain id=(id) aria-pressed=(is_pressed) aria-label=(label) title={ (label) " (" (key) ")" } { (icon(shape)) span.wide-only { (label) } }
+            button.plain id=(id) aria-pressed=(is_pressed) aria-label=(label) title={ (label) " (" (key) ")" } {
+                (icon(shape)) span.wide-only { (label) }
+            }
         }
     };
     html! {
-        section #log.card data-job=(job.id) data-status=(if is_earlier { Status::Failed } else { job.status }) aria-label="Log" {
+        section #log.card data-job=(job.id) data-status=(if is_earlier { Status::Failed } else { job.status })
+            aria-label="Log" {
             header {
                 input type="search" placeholder="Search the log" aria-label="Search the log" maxlength="250" data-slash;
                 output {}
@@ -155,7 +170,9 @@ fn log(job: &Job, is_earlier: bool, raw: &str) -> Markup {
                 button.plain #next aria-label="Next match" title="Next match (n)" { (icon("chevron")) }
                 (tool("timestamps", "time", "Timestamps", "t", false))
                 (tool("follow", "follow", "Follow", "f", true))
-                a.button.plain href=(raw) download={ (job.key) ".log" } aria-label="Raw log" { (icon("download")) span.wide-only { "Raw log" } }
+                a.button.plain href=(raw) download={ (job.key) ".log" } aria-label="Raw log" {
+                    (icon("download")) span.wide-only { "Raw log" }
+                }
             }
             .scroll tabindex="0" role="group" aria-label="Lines" { .spacer { .rows {} } }
             p.hint.waiting { "Nothing has been written yet." }

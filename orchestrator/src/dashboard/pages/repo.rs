@@ -38,25 +38,36 @@ pub(in crate::dashboard) async fn repo(
                 div {
                     p.trail { a href=(visit.link("repos")) { "Repositories" } " /" }
                     h1 { (name) }
-                    .facts { span.clip { (repo.url) } @if let Some(branch) = &repo.default_branch { (git_ref(branch)) } }
+                    .facts {
+                        span.clip { (repo.url) } @if let Some(branch) = &repo.default_branch { (git_ref(branch)) }
+                    }
                 }
                 .actions {
                     a.button href=(visit.link_with("", &[("repo", Some(&name))])) { "Runs" }
-                    @if visit.may(Role::Operator) { a.button href=(visit.link_with("start", &[("repo", Some(&name))])) { "Start a workflow" } }
+                    @if visit.may(Role::Operator) {
+                        a.button href=(visit.link_with("start", &[("repo", Some(&name))])) { "Start a workflow" }
+                    }
                 }
             }
             @if let Some(error) = &repo.error { (note("error", error)) }
-            @if let Some(error) = &repo.status_error { (note("warning", &format!("A commit status did not arrive: {error}"))) }
+            @if let Some(error) = &repo.status_error {
+                (note("warning", &format!("A commit status did not arrive: {error}")))
+            }
             .card { (facts(&visit, &repo, &shared.public_url)) }
         }
         @if visit.may(Role::Admin) { (drawer("Settings", &settings(&repo))) (webhook_dialog()) }
         #activity.stack data-fresh {
             (chart(store, &visit, Some(&name)).await?)
-            @if !schedules.is_empty() { section #schedules.card { header { h2 { "Schedules" } } (schedule_table(&visit, &schedules)) } }
+            @if !schedules.is_empty() {
+                section #schedules.card { header { h2 { "Schedules" } } (schedule_table(&visit, &schedules)) }
+            }
             section #deliveries.card {
                 header { h2 { "Deliveries" } }
                 @if deliveries.items.is_empty() {
-                    .body.empty { h2 { "Nothing has been delivered yet" } p.quiet { "Add the webhook above at the forge, and then:" } (command("git push")) }
+                    .body.empty {
+                        h2 { "Nothing has been delivered yet" }
+                        p.quiet { "Add the webhook above at the forge, and then:" } (command("git push"))
+                    }
                 }
                 ul.list { @for (_, it) in &deliveries.items { (delivery(&visit, it)) } }
             }
@@ -73,12 +84,16 @@ fn facts(visit: &Visit, repo: &Repo, public_url: &str) -> Markup {
             dt { "Webhook" }
             dd {
                 (command(&repo.webhook_url))
-                @if let Some(time) = repo.refused_at { p.quiet { "A delivery with a wrong signature was refused " (moment(time)) "." } }
+                @if let Some(time) = repo.refused_at {
+                    p.quiet { "A delivery with a wrong signature was refused " (moment(time)) "." }
+                }
             }
             dt { "Commit statuses" }
             dd {
                 @match repo.project.as_ref().zip(repo.api_url.as_ref()) {
-                    _ if !repo.has_token && repo.app_id.is_none() => span.quiet { "None: they need a token or a GitHub App." },
+                    _ if !repo.has_token && repo.app_id.is_none() => span.quiet {
+                        "None: they need a token or a GitHub App."
+                    },
                     Some((project, api)) => { "To " code { (project) } " at " code { (api) } },
                     None => span.quiet { "None until the forge and its API are known." },
                 }
@@ -87,7 +102,9 @@ fn facts(visit: &Visit, repo: &Repo, public_url: &str) -> Markup {
             dd.titled {
                 .actions {
                     img src=(visit.link(&badge)) alt="The status of the default branch" height="20";
-                    span.quiet { (if repo.public_badge { "Anybody can see it." } else { "Only those who are signed in can see it." }) }
+                    span.quiet {
+                        (if repo.public_badge { "Anybody" } else { "Only those who are signed in" }) " can see it."
+                    }
                     @if visit.may(Role::Admin) {
                         form data-api={ "PATCH repos/" (encoded(&repo.name)) } {
                             input type="hidden" name="publicBadge" value=(!repo.public_badge) data-json;
@@ -99,7 +116,11 @@ fn facts(visit: &Visit, repo: &Repo, public_url: &str) -> Markup {
             }
             @if !repo.disabled.is_empty() {
                 dt { "Disabled" }
-                dd.titled { @for file in &repo.disabled { .actions { code { (file) } (switch(visit, &repo.name, file, "DELETE", "Enable")) } } }
+                dd.titled {
+                    @for file in &repo.disabled {
+                        .actions { code { (file) } (switch(visit, &repo.name, file, "DELETE", "Enable")) }
+                    }
+                }
             }
         }
     }
@@ -115,16 +136,21 @@ fn settings(repo: &Repo) -> Markup {
     html! {
         form.body.fields method="post" data-api={ "PATCH " (route) } {
             label { "Address" input name="url" placeholder=(repo.url); }
-            label { "Token" input name="token" type="password" autocomplete="off"; small { "What is left empty stays as it is." } }
+            label {
+                "Token" input name="token" type="password" autocomplete="off";
+                small { "What is left empty stays as it is." }
+            }
             button.primary { "Save" }
         }
         .body {
             .actions {
-                form data-api={ "PATCH " (route) } data-reveal="webhook" data-confirm="The forge's deliveries are refused until it has the new secret. Go on?" {
+                form data-api={ "PATCH " (route) } data-reveal="webhook"
+                    data-confirm="The forge's deliveries are refused until it has the new secret. Go on?" {
                     input type="hidden" name="webhookSecret" value="" data-always;
                     button { "Make a new webhook secret" }
                 }
-                form data-api={ "DELETE " (route) } data-open="repos" data-confirm="Remove it with its deliveries and schedules? Its runs and secrets stay." {
+                form data-api={ "DELETE " (route) } data-open="repos"
+                    data-confirm="Remove it with its deliveries and schedules? Its runs and secrets stay." {
                     button.danger { "Remove the repository" }
                 }
             }
@@ -144,10 +170,14 @@ fn schedule_table(visit: &Visit, schedules: &[Schedule]) -> Markup {
                         td data-name="Schedule" {
                             span {
                                 @if let Some(interval) = &schedule.every { "every " (interval) }
-                                @if let Some((cron, zone)) = schedule.cron.as_ref().zip(schedule.timezone.as_ref()) { code { (cron) } " " span.quiet { (zone) } }
+                                @if let Some((cron, zone)) = schedule.cron.as_ref().zip(schedule.timezone.as_ref()) {
+                                    code { (cron) } " " span.quiet { (zone) }
+                                }
                             }
                         }
-                        td data-name="Next" { @match schedule.next_at { Some(time) => (moment(time)), None => "never" } }
+                        td data-name="Next" {
+                            @match schedule.next_at { Some(time) => (moment(time)), None => "never" }
+                        }
                         td.quiet data-name="Last" { @if let Some(time) = schedule.last_at { (moment(time)) } }
                         td.quiet data-name="If missed" { (schedule.missed) }
                         td.end { (switch(visit, &schedule.repo, file, "PUT", "Disable")) }
@@ -170,23 +200,32 @@ fn delivery(visit: &Visit, delivery: &Delivery) -> Markup {
             (state(delivery.status.as_str(), shape))
             .what {
                 .facts {
-                    strong.clip { (sentence(&delivery.event.replace('_', " "))) @if let Some(action) = &delivery.action { ": " (action) } }
+                    strong.clip {
+                        (sentence(&delivery.event.replace('_', " ")))
+                        @if let Some(action) = &delivery.action { ": " (action) }
+                    }
                     @if let Some(name) = &delivery.git_ref { (git_ref(name)) }
                     @if let Some(sha) = &delivery.sha { (commit(sha)) }
-                    @if let Some(time) = delivery.next_try_at.filter(|_| delivery.tries > 0) { span { "tried again " (moment(time)) } }
+                    @if let Some(time) = delivery.next_try_at.filter(|_| delivery.tries > 0) {
+                        span { "tried again " (moment(time)) }
+                    }
                     a.underlined href=(visit.link(format!("api/v1/deliveries/{}", delivery.id))) { "Payload" }
                 }
                 @for line in &delivery.outcome {
                     span.outcome {
                         @match line.rsplit_once(": run ").filter(|(_, number)| number.parse::<u64>().is_ok()) {
-                            Some((file, number)) => { (file) ": " a href=(visit.link(format!("runs/{number}"))) { "run " (number) } },
+                            Some((file, number)) => {
+                                (file) ": " a href=(visit.link(format!("runs/{number}"))) { "run " (number) }
+                            },
                             None => (prose(line)),
                         }
                     }
                 }
             }
             .when { (moment(delivery.received_at)) }
-            @if visit.may(Role::Operator) { (action("Replay", format!("POST deliveries/{}/replay", delivery.id), None)) }
+            @if visit.may(Role::Operator) {
+                (action("Replay", format!("POST deliveries/{}/replay", delivery.id), None))
+            }
         }
     }
 }

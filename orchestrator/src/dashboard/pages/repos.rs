@@ -33,20 +33,25 @@ pub(in crate::dashboard) async fn repos(
         #repos.stack data-fresh {
             .card {
                 @if rows.is_empty() {
-                    (empty("No repositories yet", "Add one to have its pushes, pull requests and schedules built.", "towline repo add https://github.com/acme/app.git --forge-token -"))
+                    (empty("No repositories yet", "Add one to have its pushes, pull requests and schedules built.",
+                        "towline repo add https://github.com/acme/app.git --forge-token -"))
                 }
                 ul.list {
                     @for (repo, last) in rows {
                         li id={ "repo-" (repo.id) } {
                             .what {
-                                a.stretch.clip data-row href=(visit.link(format!("repos/{}", repo.name))) { (repo.name) }
+                                a.stretch.clip data-row href=(visit.link(format!("repos/{}", repo.name))) {
+                                    (repo.name)
+                                }
                                 .facts {
                                     span.clip { (repo.settings.url) }
                                     @if let Some(branch) = &repo.default_branch { (git_ref(branch)) }
                                 }
                             }
                             @if repo.error.is_some() || repo.status_error.is_some() { (state("warning", "warning")) }
-                            @if let Some(run) = last { (status(run.status)) .when { span { "#" (run.number) } (moment(run.created_at)) } }
+                            @if let Some(run) = last {
+                                (status(run.status)) .when { span { "#" (run.number) } (moment(run.created_at)) }
+                            }
                         }
                     }
                 }
@@ -57,8 +62,14 @@ pub(in crate::dashboard) async fn repos(
             (drawer("Add a repository", &html! {
                 form.body.fields method="post" data-api="POST repos" data-reveal="webhook" {
                     label { "Name" input name="name" required placeholder="app"; }
-                    label { "Address" input name="url" required placeholder="https://github.com/acme/app.git"; small { "Whatever git can clone: HTTPS, SSH or a local path." } }
-                    label { "Token" input name="token" type="password" autocomplete="off"; small { "For cloning over HTTPS, and for commit statuses." } }
+                    label {
+                        "Address" input name="url" required placeholder="https://github.com/acme/app.git";
+                        small { "Whatever git can clone: HTTPS, SSH or a local path." }
+                    }
+                    label {
+                        "Token" input name="token" type="password" autocomplete="off";
+                        small { "For cloning over HTTPS, and for commit statuses." }
+                    }
                     button.primary { "Add the repository" }
                 }
             }))

@@ -46,7 +46,10 @@ pub(in crate::dashboard) async fn run(
             @if run.awaits_approval {
                 .note.warning {
                     (icon("warning"))
-                    p { "This is a pull request from a fork. An operator should read its commit, workflows included, before it runs. It gets no secrets." }
+                    p {
+                        "This is a pull request from a fork. An operator should read its commit, workflows included, "
+                        "before it runs. It gets no secrets."
+                    }
                     @if let Some(url) = &run.forge_url { a href=(url) { "Open it at the forge" } }
                 }
             }
@@ -66,7 +69,9 @@ pub(in crate::dashboard) async fn run(
                             (status_icon(job.status))
                             .what {
                                 a.stretch data-row href=(visit.link(format!("jobs/{}", job.id))) { (job.name) }
-                                @if let Some(why) = why(job).filter(|_| !run.awaits_approval) { span.outcome { (prose(&why)) } }
+                                @if let Some(why) = why(job).filter(|_| !run.awaits_approval) {
+                                    span.outcome { (prose(&why)) }
+                                }
                             }
                             (timeline.track(job))
                             .when { (took(job.started_at, job.finished_at)) }
@@ -90,7 +95,11 @@ fn artifacts(visit: &Visit, artifacts: &[Artifact]) -> Markup {
                     @for Artifact { archive, expires_at, .. } in artifacts {
                         li {
                             (icon("download"))
-                            .what { a.stretch href=(visit.link(format!("api/v1/artifacts/{}", archive.id))) { (archive.name) } }
+                            .what {
+                                a.stretch href=(visit.link(format!("api/v1/artifacts/{}", archive.id))) {
+                                    (archive.name)
+                                }
+                            }
                             span.quiet.wide-only { "expires " (moment(*expires_at)) }
                             .when { (human_size(archive.checksum.size)) }
                         }
@@ -109,7 +118,9 @@ fn failures(visit: &Visit, run: &Run) -> Markup {
                 (icon("failed"))
                 p {
                     (failed.len()) " of " (run.jobs.len()) " jobs failed:"
-                    @for job in failed.iter().take(FEW_JOBS) { "\n" a href=(visit.link(format!("jobs/{}", job.id))) { (job.name) } }
+                    @for job in failed.iter().take(FEW_JOBS) {
+                        "\n" a href=(visit.link(format!("jobs/{}", job.id))) { (job.name) }
+                    }
                 }
             }
         }
@@ -144,14 +155,20 @@ pub(super) fn actions(visit: &Visit, run: &Run) -> Markup {
             @if !visit.may(Role::Operator) {
             } @else if run.status.is_final() {
                 @if run.jobs.len() > 1 && !run.jobs.iter().all(|job| job.status.is_clean()) {
-                    form #rerun-failed data-api=(route("rerun")) data-open="runs/{id}" { (flag("failed")) button { "Re-run failed" } }
+                    form #rerun-failed data-api=(route("rerun")) data-open="runs/{id}" {
+                        (flag("failed")) button { "Re-run failed" }
+                    }
                 }
                 form #rerun data-api=(route("rerun")) data-open="runs/{id}" { button { "Re-run all" } }
             } @else if run.status == Status::Cancelling {
-                form #force data-api=(route("cancel")) data-confirm="Kill its steps at once, without their clean-up?" { (flag("force")) button.danger { "Force cancel" } }
+                form #force data-api=(route("cancel")) data-confirm="Kill its steps at once, without their clean-up?" {
+                    (flag("force")) button.danger { "Force cancel" }
+                }
             } @else {
                 @if run.awaits_approval { form #approve data-api=(route("approve")) { button.primary { "Approve" } } }
-                form #cancel data-api=(route("cancel")) { button.danger { (if run.awaits_approval { "Decline" } else { "Cancel run" }) } }
+                form #cancel data-api=(route("cancel")) {
+                    button.danger { (if run.awaits_approval { "Decline" } else { "Cancel run" }) }
+                }
             }
         }
     }

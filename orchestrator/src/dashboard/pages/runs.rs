@@ -56,7 +56,8 @@ pub(in crate::dashboard) async fn runs(
                 } @else if is_filtered {
                     .body.empty { h2 { "No run matches" } a href=(visit.link("")) { "Show all runs" } }
                 } @else {
-                    (empty("No runs yet", "Push to a repository that has been added, or queue a workflow from a file:", "towline submit examples/hello.yml"))
+                    (empty("No runs yet", "Push to a repository that has been added, or queue a workflow from a file:",
+                        "towline submit examples/hello.yml"))
                 }
             }
             (visit.pager(page.next.as_deref()))
@@ -70,7 +71,9 @@ pub(super) fn row(visit: &Visit, run: &Run) -> Markup {
         li id={ "run-" (run.number) } {
             (status(run.status))
             .what {
-                a.stretch.clip data-row href=(visit.link(format!("runs/{}", run.id))) { (run.title.as_ref().unwrap_or(&run.name)) }
+                a.stretch.clip data-row href=(visit.link(format!("runs/{}", run.id))) {
+                    (run.title.as_ref().unwrap_or(&run.name))
+                }
                 .facts {
                     span.clip { "#" (run.number) @if run.title.is_some() { " " (run.name) } }
                     @if let Some(repo) = &run.repo { span.clip { (repo) } }
@@ -112,7 +115,9 @@ fn filters(visit: &Visit, filter: &RunFilter, mut repos: Vec<String>, is_filtere
             select name=(name) aria-label=(all) {
                 option value="" { (all) }
                 @for option in options {
-                    option value=(option) selected[chosen.as_ref() == Some(&option)] { (if name == "repo" { option.clone() } else { sentence(&option) }) }
+                    option value=(option) selected[chosen.as_ref() == Some(&option)] {
+                        (if name == "repo" { option.clone() } else { sentence(&option) })
+                    }
                 }
             }
         }
@@ -126,11 +131,15 @@ fn filters(visit: &Visit, filter: &RunFilter, mut repos: Vec<String>, is_filtere
     html! {
         form.filters data-filters role="search" autocomplete="off" {
             (choice("repo", "All repositories", repos, filter.repo.clone()))
-            (choice("status", "Any status", STATUSES.map(|it| it.to_string()).into(), filter.status.map(|it| it.to_string())))
-            (choice("trigger", "Any trigger", TRIGGERS.map(|it| it.to_string()).into(), filter.trigger.map(|it| it.to_string())))
+            (choice("status", "Any status", STATUSES.map(|it| it.to_string()).into(),
+                filter.status.map(|it| it.to_string())))
+            (choice("trigger", "Any trigger", TRIGGERS.map(|it| it.to_string()).into(),
+                filter.trigger.map(|it| it.to_string())))
             input name="ref" value=[&filter.git_ref] placeholder="Branch or tag" aria-label="Branch or tag" data-slash;
             @for (name, value) in others {
-                @if let Some(value) = value { input type="hidden" name=(name) value=(value); span.tag { (name) ": " (value) } }
+                @if let Some(value) = value {
+                    input type="hidden" name=(name) value=(value); span.tag { (name) ": " (value) }
+                }
             }
             @if is_filtered { a href=(visit.link("")) { "Clear" } }
         }

@@ -46,10 +46,16 @@ fn row(visit: &Visit, noun: &str, Setting { name, repo, value, updated_at }: &Se
     html! {
         tr {
             td { code { strong { (name) } } }
-            td data-name="Value" { @match value { Some(value) => code { (one_line(value, MAX_SHOWN_BYTES)) }, None => span.quiet { "hidden" } } }
+            td data-name="Value" {
+                @match value {
+                    Some(value) => code { (one_line(value, MAX_SHOWN_BYTES)) }, None => span.quiet { "hidden" }
+                }
+            }
             td data-name="For" { (repo.as_deref().unwrap_or("All repositories")) }
             td.quiet data-name="Changed" { (moment(*updated_at)) }
-            td.end { @if visit.may(Role::Admin) { (action("Delete", request, Some(&format!("Delete the {noun} {name}?")))) } }
+            td.end {
+                @if visit.may(Role::Admin) { (action("Delete", request, Some(&format!("Delete the {noun} {name}?")))) }
+            }
         }
     }
 }
@@ -57,9 +63,16 @@ fn row(visit: &Visit, noun: &str, Setting { name, repo, value, updated_at }: &Se
 fn form(noun: &str, repos: &[String]) -> Markup {
     html! {
         form.body.fields method="post" data-api={ "PUT " (noun) "s/{name}" } autocomplete="off" {
-            label { "Name" input name="name" required pattern="[A-Za-z_][A-Za-z0-9_]*" title="Letters, digits and _"; small { "One of the same name is replaced." } }
+            label {
+                "Name" input name="name" required pattern="[A-Za-z_][A-Za-z0-9_]*" title="Letters, digits and _";
+                small { "One of the same name is replaced." }
+            }
             label { "Value" textarea name="value" rows="3" spellcheck="false" data-always {} }
-            label { "For" select name="repo" { option value="" { "All repositories" } @for repo in repos { option { (repo) } } } }
+            label {
+                "For" select name="repo" {
+                    option value="" { "All repositories" } @for repo in repos { option { (repo) } }
+                }
+            }
             button.primary { "Save the " (noun) }
         }
     }

@@ -39,7 +39,10 @@ pub(in crate::dashboard) async fn start(
         .heading { div { p.trail { a href=(visit.link("")) { "Runs" } " /" } h1 { "Start a workflow" } } }
         @match choice.repo.as_ref().or(names.first()) {
             Some(name) => (forms(&shared, name, &names, &choice).await?),
-            None => .card { (empty("No repositories yet", "A workflow is started from a repository, or from a file:", "towline submit FILE")) },
+            None => .card {
+                (empty("No repositories yet", "A workflow is started from a repository, or from a file:",
+                    "towline submit FILE"))
+            },
         }
     };
     Ok(visit.page(Frame::new("Start a workflow", "Runs"), &body))
@@ -57,11 +60,19 @@ async fn forms(shared: &Shared, name: &str, names: &[String], choice: &Choice) -
     let chosen = files.iter().find(|file| choice.path.as_deref() == Some(file.name())).or(files.first());
     Ok(html! {
         form.filters data-filters autocomplete="off" {
-            select name="repo" aria-label="Repository" { @for other in names { option selected[other == name] { (other) } } }
-            input name="ref" value=[&choice.git_ref] placeholder=(repo.default_branch.as_deref().unwrap_or("Branch or tag")) aria-label="Branch, tag or commit" data-slash;
+            select name="repo" aria-label="Repository" {
+                @for other in names { option selected[other == name] { (other) } }
+            }
+            input name="ref" value=[&choice.git_ref]
+                placeholder=(repo.default_branch.as_deref().unwrap_or("Branch or tag"))
+                    aria-label="Branch, tag or commit" data-slash;
             @if !files.is_empty() {
                 select name="path" aria-label="Workflow" {
-                    @for file in files { option value=(file.name()) selected[chosen.is_some_and(|it| it.path == file.path)] { (file.name()) } }
+                    @for file in files {
+                        option value=(file.name()) selected[chosen.is_some_and(|it| it.path == file.path)] {
+                            (file.name())
+                        }
+                    }
                 }
             }
             button { "Show" }
@@ -69,7 +80,9 @@ async fn forms(shared: &Shared, name: &str, names: &[String], choice: &Choice) -
         @match (&found, chosen.map(|file| (file, &file.workflow))) {
             (Err(error), _) => (note("error", &error.to_string())),
             (_, None) => (note("notice", "This commit has no workflow.")),
-            (_, Some((file, Err(errors)))) => @for error in errors { (note("error", &format!("{}:{}:{}: {}", file.name(), error.line, error.column, error.message))) },
+            (_, Some((file, Err(errors)))) => @for error in errors {
+                (note("error", &format!("{}:{}:{}: {}", file.name(), error.line, error.column, error.message)))
+            },
             (Ok((tip, _)), Some((file, Ok(workflow)))) => .card {
                 header {
                     h2.clip { (workflow.name.as_deref().unwrap_or(file.name())) }
@@ -77,7 +90,8 @@ async fn forms(shared: &Shared, name: &str, names: &[String], choice: &Choice) -
                 }
                 form.body.fields data-api="POST runs" data-open="runs/{id}" {
                     // With its commit, so that what runs is what this form was made from.
-                    @for (field, value) in [("repo", name), ("ref", &tip.git_ref), ("sha", &tip.sha), ("path", &file.path)] {
+                    @for (field, value) in
+                        [("repo", name), ("ref", &tip.git_ref), ("sha", &tip.sha), ("path", &file.path)] {
                         input type="hidden" name=(field) value=(value);
                     }
                     @for (name, declared) in workflow.inputs() { (input(name, declared, choice)) }
@@ -97,7 +111,9 @@ fn input(name: &str, declared: &Json, choice: &Choice) -> Markup {
     html! {
         label {
             @match kind {
-                "boolean" => { input type="checkbox" name=(field) checked[is_true(value)] data-default=(is_true(default)); (name) },
+                "boolean" => {
+                    input type="checkbox" name=(field) checked[is_true(value)] data-default=(is_true(default)); (name)
+                },
                 "choice" => {
                     (name)
                     select name=(field) data-default=(default) {
@@ -108,7 +124,9 @@ fn input(name: &str, declared: &Json, choice: &Choice) -> Markup {
                 },
                 _ => {
                     span { (name) @if is_required { span.quiet { " (required)" } } }
-                    input name=(field) value=(value) data-default=(default) required[is_required] data-always type=(if kind == "number" { "number" } else { "text" }) step=[(kind == "number").then_some("any")];
+                    input name=(field) value=(value) data-default=(default) required[is_required] data-always
+                        type=(if kind == "number" { "number" } else { "text" })
+                            step=[(kind == "number").then_some("any")];
                 },
             }
             @if let Some(description) = declared["description"].as_str() { small { (sentence(description)) } }

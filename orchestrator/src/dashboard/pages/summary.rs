@@ -24,10 +24,13 @@ pub(super) fn summary(visit: &Visit, job: &Job, tries: &[Try]) -> Markup {
             (section("Annotations", html! { ul.list { @for (step, it) in annotations { (annotation(step, it)) } } }))
         }
         @for step in &job.steps {
-            @if let Some(text) = &step.summary { (section(&step.name, html! { .body.markdown { (markdown::render(text)) } })) }
+            @if let Some(text) = &step.summary {
+                (section(&step.name, html! { .body.markdown { (markdown::render(text)) } }))
+            }
         }
         @if !job.outputs.is_empty() {
-            (section("Outputs", html! { dl.pairs { @for (name, value) in &job.outputs { dt { (name) } dd { code { (value) } } } } }))
+            (section("Outputs", html! { dl.pairs { @for (name,
+                value) in &job.outputs { dt { (name) } dd { code { (value) } } } } }))
         }
         @if !job.rules.is_empty() { (section("Rules", rules(job))) }
         (section("Context", context(job)))
@@ -48,7 +51,9 @@ fn annotation(step: &Step, annotation: &Annotation) -> Markup {
                 @if let Some(title) = &annotation.title { strong { (title) } }
                 span.message { (annotation.message) }
                 .facts {
-                    @if let Some(file) = &annotation.file { code { (file) @if let Some(line) = annotation.line { ":" (line) } } }
+                    @if let Some(file) = &annotation.file {
+                        code { (file) @if let Some(line) = annotation.line { ":" (line) } }
+                    }
                     span.clip { (step.name) }
                 }
             }
@@ -80,11 +85,13 @@ fn context(job: &Job) -> Markup {
             @if let Some(matrix) = &job.matrix { dt { "Matrix" } dd { code { (matrix) } } }
             @if let Some(reason) = job.exit_reason { dt { "Exit reason" } dd { code { (reason) } } }
             @if let Some(context) = &job.context {
-                dt { "Sandbox" } dd { (sentence(&context.sandbox.as_str().replace('-', " "))) ", " (context.os) " " (context.arch) }
+                dt { "Sandbox" }
+                dd { (sentence(&context.sandbox.as_str().replace('-', " "))) ", " (context.os) " " (context.arch) }
                 @if let Some(image) = &context.image { dt { "Image" } dd { code { (image) } } }
                 dt { "Workspace" } dd { code { (context.working_directory) } }
                 @if let Some(git_ref) = &context.git_ref { dt { "Ref" } dd { code { (git_ref) } } }
-                dt { "Variables" } dd { details { summary { (context.env_names.len()) " names" } (tags(&context.env_names)) } }
+                dt { "Variables" }
+                dd { details { summary { (context.env_names.len()) " names" } (tags(&context.env_names)) } }
             }
         }
     }
@@ -97,12 +104,18 @@ fn attempts(visit: &Visit, job: &Job, tries: &[Try]) -> Markup {
                 li {
                     @match end.as_ref().map(|end| end.status) {
                         None => (status(job.status)),
-                        Some(Status::Queued | Status::Pending) => span.status.warning { (icon("recovering")) span { "Requeued" } },
+                        Some(Status::Queued | Status::Pending) => span.status.warning {
+                            (icon("recovering")) span { "Requeued" }
+                        },
                         Some(other) => (status(other)),
                     }
                     .what {
-                        a.stretch href=(visit.link(format!("jobs/{}?attempt={number}", job.id))) { "Attempt " (number) " on " (agent) }
-                        @if let Some(detail) = end.as_ref().and_then(|end| end.detail.as_ref()) { span.outcome { (prose(&sentence(detail))) } }
+                        a.stretch href=(visit.link(format!("jobs/{}?attempt={number}", job.id))) {
+                            "Attempt " (number) " on " (agent)
+                        }
+                        @if let Some(detail) = end.as_ref().and_then(|end| end.detail.as_ref()) {
+                            span.outcome { (prose(&sentence(detail))) }
+                        }
                     }
                     .when { (moment(*claimed_at)) (took(Some(*claimed_at), end.as_ref().map(|end| end.at))) }
                 }

@@ -16,6 +16,7 @@ use crate::{
     },
 };
 
+const CUT_OFF: &str = "Its agents and browsers are cut off at once, this one too if it signed in with it.";
 const ROLES: [(&str, &str); 4] = [
     ("viewer", "reads runs and logs"),
     ("operator", "also starts, approves and cancels runs"),
@@ -46,7 +47,8 @@ pub(in crate::dashboard) async fn tokens(
                                     @match token.revoked_at {
                                         Some(time) => span { "Revoked " (moment(time)) },
                                         None => .actions {
-                                            (action("Revoke", format!("DELETE tokens/{}", token.id), Some(&format!("Revoke {}? Its agents and browsers are cut off at once, this one too if it signed in with it.", token.name))))
+                                            (action("Revoke", format!("DELETE tokens/{}", token.id),
+                                                Some(&format!("Revoke {}? {CUT_OFF}", token.name))))
                                         },
                                     }
                                 }
@@ -60,11 +62,16 @@ pub(in crate::dashboard) async fn tokens(
         (drawer("Make a token", &html! {
             form.body.fields data-api="POST tokens" data-reveal="token" autocomplete="off" {
                 label { "Name" input name="name" required; }
-                label { "Role" select name="role" { @for (role, may) in ROLES { option value=(role) { (role) ": " (may) } } } }
+                label {
+                    "Role" select name="role" {
+                        @for (role, may) in ROLES { option value=(role) { (role) ": " (may) } }
+                    }
+                }
                 button.primary { "Make the token" }
             }
         }))
-        (dialog("token", "The new token", &html! { p { "It is shown only now." } (command(html! { span data-field="token" {} })) }))
+        (dialog("token", "The new token",
+            &html! { p { "It is shown only now." } (command(html! { span data-field="token" {} })) }))
     };
     Ok(visit.page(Frame::new("Tokens", "Tokens"), &body))
 }
