@@ -8,6 +8,7 @@ mod follow;
 mod overlay;
 mod signals;
 mod terminal;
+mod typescript;
 mod workflow_file;
 mod working_tree;
 

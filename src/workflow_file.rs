@@ -7,10 +7,14 @@ use std::{
 };
 
 use serde_json::{Map, Value};
-use towline_protocol::{api::NewRun, one_line, spec::MAX_NAME_BYTES};
+use towline_protocol::{api::NewRun, one_line, spec::MAX_NAME_BYTES, typescript::is_source};
 use towline_workflow::{FOLDERS, MAX_WORKFLOW_BYTES};
 
-use crate::{arguments::LaunchArgs, failure::Failure};
+use crate::{
+    arguments::LaunchArgs,
+    failure::Failure,
+    typescript::{self, Export},
+};
 
 /// A request has room for this beside a workflow.
 const MAX_JSON_BYTES: usize = 1024 * 1024;
@@ -23,16 +27,22 @@ pub(crate) struct Source {
 
 /// A request to run the workflow. It is checked here, where its faults can be shown in their lines.
 pub(crate) fn request(path: &Path, launch: LaunchArgs) -> Result<NewRun, Failure> {
-    let Source { file, text } = read(path, MAX_WORKFLOW_BYTES)?;
-    let mut workflow = match towline_workflow::check(&text).workflow {
-        Ok(workflow) => workflow,
-        Err(errors) => return Err(Failure::InvalidWorkflow { file, text, errors }),
+    let (mut workflow, text, compiled) = if let Some((file, export)) = typescript::split(path) {
+        let Export { workflow, compiled, .. } = typescript::choose(&file, export)?;
+        (workflow, String::new(), Some(compiled))
+    } else {
+        let Source { file, text } = read(path, MAX_WORKFLOW_BYTES)?;
+        match towline_workflow::check(&text).workflow {
+            Ok(workflow) => (workflow, text, None),
+            Err(errors) => return Err(Failure::InvalidWorkflow { file, text, errors }),
+        }
     };
     if let Some(job) = &launch.job {
         workflow.keep_only(job).map_err(Failure::Usage)?;
     }
     Ok(NewRun {
         workflow: text,
+        compiled,
         path: path
             .file_name()
             .filter(|name| *name != "-")
@@ -98,13 +108,22 @@ pub(crate) fn find_all(root: &Path) -> Result<Vec<PathBuf>, Failure> {
         .map(|entry| entry.path())
         .map(|path| path.strip_prefix(&here).unwrap_or(&path).to_owned())
         .collect();
-    paths.retain(|path| path.extension().is_some_and(|extension| extension == "yml" || extension == "yaml"));
+    let is_yaml = |path: &Path| path.extension().is_some_and(|extension| extension == "yml" || extension == "yaml");
+    paths.retain(|path| is_yaml(path) || (folder == FOLDERS[0] && is_source(&path.to_string_lossy())));
     paths.sort();
-    if paths.is_empty() { Err(Failure::Usage(format!("{folder} has no .yml or .yaml file"))) } else { Ok(paths) }
+    if paths.is_empty() { Err(Failure::Usage(format!("{folder} has no .yml, .yaml or .ts file"))) } else { Ok(paths) }
 }
 
 pub(crate) fn find_only(root: &Path) -> Result<PathBuf, Failure> {
-    match <[_; 1]>::try_from(find_all(root)?) {
+    let mut all = find_all(root)?;
+    if all.len() > 1 {
+        // Only loading it tells a helper from a workflow.
+        let is_helper = |file: &Path| typescript::compile(file).is_ok_and(|exports| exports.is_empty());
+        let workflows: Vec<_> =
+            all.iter().filter(|file| typescript::split(file).is_none() || !is_helper(file)).collect();
+        all = if workflows.is_empty() { all } else { workflows.into_iter().cloned().collect() };
+    }
+    match <[_; 1]>::try_from(all) {
         Ok([only]) => Ok(only),
         Err(all) => {
             let names: Vec<_> = all.iter().map(|path| path.display().to_string()).collect();

@@ -24,6 +24,7 @@ mod schedules;
 mod secrets;
 mod settings;
 mod statuses;
+mod typescript;
 mod webhooks;
 mod wire;
 mod workflows;

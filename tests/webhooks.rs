@@ -183,7 +183,7 @@ async fn an_invalid_workflow_gives_a_failed_run_and_spares_the_others() {
     for (error, start) in errors.iter().zip([
         "ci.yml:5:5: unknown key `stepz`",
         "latin.yml:2:10: this is not valid UTF-8",
-        "link.yml:1:1: this is a link",
+        "link.yml:1:1: the workflow is a link",
         "name.yml: `run-name`",
     ]) {
         assert!(error.starts_with(start) && delivery.outcome.contains(error), "{error}");

@@ -104,7 +104,9 @@ impl Repo {
     /// The name of a workflow's check, where statuses can be sent. It is known also of a file that cannot be read.
     pub(crate) fn status_context(&self, path: &str, event: &str) -> Option<String> {
         let can_sign_in = self.secrets.as_ref().is_none_or(|it| it.token.is_some() || it.app_key.is_some());
-        let stem = std::path::Path::new(path).file_stem()?.to_string_lossy();
+        let name = path.rsplit('/').next()?;
+        // TypeScript keeps its extension and its export, so that `ci.ts` beside `ci.yml` has a check of its own.
+        let stem = [".yml", ".yaml"].into_iter().find_map(|extension| name.strip_suffix(extension)).unwrap_or(name);
         (can_sign_in && self.site().is_some()).then(|| format!("towline/{stem} ({event})"))
     }
 

@@ -10,6 +10,9 @@ pub const MAX_ARCHIVE_BYTES: u64 = 10 << 30;
 pub const MAX_OVERLAY_BYTES: u64 = 256 << 20;
 /// Has the dispatch's `attemptKey`.
 pub const KEY_HEADER: &str = "x-attempt-key";
+pub const SOURCE_ARTIFACT: &str = "__source__";
+/// Stands in for the cache entry in a run that may save none.
+pub const DEPENDENCIES_ARTIFACT: &str = "__dependencies__";
 const MAX_CACHE_KEYS: usize = 10;
 const MAX_CACHE_KEY_CHARACTERS: usize = 512;
 
@@ -100,6 +103,11 @@ impl CacheQuery {
         let rule = || format!("a cache's key is one line of 1 to {MAX_CACHE_KEY_CHARACTERS} characters");
         self.keys.iter().all(is_valid).then_some(()).ok_or_else(rule)
     }
+}
+
+/// Whether it is one of the two that a `__build__` job makes, which no one gets who has not named it.
+pub fn is_own_artifact(name: &str) -> bool {
+    [SOURCE_ARTIFACT, DEPENDENCIES_ARTIFACT].contains(&name)
 }
 
 /// It becomes the name of a folder.

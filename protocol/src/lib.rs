@@ -9,6 +9,7 @@ pub mod runner;
 pub mod session;
 pub mod source;
 pub mod spec;
+pub mod typescript;
 
 mod action;
 mod id;

@@ -4,7 +4,12 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Action, ExitReason, Secret, StepKind, journal::JobReport, one_line};
+use crate::{
+    Action, ExitReason, Secret, StepKind,
+    journal::JobReport,
+    one_line,
+    typescript::{BuildStep, Module},
+};
 
 /// With its init, post and hook rows.
 pub const MAX_STEPS: usize = 1_000;
@@ -41,6 +46,9 @@ pub struct JobSpec {
     pub steps: Vec<StepSpec>,
     pub hooks: Hooks,
     pub outputs: Template,
+    /// For a job of a workflow in TypeScript.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub module: Option<Module>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -70,7 +78,12 @@ pub struct StepSpec {
     pub run: Option<String>,
     /// A built-in action.
     pub uses: Option<String>,
-    /// The action's inputs.
+    /// By this its module finds it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub function: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub build: Option<BuildStep>,
+    /// The action's inputs, or the function's secrets.
     #[serde(skip_serializing_if = "Template::is_null")]
     pub with: Template,
     /// `{event, payload}`.
@@ -159,6 +172,12 @@ impl JobSpec {
             .chain(of(StepKind::Step, &self.steps))
             .chain(of(StepKind::Post, &self.steps).rev().filter(|row| row.spec.action() == Some(Action::Cache)))
             .chain(hooks.into_iter().flat_map(|(kind, specs)| of(kind, specs)))
+    }
+
+    /// The addresses of those of its rules, rows and hooks that are functions.
+    pub fn functions(&self) -> impl Iterator<Item = &str> {
+        let others = [&self.rules, &self.hooks.before_step, &self.hooks.after_step].into_iter().flatten();
+        self.rows().map(|row| row.spec).chain(others).filter_map(|spec| spec.function.as_deref())
     }
 
     pub fn checkouts(&self) -> impl Iterator<Item = &StepSpec> {

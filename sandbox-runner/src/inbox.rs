@@ -18,12 +18,14 @@ use towline_protocol::{
     runner::{Answer, Command, Urgency},
 };
 
-use crate::{output::Requests, supervisor::Abort};
+use crate::{node::Reply, output::Requests, supervisor::Abort};
 
 pub(crate) enum Notice {
     ChildChanged,
     Proceed,
     Answer(u32, Result<Answer, String>),
+    /// From the Node with this process id.
+    Reply(u32, Reply),
     Abort(Abort),
     /// A process's output has been passed on. This is what it asked for in it.
     Drained(Requests),

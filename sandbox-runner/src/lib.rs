@@ -7,6 +7,7 @@ mod hash_files;
 mod inbox;
 mod job;
 mod memory;
+mod node;
 mod output;
 mod patterns;
 mod shell;
@@ -19,7 +20,10 @@ use std::io;
 use nix::{sys::prctl, unistd::setsid};
 use towline_protocol::runner::Command;
 
-pub use crate::hash_files::hash_files;
+pub use crate::{
+    hash_files::hash_files,
+    node::{NPM_CI, SDK_TYPES, compile},
+};
 use crate::{inbox::Inbox, output::Output, supervisor::Supervisor};
 
 /// Serves one job. An error means that there was no job to serve, or no way to report on it.

@@ -50,20 +50,22 @@ impl Shell {
             .current_dir(directory)
             // A group of its own, so that the script's `kill 0` spares the runner.
             .process_group(0);
-        spawn(command).map_err(|error| format!("cannot start `{}`: {error}", self.name))
+        let started =
+            pipe_output(&mut command).and_then(|output| Ok((command.stdin(Stdio::null()).spawn()?.id(), output)));
+        started.map_err(|error| format!("cannot start `{}`: {error}", self.name))
     }
 }
 
-/// Takes `command` by value: it holds the pipe's writing end, which must close for the output to end.
-fn spawn(mut command: Command) -> io::Result<(u32, PipeReader)> {
+/// `command` then holds the pipe's writing end, and must be dropped for the output to end.
+pub(crate) fn pipe_output(command: &mut Command) -> io::Result<PipeReader> {
     // One pipe for both streams keeps them in the order in which they were written.
     let (reader, writer) = io::pipe()?;
-    let child = command.stdin(Stdio::null()).stdout(writer.try_clone()?).stderr(writer).spawn()?;
-    Ok((child.id(), reader))
+    command.stdout(writer.try_clone()?).stderr(writer);
+    Ok(reader)
 }
 
 /// Looks in the step's PATH, then in the sandbox's, so that a step which sets PATH keeps its shell.
-fn find(name: &str, env: &Env, directory: &Path) -> Option<PathBuf> {
+pub(crate) fn find(name: &str, env: &Env, directory: &Path) -> Option<PathBuf> {
     if name.contains('/') {
         return Some(directory.join(name));
     }

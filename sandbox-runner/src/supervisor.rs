@@ -2,6 +2,7 @@
 
 use std::{
     process::ExitStatus,
+    sync::mpsc::SyncSender,
     time::{Duration, Instant},
 };
 
@@ -13,6 +14,7 @@ use towline_protocol::{
 
 use crate::{
     inbox::{Inbox, Notice},
+    node::Reply,
     output::Requests,
     tree::{self, Tree},
 };
@@ -34,6 +36,9 @@ pub(crate) struct Supervisor {
     drained: Option<Requests>,
     may_proceed: bool,
     answer: Option<(u32, Result<Answer, String>)>,
+    /// Node lives from one step to the next, so it may end while another process is waited for.
+    node: Option<(u32, Option<ExitStatus>)>,
+    reply: Option<(u32, Reply)>,
 }
 
 /// The first cause stands, and the highest urgency.
@@ -52,15 +57,17 @@ struct Stopping {
 /// What is known of a process before it starts.
 pub(crate) struct Watch {
     tree: Tree,
-    deadline: Option<Instant>,
+    pub(crate) deadline: Option<Instant>,
     /// An orderly abort lets it run on.
-    outlasts_cancel: bool,
+    pub(crate) outlasts_cancel: bool,
 }
 
 pub(crate) enum End {
     ByItself,
     TimedOut,
     Aborted(JobReport),
+    /// It is Node, and lives on.
+    Replied(Reply),
 }
 
 impl Supervisor {
@@ -73,6 +80,8 @@ impl Supervisor {
             drained: None,
             may_proceed: false,
             answer: None,
+            node: None,
+            reply: None,
         }
     }
 
@@ -83,22 +92,42 @@ impl Supervisor {
     }
 
     /// A timeout stops only what is started after this, and leaves earlier steps' servers to later steps.
-    pub(crate) fn watch(limit: Option<Duration>, outlasts_cancel: bool) -> Watch {
-        let tree = if tree::reap(|_, _| {}) { Tree::from_now() } else { Tree::default() };
+    pub(crate) fn watch(&mut self, limit: Option<Duration>, outlasts_cancel: bool) -> Watch {
+        let tree = if self.reap(|_, _| {}) { Tree::from_now() } else { Tree::default() };
         Watch { tree, deadline: limit.map(|limit| Instant::now() + limit), outlasts_cancel }
+    }
+
+    pub(crate) fn adopt_node(&mut self, pid: u32) {
+        self.node = Some((pid, None));
+    }
+
+    pub(crate) fn has_node(&mut self) -> bool {
+        self.reap(|_, _| {});
+        matches!(self.node, Some((_, None)))
+    }
+
+    pub(crate) fn notices(&self) -> SyncSender<Notice> {
+        self.inbox.sender()
     }
 
     /// Waits for `shell`; where it had to be stopped, also for all else that was, whose last words belong to it.
     /// The status is `None` if the shell would not die.
-    pub(crate) fn wait_for(&mut self, shell: u32, mut watch: Watch) -> (Option<ExitStatus>, End) {
-        let (mut exit, mut end) = (None, End::ByItself);
+    pub(crate) fn wait_for(&mut self, shell: u32, watch: &mut Watch) -> (Option<ExitStatus>, End) {
+        let (mut exit, mut end) =
+            (self.node.filter(|(pid, _)| *pid == shell).and_then(|(_, exit)| exit), End::ByItself);
+        // Also where it is older than the watch.
+        watch.tree.include_group(shell);
         loop {
-            let any_left = tree::reap(|pid, status| exit = exit.or((pid == shell).then_some(status)));
+            if let Some((_, reply)) = self.reply.take().filter(|(pid, _)| *pid == shell && self.stopping.is_none()) {
+                return (None, End::Replied(reply));
+            }
+            let any_left = self.reap(|pid, status| exit = exit.or((pid == shell).then_some(status)));
             let is_over = match &self.stopping {
                 Some(Stopping { tree, .. }) => exit.is_some() && tree.spares_any() && tree.is_empty(),
                 None => exit.is_some(),
             };
             if is_over || !any_left || self.has_given_up() {
+                self.node.take_if(|(pid, _)| *pid == shell);
                 self.stopping = None;
                 return (exit, end);
             }
@@ -175,7 +204,7 @@ impl Supervisor {
 
     /// Tells whether all are gone.
     pub(crate) fn end_all_processes(&mut self) -> bool {
-        while tree::reap(|_, _| {}) {
+        while self.reap(|_, _| {}) {
             if self.has_given_up() {
                 return false;
             }
@@ -206,8 +235,17 @@ impl Supervisor {
     }
 
     fn idle(&mut self, deadline: Option<Instant>) {
-        tree::reap(|_, _| {});
+        self.reap(|_, _| {});
         self.take_notice(deadline);
+    }
+
+    fn reap(&mut self, mut on_exit: impl FnMut(u32, ExitStatus)) -> bool {
+        tree::reap(|pid, status| {
+            if self.node == Some((pid, None)) {
+                self.node = Some((pid, Some(status)));
+            }
+            on_exit(pid, status);
+        })
     }
 
     /// Sends SIGKILL if that is due, then sleeps until something happens, or until `deadline`.
@@ -231,6 +269,7 @@ impl Supervisor {
             Some(Notice::ChildChanged) => {}
             Some(Notice::Proceed) => self.may_proceed = true,
             Some(Notice::Answer(id, result)) => self.answer = Some((id, result)),
+            Some(Notice::Reply(node, reply)) => self.reply = Some((node, reply)),
             Some(Notice::Drained(requests)) => self.drained = Some(requests),
             Some(Notice::Abort(abort)) => {
                 let urgency = abort.urgency;

@@ -27,6 +27,10 @@ impl Tree {
         Self { spared_groups: Self::default().processes().into_iter().map(|(_, group)| group).collect() }
     }
 
+    pub(crate) fn include_group(&mut self, leader: u32) {
+        self.spared_groups.remove(&leader.cast_signed());
+    }
+
     pub(crate) fn spares_any(&self) -> bool {
         !self.spared_groups.is_empty()
     }

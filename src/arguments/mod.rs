@@ -12,7 +12,7 @@ use url::Url;
 pub(crate) use self::{
     repos::{AccessArgs, DeliveriesArgs, ReplayArgs, RepoCommand, SchedulesArgs, WebhookCommand, WorkflowArgs},
     server::{AgentArgs, LogFormat, OrchestratorArgs, UpArgs},
-    workflows::{CheckArgs, EvalArgs, LaunchArgs, ReportArgs, RerunArgs, RunArgs, SubmitArgs},
+    workflows::{CheckArgs, CompileArgs, EvalArgs, LaunchArgs, ReportArgs, RerunArgs, RunArgs, SubmitArgs},
 };
 use crate::failure::Failure;
 
@@ -26,6 +26,8 @@ pub(crate) enum Command {
     Run(Box<RunArgs>),
     /// Find the faults in workflows, and what Towline cannot run
     Check(CheckArgs),
+    /// Write the lock file for the workflows in TypeScript
+    Compile(CompileArgs),
     /// Print an expression's value as JSON
     Eval(EvalArgs),
     /// Print the JSON Schema of workflows, for editors

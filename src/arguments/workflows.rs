@@ -101,6 +101,13 @@ pub(crate) struct CheckArgs {
 }
 
 #[derive(Args)]
+pub(crate) struct CompileArgs {
+    /// Write nothing, and fail if the lock file is out of date
+    #[arg(long)]
+    pub(crate) check: bool,
+}
+
+#[derive(Args)]
 pub(crate) struct EvalArgs {
     /// A JSON object whose keys are the contexts
     #[arg(long, value_name = "FILE")]

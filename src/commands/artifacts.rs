@@ -11,7 +11,7 @@ use reqwest::Method;
 use towline_archive::Summing;
 use towline_protocol::{
     api::Page,
-    archive::{Archive, Artifact, check_artifact_name},
+    archive::{Archive, Artifact, check_artifact_name, is_own_artifact},
     human_size,
 };
 
@@ -33,7 +33,7 @@ pub(super) async fn list(ShowArgs { run, json, connection }: ShowArgs) -> Result
 pub(super) async fn download(DownloadArgs { run, name, to, connection }: DownloadArgs) -> Result<(), Failure> {
     let client = Client::connect(&connection)?;
     let mut artifacts = of_run(&client, run.as_deref()).await?.items;
-    artifacts.retain(|it| name.as_ref().is_none_or(|name| *name == it.archive.name));
+    artifacts.retain(|it| name.as_ref().map_or(!is_own_artifact(&it.archive.name), |name| *name == it.archive.name));
     if artifacts.is_empty() {
         return Err(Failure::Usage(
             name.map_or_else(|| NONE.to_owned(), |name| format!("the run has no artifact {name}")),

@@ -13,7 +13,7 @@ use towline_workflow::{MAX_WORKFLOW_BYTES, Scope, Standing};
 use crate::{
     arguments::{CheckArgs, EvalArgs},
     failure::{BAD_USAGE, Failure},
-    terminal,
+    terminal, typescript,
     workflow_file::{self, Source},
     working_tree::WorkingTree,
 };
@@ -36,6 +36,13 @@ pub(super) fn check(arguments: &CheckArgs) -> Result<ExitCode, Failure> {
 
 /// Tells whether it is valid.
 fn check_file(path: &Path) -> Result<bool, Failure> {
+    if let Some((file, _)) = typescript::split(path) {
+        let exports = typescript::compile(&file)?;
+        return match exports.iter().map(|export| export.warnings).reduce(|sum, more| sum + more) {
+            Some(warnings) => print_verdict(&file.display().to_string(), 0, warnings),
+            None => terminal::print(format!("{} exports no workflow", file.display())).map(|()| true),
+        };
+    }
     let Source { file, text } = workflow_file::read(path, MAX_WORKFLOW_BYTES)?;
     let verdict = towline_workflow::check(&text);
     let errors = verdict.workflow.err().unwrap_or_default();
@@ -43,13 +50,17 @@ fn check_file(path: &Path) -> Result<bool, Failure> {
         writeln!(io::stderr(), "{}\n", terminal::diagnostics(&file, &text, &errors, &verdict.warnings))
             .map_err(Failure::from_output)?;
     }
+    print_verdict(&file, errors.len(), verdict.warnings.len())
+}
+
+fn print_verdict(file: &str, errors: usize, warnings: usize) -> Result<bool, Failure> {
     let count = |number: usize, noun: &str| format!("{number} {noun}{}", if number == 1 { "" } else { "s" });
-    terminal::print(match (errors.len(), verdict.warnings.len()) {
+    terminal::print(match (errors, warnings) {
         (0, 0) => format!("{file} is valid"),
         (0, warnings) => format!("{file} is valid, with {}", count(warnings, "warning")),
         (errors, _) => format!("{file} has {}", count(errors, "error")),
     })?;
-    Ok(errors.is_empty())
+    Ok(errors == 0)
 }
 
 pub(super) fn eval(arguments: &EvalArgs) -> Result<(), Failure> {

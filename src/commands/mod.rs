@@ -1,6 +1,7 @@
 //! What each command does.
 
 mod artifacts;
+mod compile;
 mod events;
 mod fleet;
 mod language;
@@ -22,6 +23,7 @@ pub(crate) async fn execute(command: Command) -> Result<ExitCode, Failure> {
         Command::Logs(arguments) => return logs::logs(arguments).await,
         Command::Rerun(arguments) => return runs::rerun(arguments).await,
         Command::Check(arguments) => return language::check(&arguments),
+        Command::Compile(arguments) => return compile::compile(&arguments),
         Command::Eval(arguments) => language::eval(&arguments)?,
         Command::Schema => terminal::print_json(&towline_workflow::json_schema())?,
         Command::Secret(command) => settings::execute(settings::SECRETS, command).await?,

@@ -15,7 +15,7 @@ use crate::{
     failure::Failure,
     overlay,
     terminal::{self, Destination, LiveView},
-    workflow_file,
+    typescript, workflow_file,
     working_tree::WorkingTree,
 };
 
@@ -28,6 +28,9 @@ pub(super) async fn submit(arguments: SubmitArgs) -> Result<ExitCode, Failure> {
         Some(file) => workflow_file::request(file, arguments.launch)?,
         None => NewRun { path: arguments.path, ..arguments.launch.request()? },
     };
+    if request.compiled.is_some() && arguments.repo.is_none() {
+        return Err(typescript::needs_repository());
+    }
     let mut request = NewRun { repo: arguments.repo, ..request };
     let client = Client::connect(&arguments.report.connection)?;
     if let Some(tree) = &tree {

@@ -19,7 +19,7 @@ use crate::{
     follow::follow,
     signals::{self, Termination},
     terminal::{self, Destination, LiveView},
-    workflow_file,
+    typescript, workflow_file,
 };
 
 const LINGER: Duration = Duration::from_millis(750);
@@ -46,6 +46,9 @@ pub(super) async fn up(arguments: UpArgs) -> Result<(), Failure> {
         .iter()
         .map(|file| workflow_file::request(file, LaunchArgs::default()))
         .collect::<Result<Vec<_>, _>>()?;
+    if requests.iter().any(|request| request.compiled.is_some()) {
+        return Err(typescript::needs_repository());
+    }
     let config = arguments.orchestrator.config()?;
     let agent_data = config.data.join("built-in-agent");
     let orchestrator = Orchestrator::start(config).await.map_err(Failure::internal)?;

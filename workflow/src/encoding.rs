@@ -27,7 +27,7 @@ fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, Diagnostic> {
 }
 
 /// A fault at the character that follows `before`.
-pub(crate) fn fault_after(before: &str, message: String) -> Diagnostic {
+pub fn fault_after(before: &str, message: String) -> Diagnostic {
     let last_line = before.rsplit('\n').next().unwrap_or_default();
     Diagnostic { line: before.matches('\n').count() + 1, column: last_line.chars().count() + 1, message }
 }

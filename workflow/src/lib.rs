@@ -1,5 +1,6 @@
 //! Turns the text of a workflow into a plan, and evaluates its expressions. Pure: no files, network or clock.
 
+mod compiled;
 mod encoding;
 mod expression;
 mod plan;
@@ -11,7 +12,8 @@ mod yaml;
 use towline_protocol::api::Diagnostic;
 
 pub use crate::{
-    encoding::decode,
+    compiled::{Lock, MAX_LOCK_BYTES, check_compiled},
+    encoding::{decode, fault_after},
     expression::{Room, Scope, Standing, Text, Value, evaluate},
     plan::{Expansion, JobTemplate, Launch, Leg, Needed, RunPlan, Workflow, needs_context},
     script::{OutsiderText, Script, shell_command},
@@ -34,7 +36,7 @@ pub fn check(text: &str) -> Verdict {
         Ok(root) => root,
         Err(error) => return Verdict { workflow: Err(vec![error]), warnings: Vec::new() },
     };
-    let (tree, findings) = syntax::validate(&root);
+    let (tree, findings) = syntax::validate(&root, syntax::Notation::Yaml);
     let workflow = if findings.errors.is_empty() {
         Workflow::new(tree, &findings).map_err(|message| vec![root.diagnostic(0, message)])
     } else {

@@ -34,6 +34,27 @@ pub(crate) enum Content {
 }
 
 impl Node {
+    /// A tree that has no text. Its faults are all on `line`.
+    pub(crate) fn of(json: &Json, line: usize) -> Self {
+        let content = match json {
+            Json::Array(items) => Content::Sequence(items.iter().map(|item| Self::of(item, line)).collect()),
+            Json::Object(entries) => {
+                return Self::mapping(entries.iter().map(|(key, value)| (key.as_str(), Self::of(value, line))), line);
+            }
+            value => {
+                let written = value.as_str().map_or_else(|| value.to_string(), str::to_owned);
+                Content::Scalar { value: value.clone(), written }
+            }
+        };
+        Self { content: content.into(), line, column: 1, text_start: None }
+    }
+
+    /// Likewise. Each key is on the line of its value.
+    pub(crate) fn mapping<'a>(entries: impl Iterator<Item = (&'a str, Self)>, line: usize) -> Self {
+        let entries = entries.map(|(key, value)| (Self::of(&key.into(), value.line), value));
+        Self { content: Content::Mapping(entries.collect()).into(), line, column: 1, text_start: None }
+    }
+
     /// A fault at byte `offset` of its text, or as near to that as is known.
     pub(crate) fn diagnostic(&self, offset: usize, message: String) -> Diagnostic {
         let before = self.text().and_then(|text| text.get(..offset)).filter(|_| offset > 0);

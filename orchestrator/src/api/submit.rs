@@ -12,8 +12,9 @@ use towline_protocol::{
     api::{NewRun, Rerun, Run},
     source::is_sha,
     spec::check_name,
+    typescript::Compiled,
 };
-use towline_workflow::{Launch, Workflow};
+use towline_workflow::{Launch, Workflow, check_compiled};
 
 use super::{
     App, Caller,
@@ -86,6 +87,7 @@ async fn created(shared: &Shared, submitted: Submitted) -> Result<(StatusCode, J
 async fn plan(shared: &Shared, request: NewRun, actor: String) -> Result<Submission> {
     let NewRun {
         workflow: text,
+        compiled,
         path,
         repo: name,
         git_ref,
@@ -101,18 +103,17 @@ async fn plan(shared: &Shared, request: NewRun, actor: String) -> Result<Submiss
         check_text(field, value.as_deref())?;
     }
     let (name, payload, mut origin) = (name.unwrap_or_default(), payload.unwrap_or_default(), Origin::default());
-    let is_whole = !text.is_empty() && sha.is_some();
     let mut file = path.clone().unwrap_or_else(|| "workflow".to_owned());
-    let (mut workflow, launch) = match shared.store.repo_named(&name).await? {
-        None if text.is_empty() && !name.is_empty() => return Err(Problem::not_found("repository", name)),
-        None if text.is_empty() => {
-            return Err(Problem::invalid("a run needs a `workflow`, or a `repo` to read one from"));
-        }
-        None => {
+    let given = read_given(text, compiled, &file).await?;
+    let is_whole = given.is_some() && sha.is_some();
+    let (mut workflow, launch) = match (shared.store.repo_named(&name).await?, given) {
+        (None, None) if !name.is_empty() => return Err(Problem::not_found("repository", name)),
+        (None, None) => return Err(Problem::invalid("a run needs a `workflow`, or a `repo` to read one from")),
+        (None, Some(workflow)) => {
             let repo = Some(name.clone()).filter(|name| !name.is_empty());
-            (read_text(text, &file).await?, Launch { payload, repo, git_ref, sha, ..Launch::default() })
+            (workflow, Launch { payload, repo, git_ref, sha, ..Launch::default() })
         }
-        Some(repo) => {
+        (Some(repo), given) => {
             let code = Code::of(shared, &repo).await?;
             let (tip, is_newest) = find_commit(&code, git_ref.as_deref(), sha).await?;
             origin = code.origin(&tip, &code.message(&tip.sha).await?);
@@ -121,15 +122,15 @@ async fn plan(shared: &Shared, request: NewRun, actor: String) -> Result<Submiss
                 let is_of_pull = origin.status_ref.is_none() && !tip.git_ref.is_empty();
                 origin.is_fork = shared.store.is_strangers(repo.id, &tip.sha, is_of_pull).await?;
             }
-            let workflow = if text.is_empty() {
+            let workflow = if let Some(workflow) = given {
+                workflow
+            } else {
                 let workflow;
                 (file, workflow) = read_file(&code, &tip, path.as_deref()).await?;
                 // Whatever event it plays, its check is not the one that a push or a pull request has to pass.
                 origin.status_context = repo.status_context(&file, "workflow_dispatch");
                 origin.path = Some(file.clone());
                 workflow
-            } else {
-                read_text(text, &file).await?
             };
             (workflow, code.launch(&tip, payload))
         }
@@ -161,10 +162,18 @@ async fn find_commit(code: &Code<'_>, git_ref: Option<&str>, sha: Option<String>
     Ok((code.fetch(Tip { sha, ..newest }).await?, is_newest))
 }
 
-async fn read_text(text: String, file: &str) -> Result<Workflow> {
-    tokio::task::spawn_blocking(move || towline_workflow::check(&text).workflow)
+/// `None` where the request has no workflow of its own.
+async fn read_given(text: String, compiled: Option<Compiled>, file: &str) -> Result<Option<Workflow>> {
+    match (text.is_empty(), &compiled) {
+        (true, None) => return Ok(None),
+        (false, Some(_)) => return Err(Problem::invalid("`workflow` and `compiled` do not go together")),
+        _ => {}
+    }
+    let check = move || compiled.as_ref().map_or_else(|| towline_workflow::check(&text), check_compiled).workflow;
+    tokio::task::spawn_blocking(check)
         .await
         .map_err(|_| Problem::new(StatusCode::INTERNAL_SERVER_ERROR, "reading the workflow failed"))?
+        .map(Some)
         .map_err(|errors| Problem::invalid_workflow(file, errors))
 }
 
@@ -172,17 +181,21 @@ async fn read_text(text: String, file: &str) -> Result<Workflow> {
 async fn read_file(code: &Code<'_>, tip: &Tip, path: Option<&str>) -> Result<(String, Workflow)> {
     let mut files = code.workflows(&tip.sha).await?;
     let names = files.iter().map(|file| file.name()).collect::<Vec<_>>().join(", ");
-    files.retain(|file| path.is_none_or(|path| [&file.path, file.name()].contains(&path.trim_start_matches("./"))));
+    files.retain(|file| path.is_none_or(|path| file.is_called(path.trim_start_matches("./"))));
+    // A file's own name also means its default export.
+    if let Some(default) = files.iter().position(|file| path.is_some() && !file.path.contains(".ts#")) {
+        files = vec![files.swap_remove(default)];
+    }
     match (<[_; 1]>::try_from(files), path) {
         (Ok([file]), _) => {
             let workflow = file.workflow.map_err(|errors| Problem::invalid_workflow(&file.path, errors))?;
             Ok((file.path, workflow))
         }
         _ if names.is_empty() => Err(Problem::invalid(format!("the commit {} has no workflow", tip.sha))),
-        (_, Some(path)) => {
+        (Err(exports), Some(path)) if exports.is_empty() => {
             Err(Problem::invalid(format!("the commit {} has no workflow {path}; it has {names}", tip.sha)))
         }
-        (_, None) => Err(Problem::invalid(format!("there are several workflows; name one of {names}"))),
+        _ => Err(Problem::invalid(format!("there are several workflows; name one of {names}"))),
     }
 }
 

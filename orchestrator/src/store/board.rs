@@ -3,7 +3,9 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 
 use serde_json::Value as Json;
-use towline_protocol::{EventKind, ExitReason, JobId, Status, journal::JobReport, spec::Contexts};
+use towline_protocol::{
+    EventKind, ExitReason, JobId, Status, journal::JobReport, spec::Contexts, typescript::INIT_JOB,
+};
 use towline_workflow::{Expansion, JobTemplate, Leg, Needed, Room, Scope, Standing, needs_context};
 
 use super::{
@@ -153,6 +155,16 @@ impl Change<'_> {
         Ok(needs_context(jobs.iter().map(|(key, job)| (*key, job))))
     }
 
+    pub(super) async fn insert_template(&mut self, position: usize, template: &JobTemplate) -> Result<()> {
+        let insert = sql!(
+            "INSERT INTO job_templates (run_id, position, template) VALUES ($1, $2, $3)",
+            self.run,
+            position,
+            json(template)?
+        );
+        Ok(insert.execute(self.db()).await.map(drop)?)
+    }
+
     /// A pending row for the job at `position`, without a leg.
     pub(super) async fn insert_job(
         &mut self,
@@ -260,7 +272,17 @@ impl Change<'_> {
             }
             other => other?,
         };
-        let outcome = match template.expand(&self.scope_of(board, index).await?) {
+        let scope = self.scope_of(board, index).await?;
+        // All of the workflow's own jobs need it, so none of them has begun.
+        let waits = if template.needs.iter().any(|need| need == INIT_JOB) {
+            self.join_late_group(&scope).await?
+        } else {
+            Ok(false)
+        };
+        if waits == Ok(true) {
+            return Ok(false);
+        }
+        let outcome = match waits.and_then(|_| template.expand(&scope)) {
             Ok(Expansion::Legs(legs)) if board.cards.len() + legs.len() <= MAX_JOBS + 1 => {
                 return self.add_legs(board, index, &template, legs).await.map(|()| true);
             }

@@ -19,6 +19,7 @@ const MAX_NAME_BYTES: usize = 1_000;
 struct Member {
     id: u64,
     run: RunId,
+    run_number: u64,
     job: Option<JobId>,
     cancel_in_progress: bool,
     cancel_waiting: bool,
@@ -30,20 +31,25 @@ impl Store {
     pub(crate) async fn open_gates(&self, now: Timestamp) -> Result<()> {
         let mut groups = BTreeMap::<(String, String), Vec<Member>>::new();
         let members = sql!(
-            "SELECT id, repo, name, run_id, job_id, cancel_in_progress, cancel_waiting, holds
-             FROM group_members ORDER BY id"
+            "SELECT g.id, g.repo, g.name, run_id, r.number, job_id, cancel_in_progress, cancel_waiting, holds
+             FROM group_members g JOIN runs r ON r.id = g.run_id ORDER BY g.id"
         );
         for row in members.fetch_all(&self.reader).await? {
             groups.entry((row.field("repo")?, row.field("name")?)).or_default().push(Member {
                 id: row.field("id")?,
                 run: row.field("run_id")?,
+                run_number: row.field("number")?,
                 job: row.field("job_id")?,
                 cancel_in_progress: row.field("cancel_in_progress")?,
                 cancel_waiting: row.field("cancel_waiting")?,
                 holds: row.field("holds")?,
             });
         }
-        for ((_, name), members) in groups {
+        for ((_, name), mut members) in groups {
+            // A run may join late, after its `__init__` job or an approval, and must not displace a newer one then.
+            if members.iter().all(|member| member.job.is_none()) {
+                members.sort_by_key(|member| member.run_number);
+            }
             // The oldest has the group already, in all but name.
             let holder = members.iter().position(|member| member.holds).unwrap_or(0);
             let all_before = members.iter().rposition(|member| member.cancel_in_progress).unwrap_or(0);
@@ -89,7 +95,11 @@ impl Store {
                 Some(id) => {
                     change.move_job(&mut JobState { id, status: Status::Pending }, Status::Queued, None).await?
                 }
-                None => change.move_run(Status::Queued),
+                None => {
+                    let started = sql!("SELECT id FROM runs WHERE id = $1 AND started_at IS NOT NULL", member.run);
+                    let has_started = started.fetch_optional(change.db()).await?.is_some();
+                    change.move_run(if has_started { Status::Running } else { Status::Queued });
+                }
             }
         }
         change.commit().await

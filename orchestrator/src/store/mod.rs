@@ -12,6 +12,7 @@ mod change;
 mod claims;
 mod column;
 mod deliveries;
+mod dynamic;
 mod emissions;
 mod groups;
 mod history;

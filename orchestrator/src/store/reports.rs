@@ -186,6 +186,10 @@ impl Change<'_> {
             _ => JobReport::failed(reported.exit_reason.unwrap_or(ExitReason::Error), ""),
         };
         let outcome = JobReport { error: reported.error.clone(), outputs: reported.outputs.clone(), ..outcome };
+        let outcome = match self.add_generated_jobs(attempt.job.id, &outcome).await? {
+            Ok(()) => outcome,
+            Err(fault) => JobReport::failed(ExitReason::Error, fault),
+        };
         if !attempt.job.status.can_become(outcome.status) {
             self.move_job(&mut attempt.job, Status::Running, None).await?;
         }

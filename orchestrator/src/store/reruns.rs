@@ -6,6 +6,7 @@ use towline_protocol::{
     EventKind, RunId, Status,
     api::{Job, Run},
     spec::Contexts,
+    typescript::DYNAMIC_JOB,
 };
 use towline_workflow::{JobTemplate, Leg};
 
@@ -32,8 +33,15 @@ impl Store {
         );
         let run = run.fetch_one(&self.reader).await?;
         let templates = sql!("SELECT template FROM job_templates WHERE run_id = $1 ORDER BY position", earlier.id);
-        let jobs =
-            templates.fetch_all(&self.reader).await?.iter().map(|row| row.json("template")).collect::<Result<_>>()?;
+        let templates = templates.fetch_all(&self.reader).await?;
+        let mut jobs = templates.iter().map(|row| row.json("template")).collect::<Result<Vec<JobTemplate>>>()?;
+        let kept = if only_failed { unaffected(&earlier.jobs) } else { HashSet::new() };
+        // A job that generates others does so again, unless it keeps its result.
+        let is_redone = |key: &String| {
+            let has_passed = || earlier.jobs.iter().any(|job| job.key == *key && job.status.is_clean());
+            key.starts_with(DYNAMIC_JOB) && !(kept.contains(key) && has_passed())
+        };
+        jobs.retain(|job| !job.needs.iter().any(is_redone));
         let mut contexts: Contexts = run.json("contexts")?;
         if let Some(github) = contexts.get_mut("github").and_then(|github| github.as_object_mut()) {
             github.insert("triggering_actor".to_owned(), actor.into());
@@ -45,10 +53,7 @@ impl Store {
             contexts,
             repo: earlier.repo.clone().unwrap_or_default(),
             max_log_size_bytes: run.field("max_log_size_bytes")?,
-            rerun: Some(Rerun {
-                of: earlier.id,
-                kept: if only_failed { unaffected(&earlier.jobs) } else { HashSet::new() },
-            }),
+            rerun: Some(Rerun { of: earlier.id, kept }),
             idempotency: None,
             origin: Origin {
                 repo_id: run.field("repo_id")?,
@@ -68,9 +73,9 @@ impl Store {
 impl Change<'_> {
     pub(super) async fn copy_legs(&mut self, earlier: RunId, position: usize, template: &JobTemplate) -> Result<()> {
         let legs = sql!(
-            "SELECT id, leg, status FROM jobs WHERE run_id = $1 AND position = $2 ORDER BY leg_index",
+            "SELECT id, leg, status FROM jobs WHERE run_id = $1 AND job_key = $2 ORDER BY leg_index",
             earlier,
-            position
+            template.key()
         );
         for (leg_index, row) in legs.fetch_all(self.db()).await?.into_iter().enumerate() {
             let id = self.insert_job(position, leg_index, template).await?;

@@ -222,14 +222,7 @@ impl Change<'_> {
         .execute(self.db())
         .await?;
         for (position, template) in submission.jobs.iter().enumerate() {
-            sql!(
-                "INSERT INTO job_templates (run_id, position, template) VALUES ($1, $2, $3)",
-                self.run,
-                position,
-                json(template)?
-            )
-            .execute(self.db())
-            .await?;
+            self.insert_template(position, template).await?;
             match submission.rerun.as_ref().filter(|rerun| rerun.kept.contains(template.key())) {
                 Some(rerun) => self.copy_legs(rerun.of, position, template).await?,
                 None => {

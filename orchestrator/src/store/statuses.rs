@@ -103,6 +103,8 @@ impl Change<'_> {
         let description = match (earlier, status) {
             (_, Status::Pending) if self.awaits_approval => "Waiting for an operator's approval".to_owned(),
             (None, Status::Pending) | (_, Status::Queued) => "Queued".to_owned(),
+            // It was running before it waited for its group, and its forge has not been told otherwise.
+            (Some(Status::Pending), Status::Running) => return Ok(()),
             (_, Status::Running) => "Running".to_owned(),
             _ if status.is_final() => self.ending(status).await?,
             _ => return Ok(()),

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use towline_git::Tip;
 use towline_protocol::{DeliveryStatus, Timestamp};
-use towline_workflow::skip_mark;
+use towline_workflow::{Workflow, skip_mark};
 
 use super::{Code, Occurrence, Subject, start::Start};
 use crate::{
@@ -128,11 +128,19 @@ async fn deliver(shared: &Shared, repo: &Repo, pending: &Pending, occurrence: &O
     if let Subject::Slot { path, .. } = &occurrence.subject {
         files.retain(|file| file.path == *path);
     }
-    let filters_paths = files.iter().flat_map(|file| &file.workflow).any(|it| it.filters_paths(&occurrence.event));
-    let changed_files = if filters_paths { code.changed_files(&occurrence.subject, &tip.sha).await? } else { None };
+    let is_of_change = matches!(occurrence.subject, Subject::Push { .. } | Subject::PullRequest { .. });
+    let asks_for_changes = |workflow: &Workflow| {
+        workflow.filters_paths(&occurrence.event)
+            || (workflow.has_functions() && workflow.runs_on(&occurrence.event) && is_of_change)
+    };
+    let changed_files = if files.iter().flat_map(|file| &file.workflow).any(asks_for_changes) {
+        code.changed_files(&occurrence.subject, &tip.sha).await?.map(Into::into)
+    } else {
+        None
+    };
 
-    let start = Start { shared, code: &code, pending, occurrence, tip: &tip, message: &message };
-    let (has_started, lines) = start.all(files, changed_files).await?;
+    let start = Start { shared, code: &code, pending, occurrence, tip: &tip, message: &message, changed_files };
+    let (has_started, lines) = start.all(files).await?;
     if !has_started && matches!(occurrence.subject, Subject::Slot { .. }) {
         store.request_survey(repo.id).await?;
     }

@@ -3,6 +3,7 @@
 mod changes;
 mod code;
 mod delivery;
+mod files;
 mod occurrence;
 mod start;
 mod survey;

@@ -1,12 +1,12 @@
 //! Starts each of a commit's workflows that a delivery matches, and says of each what came of it.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use towline_git::Tip;
 use towline_protocol::{DeliverySource, Trigger, api::Diagnostic, clip, one_line, spec::MAX_NAME_BYTES};
 use towline_workflow::{FOLDERS, Happening, Launch, Workflow};
 
-use super::{Code, Occurrence, Subject, code::WorkflowFile};
+use super::{Code, Occurrence, Subject, files::WorkflowFile};
 use crate::{
     Shared, credentials, now,
     store::{Idempotency, Origin, Pending, Result, Submission, Submitted},
@@ -14,6 +14,8 @@ use crate::{
 
 /// Within this time, a second delivery of one change starts no second run.
 const TWIN_WINDOW: Duration = Duration::from_secs(60);
+/// Each job is sent the names. Past this, they count as unknown.
+const MAX_CHANGES_BYTES: usize = 512 * 1024;
 const MAX_LINE_BYTES: usize = 2_000;
 
 pub(super) struct Start<'a> {
@@ -23,6 +25,8 @@ pub(super) struct Start<'a> {
     pub(super) occurrence: &'a Occurrence,
     pub(super) tip: &'a Tip,
     pub(super) message: &'a str,
+    /// `None` where they are not known, or nothing asks for them.
+    pub(super) changed_files: Option<Arc<[String]>>,
 }
 
 enum Decision {
@@ -36,11 +40,7 @@ enum Decision {
 
 impl Start<'_> {
     /// Tells whether any run was started.
-    pub(super) async fn all(
-        &self,
-        files: Vec<WorkflowFile>,
-        changed_files: Option<Vec<String>>,
-    ) -> Result<(bool, Vec<String>)> {
+    pub(super) async fn all(&self, files: Vec<WorkflowFile>) -> Result<(bool, Vec<String>)> {
         if files.is_empty() {
             let why = match &self.occurrence.subject {
                 Subject::Slot { path, .. } => format!("the default branch no longer has {path}"),
@@ -52,6 +52,7 @@ impl Start<'_> {
         }
         let disabled = self.shared.store.disabled_workflows(self.code.repo.id).await?;
         let (occurrence, git_ref) = (self.occurrence.clone(), self.filtered_ref().to_owned());
+        let changed_files = self.changed_files.clone();
         // Many patterns against many files take their time.
         let decisions = tokio::task::spawn_blocking(move || {
             let Occurrence { event, actions, .. } = &occurrence;
@@ -142,10 +143,13 @@ impl Start<'_> {
         // No caller's key can have a tab in it.
         let idempotency =
             Some(Idempotency { key: format!("{}\t{path}", self.pending.id), request_hash: String::new() });
-        let submission = match Submission::new(workflow, launch, repo.name.clone(), origin) {
+        let fits = |files: &&[String]| files.iter().map(|file| file.len() + 3).sum::<usize>() <= MAX_CHANGES_BYTES;
+        let changed_files = self.changed_files.as_deref().filter(|_| workflow.has_functions()).filter(fits);
+        let mut submission = match Submission::new(workflow, launch, repo.name.clone(), origin) {
             Ok(submission) => Submission { idempotency, ..submission },
             Err(fault) => return Ok(Err(fault)),
         };
+        submission.contexts.extend(changed_files.map(|files| ("changedFiles".to_owned(), files.into())));
         Ok(match self.shared.store.submit(&submission, now()).await? {
             Submitted::Run(_, number) => Ok(number),
             Submitted::Invalid(fault) => Err(fault),

@@ -48,6 +48,8 @@ pub struct NewRun {
     /// YAML text. Without it, the workflow is read from the repository.
     #[serde(default)]
     pub workflow: String,
+    /// Instead of that, an entry of a lock file. Its jobs find their source in the commit.
+    pub compiled: Option<crate::typescript::Compiled>,
     /// The workflow's file. Beside `workflow` it only names that, in messages and where it has no `name`.
     pub path: Option<String>,
     /// The scope of the run's secrets, variables and concurrency groups. One that was added is checked out.
@@ -66,7 +68,7 @@ pub struct NewRun {
     pub job: Option<String>,
     /// The cap on each step's log, instead of the agent's.
     pub max_log_size_bytes: Option<u64>,
-    /// One that has been uploaded. It needs `workflow`, `repo` and `sha`.
+    /// One that has been uploaded. It needs `workflow` or `compiled`, `repo` and `sha`.
     pub overlay: Option<crate::archive::Overlay>,
 }
 

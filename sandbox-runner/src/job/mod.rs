@@ -2,12 +2,13 @@
 
 mod built_in;
 mod files;
+mod function;
 mod presets;
 mod process;
 mod row;
 mod state;
 
-use std::{collections::BTreeMap, time::Instant};
+use std::{collections::BTreeMap, path::PathBuf, time::Instant};
 
 use towline_protocol::{
     ExitReason, Status, StepKind, clip, error_chain,
@@ -17,8 +18,12 @@ use towline_protocol::{
 };
 use towline_workflow::Standing;
 
-use self::{built_in::Cache, process::Role, state::State};
-use crate::{output::Output, supervisor::Supervisor, workspace::Workspace};
+use self::{
+    built_in::Cache,
+    process::{Notes, Role},
+    state::State,
+};
+use crate::{node::Link, output::Output, supervisor::Supervisor, workspace::Workspace};
 
 const MAX_RULE_ERROR_BYTES: usize = 1_000;
 
@@ -37,6 +42,13 @@ struct Job<'a> {
     errands: u32,
     /// By the index of its row, each cache that is still to be saved.
     unsaved: BTreeMap<i32, Cache>,
+    /// The top of the files that its module is among.
+    source: PathBuf,
+    has_dependencies: bool,
+    /// The last that was started, with its process id.
+    node: Option<(u32, Link)>,
+    /// What the steps of its module have returned.
+    returned: BTreeMap<String, String>,
 }
 
 /// Returns how the job ends.
@@ -54,14 +66,19 @@ pub(crate) fn run(execution: &Execution, supervisor: &mut Supervisor, output: &O
         execution,
         supervisor,
         output,
+        source: state.workspace.path.clone(),
         state,
         failure: None,
         is_halted: false,
         is_checked_out,
         errands: 0,
         unsaved: BTreeMap::new(),
+        has_dependencies: false,
+        node: None,
+        returned: BTreeMap::new(),
     };
-    job.join_group().and_then(|()| job.apply_rules()).map_or_else(|outcome| outcome, |()| job.run_rows())
+    let ready = job.join_group().and_then(|()| job.load_module()).and_then(|()| job.apply_rules());
+    ready.map_or_else(|outcome| outcome, |()| job.run_rows())
 }
 
 fn prepare(execution: &Execution) -> Result<State<'_>, String> {
@@ -117,10 +134,11 @@ impl Job<'_> {
         let (began, scope) = (Instant::now(), self.state.scope(Standing::default()));
         let name = spec.name.as_ref().and_then(|name| scope.render_text(name).ok()).map(|name| self.output.mask(&name));
         let name = StepSpec { name, ..spec.clone() }.title();
-        let verdict = if spec.run.is_some() {
-            let outcome = self.run_process(spec, Role::Rule, SETUP_STEP, &mut Default::default()).outcome;
+        let verdict = if spec.run.is_some() || spec.function.is_some() {
+            let mut notes = Notes::default();
+            let outcome = self.run_process(spec, Role::Rule, SETUP_STEP, &mut notes).outcome;
             if outcome.status == Status::Success {
-                Ok(true)
+                Ok(spec.function.is_none() || notes.outputs.contains(&("passed".to_owned(), "true".to_owned())))
             } else {
                 Err(outcome.error.unwrap_or_else(|| "was cancelled".to_owned()))
             }
@@ -169,11 +187,10 @@ impl Job<'_> {
     fn outputs(&mut self) -> Result<BTreeMap<String, String>, String> {
         let standing = self.standing();
         let outputs = self.state.scope(standing).render(&self.execution.job.outputs)?;
-        let masked: BTreeMap<_, _> = outputs
-            .entries()
-            .iter()
-            .map(|(name, value)| (name.to_string(), self.output.mask(&value.to_text())))
-            .collect();
+        let written = outputs.entries().iter().map(|(name, value)| (name.to_string(), value.to_text().to_string()));
+        let all = std::mem::take(&mut self.returned).into_iter().chain(written);
+        let masked: BTreeMap<_, _> =
+            all.map(|(name, value)| (self.output.mask(&name), self.output.mask(&value))).collect();
         match serde_json::to_vec(&masked).map_or(usize::MAX, |json| json.len()) {
             ..=MAX_OUTPUTS_BYTES => Ok(masked),
             _ => Err(format!("they are larger than {MAX_OUTPUTS_BYTES} bytes")),

@@ -1,22 +1,23 @@
-//! Runs one script, and takes in what it leaves in its output and its files.
+//! Runs one script, and takes in what a process leaves in its output and its files.
 
-use std::{io::PipeReader, os::unix::process::ExitStatusExt, process::ExitStatus, time::Duration};
+use std::{os::unix::process::ExitStatusExt, path::PathBuf, process::ExitStatus, time::Duration};
 
 use nix::sys::signal::Signal;
 use towline_protocol::{
     ExitReason, Level, clip, human_duration,
     journal::{Annotation, JobReport},
     runner::Event,
-    spec::StepSpec,
+    spec::{Env, StepSpec},
 };
 use towline_workflow::{Scope, Script};
 
 use super::{Job, files::Files, presets};
 use crate::{
     memory,
+    node::Reply,
     output::{Request, Requests},
     shell::Shell,
-    supervisor::{End, LIMIT_AFTER_ABORT, Supervisor, Watch},
+    supervisor::{End, LIMIT_AFTER_ABORT},
 };
 
 const MINUTE: Duration = Duration::from_secs(60);
@@ -54,13 +55,21 @@ pub(super) struct Notes {
     pub(super) summary: String,
 }
 
-struct Started {
-    shell: u32,
-    pipe: PipeReader,
-    watch: Watch,
-    limit: Option<Duration>,
-    files: Files,
-    allows_unsecure: bool,
+/// What a script and a function both begin with.
+pub(super) struct Setting {
+    pub(super) files: Files,
+    pub(super) scope: Scope,
+    pub(super) env: Env,
+    shell: Option<String>,
+    pub(super) directory: PathBuf,
+    memory_kills: Option<u64>,
+}
+
+/// How its process has come to an end.
+pub(super) struct Ending {
+    pub(super) exit: Option<ExitStatus>,
+    pub(super) end: End,
+    pub(super) limit: Option<Duration>,
 }
 
 impl Role {
@@ -89,21 +98,42 @@ impl Run {
 impl Job<'_> {
     /// Its output goes to the log of row `index`.
     pub(super) fn run_process(&mut self, spec: &StepSpec, role: Role, index: i32, notes: &mut Notes) -> Run {
-        if spec.uses.is_some() || !spec.emit.is_null() {
+        if spec.uses.is_some() || !spec.emit.is_null() || spec.build.is_some() {
             return self.run_built_in(spec, role, index, notes);
         }
-        let memory_kills = || self.execution.own_cgroup.then(memory::kill_count).flatten();
-        let memory_kills_before = memory_kills();
-        let Started { shell, pipe, watch, limit, files, allows_unsecure } = match self.start(spec, role) {
-            Ok(Some(started)) => started,
-            Ok(None) => return Run::SUCCESS,
-            Err(cause) => return Run::faulty(&clip(&self.output.mask(&cause), MAX_ERROR_BYTES)),
-        };
-        self.output.capture(index, pipe);
-        let (exit, end) = self.supervisor.wait_for(shell, watch);
+        if spec.function.is_some() {
+            return self.run_function(spec, role, index, notes);
+        }
+        let run = self.run_script(spec, role, index, notes);
+        run.unwrap_or_else(|cause| self.unstarted(&cause))
+    }
+
+    pub(super) fn unstarted(&self, cause: &str) -> Run {
+        Run::faulty(&clip(&self.output.mask(cause), MAX_ERROR_BYTES))
+    }
+
+    pub(super) fn setting(&mut self, spec: &StepSpec, role: Role) -> Result<Setting, String> {
+        let files =
+            Files::create(&self.state.next_file()).map_err(|error| format!("cannot make its files: {error}"))?;
+        let standing = self.standing();
+        let mut scope = self.state.scope_of(spec, standing)?;
+        scope.set("github", scope.context("github").with(files.context()));
+        let env = self.state.process_env(&scope);
+        let (shell, directory) = self.state.shell_and_directory(spec, matches!(role, Role::Step { .. }), &scope)?;
+        Ok(Setting { files, scope, env, shell, directory, memory_kills: self.memory_kills() })
+    }
+
+    /// Takes in what the process has left.
+    pub(super) fn conclude(
+        &mut self,
+        setting: &Setting,
+        Ending { exit, end, limit }: Ending,
+        notes: &mut Notes,
+    ) -> Run {
+        let allows_unsecure = setting.env.get(ALLOW_UNSECURE).is_some_and(|value| value.eq_ignore_ascii_case("true"));
         self.output.drain();
         let requests = self.supervisor.wait_until_drained();
-        let (requests, files) = (self.grant(requests, allows_unsecure, notes), self.take_files(&files, notes));
+        let (requests, files) = (self.grant(requests, allows_unsecure, notes), self.take_files(&setting.files, notes));
 
         let failed = |what: String| JobReport::failed(ExitReason::Error, what);
         let was_aborted = matches!(end, End::Aborted(_));
@@ -116,7 +146,8 @@ impl Job<'_> {
             (_, Some(0), _) => requests
                 .and(files)
                 .map_or_else(|fault| failed(clip(&self.output.mask(&fault), MAX_ERROR_BYTES)), |()| JobReport::SUCCESS),
-            _ if memory_kills() > memory_kills_before => self.execution.job.out_of_memory(),
+            _ if self.memory_kills() > setting.memory_kills => self.execution.job.out_of_memory(),
+            (End::Replied(Reply::Failed { error, .. }), ..) => failed(clip(&self.output.mask(&error), MAX_ERROR_BYTES)),
             (_, Some(code), _) => failed(format!("exited with code {code}")),
             (_, _, Some(signal)) => failed(format!("was ended by {}", signal_name(signal))),
             (_, None, None) => failed("ended without an exit status".to_owned()),
@@ -124,28 +155,31 @@ impl Job<'_> {
         Run { outcome, exit, was_aborted }
     }
 
-    /// `None` where there is nothing to run.
-    fn start(&mut self, spec: &StepSpec, role: Role) -> Result<Option<Started>, String> {
-        let preset =
-            spec.preset.as_deref().map(|name| presets::find(name, &self.state.workspace.path)).transpose()?.flatten();
-        let Some(spec) = preset.as_ref().or(Some(spec).filter(|spec| spec.run.is_some())) else { return Ok(None) };
+    /// An error is why it could not start.
+    fn run_script(&mut self, spec: &StepSpec, role: Role, index: i32, notes: &mut Notes) -> Result<Run, String> {
+        let preset = spec.preset.as_deref().map(|name| presets::find(name, &self.state.workspace.path)).transpose()?;
+        let spec = match &preset {
+            Some(Some(preset)) => preset,
+            Some(None) => return Ok(Run::SUCCESS),
+            None => spec,
+        };
+        // To pass over what a newer orchestrator has sent would make the job green.
+        let script = spec.run.as_deref().ok_or("this agent does not know this kind of step; upgrade it")?;
+        let mut setting = self.setting(spec, role)?;
+        let shell = Shell::find(setting.shell.as_deref(), &setting.env, &setting.directory)?;
+        let script = Script::render(script, &shell.name, &setting.scope)?;
+        setting.env.extend(script.variables);
 
-        let files =
-            Files::create(&self.state.next_file()).map_err(|error| format!("cannot make its files: {error}"))?;
-        let standing = self.standing();
-        let mut scope = self.state.scope_of(spec, standing)?;
-        scope.set("github", scope.context("github").with(files.context()));
-        let mut env = self.state.process_env(&scope);
-        let (shell, directory) = self.state.shell_and_directory(spec, matches!(role, Role::Step { .. }), &scope)?;
-        let shell = Shell::find(shell.as_deref(), &env, &directory)?;
-        let script = Script::render(spec.run.as_deref().unwrap_or_default(), &shell.name, &scope)?;
-        env.extend(script.variables);
+        let (limit, outlasts_cancel) = self.announce(spec, role, &setting.scope)?;
+        let mut watch = self.supervisor.watch(limit, outlasts_cancel);
+        let (shell, pipe) = shell.start(&script.text, setting.files.base(), &setting.env, &setting.directory)?;
+        self.output.capture(index, pipe);
+        let (exit, end) = self.supervisor.wait_for(shell, &mut watch);
+        Ok(self.conclude(&setting, Ending { exit, end, limit }, notes))
+    }
 
-        let (limit, outlasts_cancel) = self.announce(spec, role, &scope)?;
-        let watch = Supervisor::watch(limit, outlasts_cancel);
-        let (shell, pipe) = shell.start(&script.text, files.base(), &env, &directory)?;
-        let allows_unsecure = env.get(ALLOW_UNSECURE).is_some_and(|value| value.eq_ignore_ascii_case("true"));
-        Ok(Some(Started { shell, pipe, watch, limit, files, allows_unsecure }))
+    fn memory_kills(&self) -> Option<u64> {
+        self.execution.own_cgroup.then(memory::kill_count).flatten()
     }
 
     /// Tells the agent of what is about to start, and returns its time limit and whether it outlasts a cancel.

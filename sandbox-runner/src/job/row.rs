@@ -57,6 +57,9 @@ impl Job<'_> {
 
         let status = run.outcome.status;
         let is_tolerated = status == Status::Failed && on_failure == OnFailure::Tolerate && !run.was_aborted;
+        if row.kind == StepKind::Step && (row.spec.function.is_some() || row.spec.build.is_some()) {
+            self.returned.extend(notes.outputs.iter().cloned());
+        }
         self.state.record(row.spec, status, if is_tolerated { Status::Success } else { status }, notes.outputs);
         if status == Status::Failed && !is_tolerated {
             self.is_halted |= on_failure == OnFailure::Halt;

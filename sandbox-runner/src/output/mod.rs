@@ -69,6 +69,11 @@ impl Output {
         self.order(Order::Capture(step_index, pipe));
     }
 
+    /// From now on Node's output is this row's, up to the next `drain`. A new Node comes with its pipe.
+    pub(crate) fn capture_node(&self, step_index: i32, pipe: Option<PipeReader>) {
+        self.order(Order::CaptureNode(step_index, pipe));
+    }
+
     /// A line of the runner's own, or none if it is empty, as though a process had written it and been drained.
     pub(crate) fn write_line(&self, step_index: i32, line: &str) -> io::Result<()> {
         let (reader, mut writer) = io::pipe()?;

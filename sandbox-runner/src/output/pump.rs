@@ -36,6 +36,7 @@ const LAST_READS: usize = 16;
 pub(super) enum Order {
     Report(Event),
     Capture(i32, PipeReader),
+    CaptureNode(i32, Option<PipeReader>),
     Drain,
     Finish(JobReport),
 }
@@ -55,6 +56,8 @@ struct Capture {
     pipe: Option<PipeReader>,
     /// The runner is still waiting for its process.
     is_current: bool,
+    /// Its process serves one row after another.
+    is_nodes: bool,
     utf8: Utf8Stream,
     scanner: Scanner,
     masked: MaskedStream,
@@ -91,22 +94,39 @@ impl Pump {
             bell.read_exact(&mut [0])?;
             match orders.recv().map_err(io::Error::other)? {
                 Order::Report(event) => self.logs.agent.send(&event),
-                Order::Capture(step_index, pipe) => self.capture(step_index, pipe),
+                Order::Capture(step_index, pipe) => self.capture(step_index, Some(pipe), false),
+                Order::CaptureNode(step_index, pipe) => self.capture_node(step_index, pipe),
                 Order::Drain => self.drain(),
                 Order::Finish(outcome) => return self.finish(outcome),
             }
         }
     }
 
-    fn capture(&mut self, step_index: i32, pipe: PipeReader) {
+    fn capture(&mut self, step_index: i32, pipe: Option<PipeReader>, is_nodes: bool) {
         // One read can then fill a chunk. Where the kernel refuses, the chunks are only smaller.
-        let _ = fcntl(&pipe, FcntlArg::F_SETPIPE_SZ(MAX_CHUNK_BYTES as i32));
+        let _ = pipe.as_ref().map(|pipe| fcntl(pipe, FcntlArg::F_SETPIPE_SZ(MAX_CHUNK_BYTES as i32)));
         let (utf8, scanner, masked) = (Utf8Stream::default(), Scanner::new(self.shows_debug), MaskedStream::default());
-        self.captures.push(Capture { step_index, pipe: Some(pipe), is_current: true, utf8, scanner, masked });
+        self.captures.push(Capture { step_index, pipe, is_current: true, is_nodes, utf8, scanner, masked });
+    }
+
+    fn capture_node(&mut self, step_index: i32, new: Option<PipeReader>) {
+        let Some(earlier) = self.captures.iter().position(|capture| capture.is_nodes) else {
+            return self.capture(step_index, new, true);
+        };
+        if new.is_some() {
+            self.captures[earlier].is_nodes = false;
+            return self.capture(step_index, new, true);
+        }
+        let mut capture = self.captures.remove(earlier);
+        capture.pass_on("", true, &mut self.logs);
+        let scanner = Scanner::new(self.shows_debug);
+        self.captures.push(Capture { step_index, is_current: true, scanner, ..capture });
     }
 
     fn drain(&mut self) {
-        let deadline = Instant::now() + DRAIN;
+        // Node's pipe stays open, and all that it wrote is in there by now.
+        let is_nodes = self.captures.last().is_some_and(|capture| capture.is_nodes);
+        let deadline = Instant::now() + if is_nodes { Duration::ZERO } else { DRAIN };
         // At least once, so that what the process itself wrote is in before it is reported as ended.
         while self.captures.last().is_some_and(|capture| capture.pipe.is_some()) {
             let is_last_read = Instant::now() >= deadline;
@@ -173,7 +193,9 @@ impl Capture {
     fn pass_on(&mut self, text: &str, ends_line: bool, logs: &mut Logs) {
         let mut masks = logs.masks.lock();
         let text = self.scanner.scan(text, ends_line, &mut masks);
-        let text = self.masked.push(&text, self.pipe.is_none(), &mut masks);
+        // What was held back of one function's output would show in the log of the next.
+        let is_last = self.pipe.is_none() || (self.is_nodes && ends_line);
+        let text = self.masked.push(&text, is_last, &mut masks);
         drop(masks);
         let (cap, batch) =
             logs.rows.entry(self.step_index).or_insert_with(|| (Cap::new(logs.max_bytes), Batch::default()));

@@ -167,9 +167,7 @@ impl JobTemplate {
     }
 
     fn group_needs_sandbox(&self) -> bool {
-        let mut templates =
-            strings(&self.concurrency).into_iter().filter_map(|text| expression::Template::parse(text).ok());
-        templates.any(|template| template.expressions().any(|(_, it)| it.check_names(KNOWN_AT_DISPATCH).is_err()))
+        needs_more_than(&self.concurrency, KNOWN_AT_DISPATCH)
     }
 }
 
@@ -193,6 +191,12 @@ impl Scope {
     pub fn job_env(&self, job: &JobSpec) -> Result<Value, String> {
         job.env.iter().try_fold(Value::object([]), |env, layer| self.add_variables(&env, layer))
     }
+}
+
+/// Whether an expression in `tree` uses a context or a function that is not among `known`.
+pub(super) fn needs_more_than(tree: &Json, known: &[&str]) -> bool {
+    let mut templates = strings(tree).into_iter().filter_map(|text| expression::Template::parse(text).ok());
+    templates.any(|template| template.expressions().any(|(_, it)| it.check_names(known).is_err()))
 }
 
 /// Every string and key in `tree`.

@@ -26,6 +26,7 @@ use crate::{expression::Scope, syntax::Findings};
 
 /// What `init` can name. The runner has their scripts.
 pub(crate) const PRESETS: &[&str] = &["mise", "auto"];
+pub(crate) const KNOWN_AT_SUBMISSION: &[&str] = &["github", "inputs", "vars"];
 /// The contexts that the orchestrator has.
 pub(crate) const KNOWN_AT_DISPATCH: &[&str] = &["github", "inputs", "vars", "needs", "strategy", "matrix"];
 /// Each job gets a copy of the workflow's `env`, so its size counts 256 times.
@@ -47,6 +48,8 @@ pub struct Workflow {
 pub struct RunPlan {
     run_name: Option<String>,
     concurrency: Template,
+    /// Instead of that, where an `__init__` job has to work it out.
+    late_concurrency: Template,
 }
 
 impl Workflow {
@@ -64,9 +67,13 @@ impl Workflow {
             jobs.push(read_job(&tree, &keys, key, job, refusal).map_err(|error| error.to_string())?);
         }
         let text = |key: &str| tree[key].as_str().filter(|text| !text.trim().is_empty());
+        let (mut concurrency, mut late_concurrency) = (tree["concurrency"].clone(), Json::Null);
+        if job::needs_more_than(&concurrency, KNOWN_AT_SUBMISSION) {
+            std::mem::swap(&mut concurrency, &mut late_concurrency);
+        }
         Ok(Self {
             name: text("name").map(|name| one_line(name, MAX_NAME_BYTES)),
-            run: RunPlan { run_name: text("run-name").map(str::to_owned), concurrency: tree["concurrency"].clone() },
+            run: RunPlan { run_name: text("run-name").map(str::to_owned), concurrency, late_concurrency },
             jobs,
             on: match &tree["on"] {
                 Json::Array(events) => {
@@ -82,6 +89,11 @@ impl Workflow {
         let spec = JobSpec { key: "workflow".to_owned(), ..JobSpec::default() };
         let job = JobTemplate { refusal: Some(fault), spec, ..JobTemplate::default() };
         Self { name: None, run: RunPlan::default(), jobs: vec![job], on: Json::Null }
+    }
+
+    /// Whether it has code that may ask which files have changed.
+    pub fn has_functions(&self) -> bool {
+        self.jobs.iter().any(|job| job.spec.functions().next().is_some())
     }
 
     /// Drops every job but `key` and what it needs.
@@ -117,6 +129,11 @@ impl RunPlan {
 
     pub fn concurrency(&self, scope: &Scope) -> Result<Option<Concurrency>, String> {
         scope.concurrency(&self.concurrency)
+    }
+
+    /// `scope` has the outputs of the run's `__init__` job.
+    pub fn late_concurrency(&self, scope: &Scope) -> Result<Option<Concurrency>, String> {
+        scope.concurrency(&self.late_concurrency)
     }
 }
 

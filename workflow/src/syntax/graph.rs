@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 
 use towline_protocol::{Action, spec::MAX_STEPS};
 
-use super::{Findings, advice, shape::Finding, suggestion};
+use super::{Findings, Notation, advice, shape::Finding, suggestion};
 use crate::yaml::Node;
 
 const MAX_JOBS: usize = 256;
@@ -59,7 +59,7 @@ fn check_id(findings: &mut Findings, node: &Node, whose: &str) {
     let is_valid = id.len() <= MAX_ID_BYTES
         && id.starts_with(|first: char| first.is_ascii_alphabetic() || first == '_')
         && id.chars().all(|character| character.is_ascii_alphanumeric() || matches!(character, '-' | '_'));
-    if id.starts_with("__") {
+    if id.starts_with("__") && findings.notation == Notation::Yaml {
         findings.note(node, format!("`{id}` cannot be the id of {whose}: ids that begin with `__` are reserved"));
     } else if !is_valid && !id.is_empty() && !crate::expression::has_expression(id) {
         let rule = format!("begins with a letter or `_`, and has at most {MAX_ID_BYTES} letters, digits, `-` and `_`");

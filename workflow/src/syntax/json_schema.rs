@@ -37,10 +37,10 @@ fn schema(shape: &Shape, takes_expression: bool, definitions: &mut Map<String, J
         Shape::Word(words) => json!({"enum": words}),
         Shape::List(item) => json!({"type": "array", "items": inner(item)}),
         Shape::Map(value) | Shape::Variables(value) => json!({"type": "object", "additionalProperties": inner(value)}),
-        Shape::Mapping([fields]) => define(fields, takes_expression, definitions),
         Shape::Mapping(variants) => {
-            let variants = variants.iter().map(|fields| define(fields, takes_expression, definitions));
-            json!({"anyOf": variants.collect::<Vec<_>>()})
+            let written = variants.iter().filter(|fields| !fields.is_compiled);
+            let variants: Vec<_> = written.map(|fields| define(fields, takes_expression, definitions)).collect();
+            <[_; 1]>::try_from(variants).map_or_else(|variants| json!({"anyOf": variants}), |[only]| only)
         }
     };
     if takes_expression { json!({"anyOf": [plain, {"$ref": "#/definitions/expression"}]}) } else { plain }

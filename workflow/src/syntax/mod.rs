@@ -9,7 +9,7 @@ mod validate;
 mod workflow;
 
 pub use self::json_schema::json_schema;
-pub(crate) use self::validate::{Findings, validate};
+pub(crate) use self::validate::{Findings, Notation, validate};
 
 /// "; did you mean …?" where one of `candidates` is close to `written`, else nothing.
 pub(crate) fn suggestion<'a>(written: &str, candidates: impl Iterator<Item = &'a str>) -> String {

@@ -41,6 +41,8 @@ pub(super) struct Fields {
     pub(super) groups: &'static [&'static [Field]],
     /// The shape of any other key's value, where there may be others.
     pub(super) rest: Option<&'static Shape>,
+    /// Only the compiler of TypeScript writes it.
+    pub(super) is_compiled: bool,
 }
 
 pub(super) struct Field {
@@ -72,7 +74,11 @@ pub(super) const fn required(key: &'static str, shape: Shape) -> Field {
 }
 
 pub(super) const fn fields(what: &'static str, groups: &'static [&'static [Field]]) -> Fields {
-    Fields { what, groups, rest: None }
+    Fields { what, groups, rest: None, is_compiled: false }
+}
+
+pub(super) const fn compiled(what: &'static str, groups: &'static [&'static [Field]]) -> Fields {
+    Fields { is_compiled: true, ..fields(what, groups) }
 }
 
 impl Fields {

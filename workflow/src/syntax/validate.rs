@@ -9,7 +9,7 @@ use super::{
     advice, graph,
     shape::{Fields, Finding, Names, Shape},
     suggestion,
-    workflow::WORKFLOW,
+    workflow::{COMPILED_WORKFLOW, WORKFLOW},
 };
 use crate::{
     expression::{Fault, Room, Template, has_expression, number_text, parse_condition},
@@ -26,12 +26,21 @@ pub(crate) struct Findings {
     pub(crate) warnings: BTreeSet<Diagnostic>,
     /// By job, the first thing in it that Towline cannot run. `None` is for all jobs.
     pub(crate) refusals: BTreeMap<Option<String>, Diagnostic>,
+    pub(super) notation: Notation,
     /// The job that is being read.
     pub(super) job: Option<String>,
     /// Bounds the text that trying out scripts may make.
     pub(super) trials: Room,
     /// Also those that were found before, or were too many to keep.
     errors_found: usize,
+}
+
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(crate) enum Notation {
+    #[default]
+    Yaml,
+    /// What TypeScript compiles to.
+    Compiled,
 }
 
 /// Where in the syntax a node stands.
@@ -44,9 +53,10 @@ struct Place<'a> {
 }
 
 /// The workflow as JSON, in which each value has the kind that the syntax asks for, or is an expression.
-pub(crate) fn validate(root: &Node) -> (Json, Findings) {
-    let mut findings = Findings::default();
-    let workflow = findings.read(root, &WORKFLOW, Place { what: "a workflow", names: &[] });
+pub(crate) fn validate(root: &Node, notation: Notation) -> (Json, Findings) {
+    let mut findings = Findings { notation, ..Findings::default() };
+    let shape = if notation == Notation::Yaml { &WORKFLOW } else { &COMPILED_WORKFLOW };
+    let workflow = findings.read(root, shape, Place { what: "a workflow", names: &[] });
     graph::check(&mut findings, root);
     (workflow, findings)
 }
@@ -232,7 +242,9 @@ impl Findings {
 
     fn mapping(&mut self, node: &Node, variants: &'static [Fields], place: Place<'_>) -> Json {
         let entries = self.entries(node, false, place);
-        let mut candidates: Vec<_> = variants.iter().collect();
+        let variants: Vec<_> =
+            variants.iter().filter(|fields| !fields.is_compiled || self.notation == Notation::Compiled).collect();
+        let mut candidates = variants.clone();
         for (key, ..) in &entries {
             if candidates.iter().any(|fields| fields.get(key).is_some()) {
                 candidates.retain(|fields| fields.get(key).is_some());

@@ -4,7 +4,7 @@ use serde_json::Value as Json;
 
 use super::{
     events::ON,
-    shape::{Field, Fields, Finding, Names, Shape, Shape::*, fields, key, required},
+    shape::{Field, Fields, Finding, Names, Shape, Shape::*, compiled, fields, key, required},
 };
 use crate::{
     expression::{Scope, Value},
@@ -27,7 +27,19 @@ pub(super) const WORKFLOW: Shape = Mapping(&[fields(
     ]],
 )]);
 
-const RUN: Names = &["github", "inputs", "vars"];
+/// Its `env` and its group may come from an `__init__` job.
+pub(super) const COMPILED_WORKFLOW: Shape = Mapping(&[compiled(
+    "a workflow",
+    &[&[
+        key("name", Text),
+        key("on", ON),
+        key("env", With(&["github", "inputs", "vars", "needs", "secrets"], &ENV)),
+        key("concurrency", With(NEEDS, &CONCURRENCY)),
+        required("jobs", Map(&JOB)),
+    ]],
+)]);
+
+const RUN: Names = plan::KNOWN_AT_SUBMISSION;
 const NEEDS: Names = &["github", "inputs", "vars", "needs"];
 const JOB_IF: Names = &["github", "inputs", "vars", "needs", "always", "cancelled", "failure", "success"];
 const LEG: Names = plan::KNOWN_AT_DISPATCH;
@@ -151,9 +163,12 @@ const TOWLINE_JOB: &[Field] = &[
     key("retry", Either(&[ATTEMPTS, Mapping(&[fields("a job's `retry`", &[JOB_RETRY])])])),
     key("checkout", Boolean),
     key("rules", List(&Mapping(RULES))),
-    key("init", OneOrMany(&Either(&[Word(plan::PRESETS), Mapping(&[fields("an init entry", &[ROW, SCRIPT, CACHE])])]))),
+    key("init", OneOrMany(&Either(&[Word(plan::PRESETS), Mapping(INIT)]))),
     key("hooks", Mapping(&[fields("`hooks`", &[HOOKS])])),
 ];
+
+const INIT: &[Fields] =
+    &[fields("an init entry", &[ROW, SCRIPT, CACHE]), compiled("an init entry", &[ROW, FUNCTION, CACHE])];
 
 const CALL: &[Field] = &[
     required("uses", Unsupported(&NonEmpty)),
@@ -163,9 +178,8 @@ const CALL: &[Field] = &[
 
 const COMBINATIONS: Shape = List(&Map(&Any));
 const MATRIX: Fields = Fields {
-    what: "`matrix`",
-    groups: &[&[key("include", COMBINATIONS), key("exclude", COMBINATIONS)]],
     rest: Some(&List(&Any)),
+    ..fields("`matrix`", &[&[key("include", COMBINATIONS), key("exclude", COMBINATIONS)]])
 };
 const STRATEGY: Shape = Mapping(&[fields(
     "`strategy`",
@@ -227,6 +241,8 @@ const STEPS: &[Fields] = &[
     fields("a wait step", &[ROW, &[required("wait", Unsupported(&OneOrMany(&NonEmpty)))]]),
     fields("a wait-all step", &[ROW, &[required("wait-all", Unsupported(&Either(&[Null, Boolean])))]]),
     fields("a cancel step", &[ROW, &[required("cancel", Unsupported(&NonEmpty))]]),
+    compiled("a step", &[ROW, FUNCTION, STEP_ONLY]),
+    compiled("a step", &[ROW, &[required("build", Word(&["source", "dependencies"]))]]),
 ];
 const EMIT: Shape = Mapping(&[fields("`emit`", &[&[required("event", NonEmpty), key("payload", Any)]])]);
 
@@ -241,6 +257,11 @@ const ROW: &[Field] = &[
 ];
 const SCRIPT: &[Field] =
     &[required("run", With(STEP, &Text)), key("shell", SHELL), key("working-directory", With(STEP, &Text))];
+const FUNCTION: &[Field] = &[
+    required("function", NonEmpty),
+    key("with", With(STEP, &Map(&Text))),
+    key("working-directory", With(STEP, &Text)),
+];
 const STEP_ONLY: &[Field] =
     &[key("keep-going", With(STEP, &Boolean)), key("background", Checked(&Boolean, is_foreground))];
 const CACHE: &[Field] = &[key("cache", With(STEP, &Mapping(&[fields("`cache`", &[CACHE_KEYS])])))];
@@ -258,9 +279,10 @@ const RULES: &[Fields] = &[
         &[RULE_NAME, SCRIPT, &[key("env", With(STEP, &ENV)), key("timeout-minutes", With(STEP, &MINUTES))]],
     ),
     fields("a rule with a condition", &[RULE_NAME, &[required("if", With(STEP_IF, &Condition))]]),
+    compiled("a rule", &[RULE_NAME, FUNCTION, &[key("timeout-minutes", With(STEP, &MINUTES))]]),
 ];
 
-const HOOK: Shape = OneOrMany(&Mapping(&[fields("a hook", &[ROW, SCRIPT])]));
+const HOOK: Shape = OneOrMany(&Mapping(&[fields("a hook", &[ROW, SCRIPT]), compiled("a hook", &[ROW, FUNCTION])]));
 const HOOKS: &[Field] = &[
     key("before-step", HOOK),
     key("after-step", HOOK),

@@ -5,7 +5,7 @@ use std::{io, path::Path};
 use globset::Glob;
 use towline_archive::{FAST, unpack};
 use towline_protocol::{
-    archive::{Archive, Artifact, NewArchive, Upload, check_artifact_name},
+    archive::{Archive, Artifact, NewArchive, Upload, check_artifact_name, is_own_artifact},
     human_size,
     runner::{Fetched, Transfer},
 };
@@ -21,6 +21,9 @@ impl Turn<'_, '_> {
     pub(super) fn upload_artifact(&mut self, inputs: &Inputs) -> Result<(), Setback> {
         let name = inputs.text("name").unwrap_or_else(|| "artifact".to_owned());
         check_artifact_name(&name)?;
+        if is_own_artifact(&name) {
+            return Err(format!("the name {name} is reserved").into());
+        }
         if self.job.output.mask(&name) != name {
             return Err("an artifact's name is shown to all, and this one has a secret in it".to_owned().into());
         }
@@ -63,7 +66,8 @@ impl Turn<'_, '_> {
             }
         }
         let all: Vec<Artifact> = self.request(Transfer::ListArtifacts)?;
-        let chosen = choose(all.into_iter().map(|artifact| artifact.archive).collect(), inputs)?;
+        let all = all.into_iter().map(|artifact| artifact.archive).filter(|it| !is_own_artifact(&it.name));
+        let chosen = choose(all.collect(), inputs)?;
         // From its version 5 on, the action gives a lone artifact no folder of its own.
         let is_older =
             ["@v1", "@v2", "@v3", "@v4"].iter().any(|old| uses.split('.').next().is_some_and(|it| it.ends_with(old)));

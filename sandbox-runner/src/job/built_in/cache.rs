@@ -24,9 +24,9 @@ const MAX_LOOKUPS: usize = 3;
 
 pub(in crate::job) struct Cache {
     /// Its first key is the one that it is saved under.
-    query: CacheQuery,
-    patterns: Patterns,
-    overwrite: bool,
+    pub(super) query: CacheQuery,
+    pub(super) patterns: Patterns,
+    pub(super) overwrite: bool,
 }
 
 impl Turn<'_, '_> {
@@ -87,10 +87,7 @@ impl Turn<'_, '_> {
     fn restore_cache(&mut self, cache: &Cache, inputs: &Inputs) -> Result<bool, Setback> {
         let (key, only_looks, must_hit) =
             (&cache.query.keys[0], inputs.flag("lookup-only")?, inputs.flag("fail-on-cache-miss")?);
-        let found = match self.find_and_restore(cache, only_looks) {
-            Ok(found) => found,
-            Err(setback) => self.put_up_with(setback, &format!("The cache {key} is not restored")).map(|()| None)?,
-        };
+        let found = self.find(cache, only_looks)?;
         self.set_output("cache-primary-key", key);
         let Some(Archive { name, checksum, .. }) = found else {
             let miss = format!("no cache is found for {}", cache.query.keys.join(", "));
@@ -105,6 +102,13 @@ impl Turn<'_, '_> {
         self.set_output("cache-hit", name == *key);
         self.set_output("cache-matched-key", &name);
         Ok(name == *key)
+    }
+
+    /// And restores it. Trouble makes it a miss.
+    pub(super) fn find(&mut self, cache: &Cache, only_looks: bool) -> Result<Option<Archive>, Setback> {
+        self.find_and_restore(cache, only_looks).or_else(|setback| {
+            self.put_up_with(setback, &format!("The cache {} is not restored", cache.query.keys[0])).map(|()| None)
+        })
     }
 
     fn find_and_restore(&mut self, cache: &Cache, only_looks: bool) -> Result<Option<Archive>, Setback> {
@@ -136,7 +140,7 @@ impl Turn<'_, '_> {
     }
 
     /// With anything but the job's own end.
-    fn put_up_with(&mut self, setback: Setback, result: &str) -> Result<(), Setback> {
+    pub(super) fn put_up_with(&mut self, setback: Setback, result: &str) -> Result<(), Setback> {
         let cause = match setback {
             Setback::Fault(fault) => fault,
             Setback::Ended(run) if !run.was_aborted => format!("it {}", run.outcome.error.unwrap_or_default()),
@@ -148,7 +152,7 @@ impl Turn<'_, '_> {
 }
 
 /// A name begins with the number of its pattern, so that it is restored to wherever that pattern then points.
-fn pack(packer: &mut Packing<'_, '_>, patterns: &Patterns, go_on: GoOn<'_>) -> io::Result<()> {
+pub(super) fn pack(packer: &mut Packing<'_, '_>, patterns: &Patterns, go_on: GoOn<'_>) -> io::Result<()> {
     for (number, base) in patterns.search_paths(Path::new("/")).into_iter().filter(|(_, base)| base.exists()) {
         for entry in
             WalkDir::new(base).sort_by_file_name().into_iter().filter_entry(|entry| patterns.may_reach(entry.path()))

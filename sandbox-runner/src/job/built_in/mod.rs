@@ -1,10 +1,12 @@
-//! The steps that are no script: `emit`, and the built-in actions.
+//! The steps that are no script: `emit`, the built-in actions, and those of `__build__`.
 
 mod artifacts;
 mod cache;
 mod checkout;
+mod dependencies;
 mod emit;
 mod inputs;
+mod source;
 mod transfer;
 
 use std::time::{Duration, Instant};
@@ -15,6 +17,7 @@ use towline_protocol::{
     one_line,
     runner::{Answer, Errand, Event},
     spec::StepSpec,
+    typescript::BuildStep,
 };
 use towline_workflow::Scope;
 
@@ -54,7 +57,12 @@ impl From<String> for Setback {
 impl<'a> Job<'a> {
     pub(super) fn run_built_in(&mut self, spec: &StepSpec, role: Role, index: i32, notes: &mut Notes) -> Run {
         self.take_turn(spec, role, index, notes, |turn| {
-            let Some(action) = spec.action() else { return turn.emit(spec) };
+            let action = match (spec.action(), spec.build) {
+                (Some(action), _) => action,
+                (_, Some(BuildStep::Source)) => return turn.pack_source(),
+                (_, Some(BuildStep::Dependencies)) => return turn.build_dependencies(),
+                _ => return turn.emit(spec),
+            };
             let inputs = Inputs(turn.scope.render(&spec.with)?);
             match action {
                 Action::Checkout => turn.check_out(&inputs),
@@ -131,6 +139,12 @@ impl Turn<'_, '_> {
         // It takes in what the agent has said meanwhile.
         self.job.supervisor.abort();
         self.job.supervisor.check(&mut self.deadline, self.outlasts_cancel).map_err(|end| self.ended(end))
+    }
+
+    fn restart_clock(&mut self) {
+        self.deadline = self.limit.map(|limit| Instant::now() + limit);
+        let limit_ms = self.limit.and_then(|limit| limit.as_millis().try_into().ok());
+        self.job.output.report(Event::Busy { limit_ms, outlasts_cancel: self.outlasts_cancel });
     }
 
     fn ended(&self, end: End) -> Setback {

@@ -1,0 +1,2 @@
+/** @param {string} title */
+export const slug = (title) => title.toLowerCase().replace(/\W+/g, "-");

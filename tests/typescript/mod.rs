@@ -1,0 +1,3 @@
+//! Workflows in TypeScript.
+
+mod needs_node;
