@@ -50,7 +50,8 @@ async fn a_workflow_past_a_limit_is_refused_with_that_limit() {
 #[tokio::test]
 async fn the_examples_and_towlines_own_workflow_have_no_warning() {
     let root = std::path::Path::new(env!("CARGO_MANIFEST_DIR"));
-    let examples = names_in(&root.join("examples")).into_iter().map(|name| format!("examples/{name}"));
+    let examples = names_in(&root.join("examples")).into_iter().filter(|name| name.ends_with(".yml"));
+    let examples = examples.map(|name| format!("examples/{name}"));
     let check =
         Process::finished(towline().args(["check", ".towline/workflows/ci.yml"]).args(examples).current_dir(root), 0)
             .await;
