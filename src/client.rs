@@ -6,7 +6,10 @@ use reqwest::{Method, RequestBuilder, Response, StatusCode, header::CONTENT_LENG
 use serde::{Serialize, de::DeserializeOwned};
 use towline_protocol::{
     JobId, RunId, Secret,
-    api::{CancelRun, CreatedToken, Job, LogPage, NewSetting, NewSignInLink, NewToken, Page, Problem, Run, SignInLink},
+    api::{
+        CancelRun, Cancellation, CreatedToken, Job, LogPage, NewSetting, NewSignInLink, NewToken, Page, Problem, Run,
+        SignInLink,
+    },
     archive::{Archive, Checksum},
     error_chain,
 };
@@ -75,7 +78,7 @@ impl Client {
     }
 
     /// Tries again where no answer came. The idempotency key makes sure that this starts one run.
-    pub(crate) async fn start_run(&self, route: &[&str], body: &impl Serialize) -> Result<Run> {
+    pub(crate) async fn start_run<T: DeserializeOwned>(&self, route: &[&str], body: &impl Serialize) -> Result<T> {
         let key = uuid::Uuid::now_v7().to_string();
         let mut tries = 1;
         loop {
@@ -97,7 +100,7 @@ impl Client {
         self.json(self.request(Method::GET, &["runs", &id.to_string()]).query(&query)).await
     }
 
-    pub(crate) async fn cancel(&self, id: RunId, force: bool) -> Result<Run> {
+    pub(crate) async fn cancel(&self, id: RunId, force: bool) -> Result<Cancellation<Run>> {
         self.json(self.request(Method::POST, &["runs", &id.to_string(), "cancel"]).json(&CancelRun { force })).await
     }
 
@@ -108,6 +111,24 @@ impl Client {
     pub(crate) async fn log(&self, job: JobId, cursor: Option<&str>, wait: Duration) -> Result<LogPage> {
         let request = self.request(Method::GET, &["jobs", &job.to_string(), "log", "records"]);
         self.json(request.query(&[("cursor", cursor)]).query(&[("wait", wait.as_secs())])).await
+    }
+
+    /// Its lines are still to be read.
+    pub(crate) async fn messages(&self, job: JobId, after: Option<&str>, follow: bool) -> Result<Response> {
+        let request = self.request(Method::GET, &["jobs", &job.to_string(), "messages"]);
+        self.open(request.query(&[("after", after)]).query(&[("follow", follow)])).await
+    }
+
+    /// The answer as it is.
+    pub(crate) async fn relay(
+        &self,
+        method: Method,
+        route: &[&str],
+        query: &impl Serialize,
+        body: Option<&impl Serialize>,
+    ) -> Result<Vec<u8>> {
+        let request = self.request(method, route).query(query);
+        Ok(self.send(body.into_iter().fold(request, RequestBuilder::json)).await?.as_ref().to_vec())
     }
 
     pub(crate) async fn create_token(&self, token: &NewToken) -> Result<CreatedToken> {
@@ -188,7 +209,7 @@ impl Client {
         self.open(request).await?.bytes().await.map_err(|error| self.unreachable(&error))
     }
 
-    fn unreachable(&self, error: &reqwest::Error) -> Error {
+    pub(crate) fn unreachable(&self, error: &reqwest::Error) -> Error {
         let mut cause: &dyn std::error::Error = error;
         while let Some(deeper) = cause.source() {
             cause = deeper;

@@ -24,6 +24,7 @@ mod schedules;
 mod secrets;
 mod settings;
 mod statuses;
+mod tasks;
 mod typescript;
 mod webhooks;
 mod wire;

@@ -90,6 +90,15 @@ impl Remote {
         prefixes.iter().find_map(|prefix| find(&listing, &format!("{prefix}{name}"))).ok_or_else(missing)
     }
 
+    /// From the bare repository in `folder`.
+    pub async fn push(&self, folder: &Path, refspec: &str) -> Result<()> {
+        let flags = ["--git-dir=.", "push", "--quiet", "--no-verify", "--no-follow-tags", "--no-signed", "--"];
+        let command = |address: &str| {
+            Ok(self.git(folder).set("advice.pushUpdateRejected", "false").args(flags).args([address, refspec]))
+        };
+        self.run(command).await.map(drop).map_err(|error| Error::Failed(self.cause_of(&error)))
+    }
+
     /// Runs what `command` makes of an address. GitLab redirects one that lacks `.git`, which a token does not follow.
     pub(crate) async fn run(&self, command: impl Fn(&str) -> Result<Git>) -> Result<String> {
         let address = self.address.as_str().trim_end_matches('/');
@@ -101,9 +110,13 @@ impl Remote {
         }
     }
 
-    /// Says what git means where it wants to ask for a password.
     pub(crate) fn explain(&self, error: &Error) -> Error {
-        let cause = match (error.to_string(), &self.login) {
+        Error::Failed(format!("cannot read {}: {}", self.address, self.cause_of(error)))
+    }
+
+    /// Says what git means where it wants to ask for a password.
+    fn cause_of(&self, error: &Error) -> String {
+        match (error.to_string(), &self.login) {
             _ if is_redirect(error) => {
                 "it redirects, and a token goes only to its own address; give the new one".to_owned()
             }
@@ -112,8 +125,7 @@ impl Remote {
             }
             (_, Login::Token(_)) => "it refuses the token".to_owned(),
             _ => "it wants a token, or does not exist".to_owned(),
-        };
-        Error::Failed(format!("cannot read {}: {cause}", self.address))
+        }
     }
 
     /// Each line's value and name.

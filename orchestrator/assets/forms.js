@@ -2,6 +2,7 @@
 //
 // In the route and in `data-open`, `{name}` stands for a field of the form and of the answer. A field named `a.b` is
 // sent as `b` in `a`. `data-reveal` names the dialog that shows the answer's fields, for what can be seen only once.
+// A button with `data-send` adds its value under that name.
 // A form that takes a secret has `method="post"`, so that without this script it stays out of the address.
 
 import { refresh } from "./live.js";
@@ -20,7 +21,7 @@ export function handleForms() {
     if (!(form instanceof HTMLFormElement)) return;
     if (form.dataset.api) {
       event.preventDefault();
-      submit(form);
+      submit(form, event.submitter);
     } else if (form.hasAttribute("data-filters")) {
       event.preventDefault();
       filter(form);
@@ -59,12 +60,16 @@ function filter(form) {
   location.assign(`${location.pathname}${given.length ? "?" : ""}${new URLSearchParams(given)}`);
 }
 
-/** @param {HTMLFormElement} form */
-async function submit(form) {
+/**
+ * @param {HTMLFormElement} form
+ * @param {HTMLElement | null} button
+ */
+async function submit(form, button) {
   const { api: request = "", confirm: question, open, reveal } = form.dataset;
   if (isLeaving || form.ariaBusy === "true" || (question && !confirm(question))) return;
   const [method, route] = request.split(" ");
   const fields = read(form);
+  if (button instanceof HTMLButtonElement && button.dataset.send) fields[button.dataset.send] = button.value;
   complain("");
   form.ariaBusy = "true";
   try {
@@ -110,7 +115,9 @@ function read(form) {
  * @param {Fields} fields
  */
 function fill(template, fields) {
-  return template.replace(/\{(\w+)\}/g, (_, name) => encodeURIComponent(String(fields[name])));
+  /** @param {string} path */
+  const valueAt = (path) => path.split(".").reduce((part, name) => /** @type {Fields} */ (part[name]), fields);
+  return template.replace(/\{([\w.]+)\}/g, (_, path) => encodeURIComponent(String(valueAt(path))));
 }
 
 /**

@@ -7,6 +7,8 @@ import { showTimes } from "./times.js";
 /** The server sends something three times as often. */
 const SILENCE_MS = 45_000;
 const REFRESH_REST_MS = 300;
+/** A page with `data-follow` keeps a reader at its end who is this near to it. */
+const AT_END_PX = 40;
 
 let isStale = false;
 let isRefreshing = false;
@@ -85,9 +87,12 @@ async function load() {
   document.title = fresh.title;
   // Another tab may have signed in anew.
   document.body.dataset.csrf = fresh.body.dataset.csrf;
+  const page = document.documentElement;
+  const follows = document.querySelector("[data-follow]") && page.scrollHeight - scrollY - innerHeight < AT_END_PX;
   for (const part of document.querySelectorAll("[data-fresh]")) {
     const model = fresh.getElementById(part.id);
     if (model) morph(part, model);
   }
+  if (follows) scrollTo({ top: page.scrollHeight });
   showTimes();
 }

@@ -26,6 +26,8 @@ pub struct Housekeeping {
     pub keep_runs: Option<u64>,
     /// At most.
     pub keep_artifacts_for: Duration,
+    /// That no task has used.
+    pub keep_worktrees_for: Duration,
     /// For each repository.
     pub max_cache_bytes: u64,
 }
@@ -37,6 +39,7 @@ impl Default for Housekeeping {
             keep_runs_for: None,
             keep_runs: None,
             keep_artifacts_for: DAY * 90,
+            keep_worktrees_for: DAY / 24,
             max_cache_bytes: 10 << 30,
         }
     }

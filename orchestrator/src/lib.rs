@@ -8,14 +8,18 @@ mod dashboard;
 mod forge;
 mod housekeeping;
 mod log;
+pub mod mcp;
 mod metrics;
 mod outbound;
+mod profiles;
 mod repo;
 mod scheduler;
 mod server;
 mod session;
 mod store;
 mod stream;
+mod task;
+mod traces;
 mod trigger;
 mod vault;
 
@@ -35,11 +39,11 @@ use tokio_util::{sync::CancellationToken, task::TaskTracker};
 use towline_protocol::{Secret, Timestamp};
 use url::Url;
 
-pub use crate::housekeeping::Housekeeping;
 use crate::{
-    blobs::Blobs, chore::keep_up, forge::Tokens, log::Logs, outbound::Outbound, scheduler::Fleet, store::Store,
-    vault::Vault,
+    blobs::Blobs, chore::keep_up, forge::Tokens, log::Logs, outbound::Outbound, profiles::Profiles, scheduler::Fleet,
+    store::Store, vault::Vault,
 };
+pub use crate::{housekeeping::Housekeeping, traces::Collector};
 
 /// How long a shutdown waits for requests and sessions. What it cuts off is resumed by its sender.
 const SHUTDOWN_PATIENCE: Duration = Duration::from_secs(3);
@@ -59,6 +63,10 @@ pub struct Config {
     /// Encrypts secrets. Without it a key is made and kept in the data folder.
     pub secrets_key: Option<Secret>,
     pub housekeeping: Housekeeping,
+    /// The folder of the coding agents' profiles. It need not exist.
+    pub profiles: Option<PathBuf>,
+    /// Gets a trace of each run.
+    pub collector: Option<Collector>,
 }
 
 pub enum Database {
@@ -102,6 +110,7 @@ struct Shared {
     fleet: Fleet,
     outbound: Outbound,
     tokens: Tokens,
+    collector: Option<Collector>,
     /// The folder of the repositories' mirrors.
     mirrors: PathBuf,
     /// Without a slash at its end.
@@ -122,7 +131,8 @@ impl Orchestrator {
         let address = listener.local_addr().map_err(listen_error)?;
 
         let vault = Vault::open(&config).map_err(StartError::SecretsKey)?;
-        let store = Store::open(&config.database, &config.data, vault).await?;
+        let mut store = Store::open(&config.database, &config.data, vault).await?;
+        (store.profiles, store.is_traced) = (Profiles::new(config.profiles), config.collector.is_some());
         let blobs = Blobs::open(config.blob_url.as_ref(), &config.data).await?;
         let logs = Logs::new(store.clone(), &blobs);
         store.take_over(config.lease, now()).await?;
@@ -139,6 +149,7 @@ impl Orchestrator {
             fleet: Fleet::default(),
             outbound: Outbound::default(),
             tokens: Tokens::default(),
+            collector: config.collector,
             mirrors: data.join("mirrors"),
             public_url: config
                 .public_url
@@ -160,6 +171,9 @@ impl Orchestrator {
             shared.spawn_until_shutdown(keep_up::<trigger::FireSchedules>(shared.clone()));
             shared.spawn_until_shutdown(keep_up::<forge::SendStatuses>(shared.clone()));
             shared.spawn_until_shutdown(keep_up::<stream::SendWebhooks>(shared.clone()));
+        }
+        if shared.collector.is_some() {
+            shared.spawn_until_shutdown(keep_up::<traces::ExportTraces>(shared.clone()));
         }
         let listener = listener.tap_io(|stream| {
             // Acknowledgements are small, and a job waits for them.

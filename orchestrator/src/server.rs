@@ -13,7 +13,7 @@ use axum::{
 use crate::{
     Shared,
     api::{self, App, input::MAX_BODY_BYTES, problem::Problem},
-    dashboard,
+    dashboard, mcp,
 };
 
 const HEADERS: [(&str, &str); 4] = [
@@ -29,7 +29,9 @@ const HEADERS: [(&str, &str); 4] = [
 ];
 
 pub(crate) fn router(shared: Arc<Shared>) -> Router {
-    let routes = api::router(&shared)
+    let api = api::router(&shared);
+    let routes = mcp::router(&shared, api.clone().with_state(shared.clone()))
+        .merge(api)
         .merge(dashboard::router(&shared))
         .fallback(async |uri: Uri| Problem::new(StatusCode::NOT_FOUND, format!("there is no route {}", uri.path())))
         .method_not_allowed_fallback(async |method: Method, uri: Uri| {

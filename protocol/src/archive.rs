@@ -57,8 +57,11 @@ pub struct CacheQuery {
 #[serde(rename_all = "camelCase")]
 pub struct NewArchive {
     pub name: String,
-    /// With it, it is a cache entry, and without it an artifact.
+    /// With it, it is a cache entry.
     pub cache_version: Option<String>,
+    /// It is a coding agent's session, which only a job that goes on from it can read. Otherwise it is an artifact.
+    #[serde(default)]
+    pub transcript: bool,
     #[serde(flatten)]
     pub checksum: Checksum,
     #[serde(default)]
@@ -89,6 +92,12 @@ pub struct Overlay {
     #[serde(flatten)]
     pub checksum: Checksum,
     pub key: Secret,
+}
+
+impl NewArchive {
+    pub fn artifact(name: String, checksum: Checksum) -> Self {
+        Self { name, cache_version: None, transcript: false, checksum, overwrite: true, retention_days: None }
+    }
 }
 
 impl CacheQuery {

@@ -7,7 +7,11 @@ use serde::{
     de::{self, DeserializeSeed, SeqAccess, Visitor},
 };
 
-use crate::{AttemptId, ExitReason, JobId, Level, RunId, SandboxKind, Status, StepKind, Timestamp, spec::Concurrency};
+use crate::{
+    AttemptId, ExitReason, JobId, Level, RunId, SandboxKind, Status, StepKind, Timestamp,
+    spec::Concurrency,
+    task::{Conversation, Message},
+};
 
 /// The most text in one `log.chunk`.
 pub const MAX_CHUNK_BYTES: usize = 256 * 1024;
@@ -50,6 +54,10 @@ pub enum Report {
     Concurrency(Concurrency),
     #[serde(rename = "event.emit")]
     Emit(Emission),
+    #[serde(rename = "prompt.message")]
+    Message { message: Box<Message> },
+    #[serde(rename = "prompt.report")]
+    Conversation(Box<Conversation>),
     /// From a newer agent. It is passed over, but the cursor moves past it.
     #[serde(other, rename = "unknown")]
     Unknown,

@@ -9,6 +9,7 @@ pub mod runner;
 pub mod session;
 pub mod source;
 pub mod spec;
+pub mod task;
 pub mod typescript;
 
 mod action;
@@ -22,8 +23,8 @@ pub use action::Action;
 pub use id::{AgentId, ArchiveId, AttemptId, DeliveryId, JobId, RepoId, RunId, SubscriptionId, TokenId};
 pub use secret::Secret;
 pub use state::{
-    AgentStatus, DeliverySource, DeliveryStatus, EventKind, ExitReason, Forge, Level, Role, SandboxKind, Status,
-    StepKind, Trigger, UnknownName,
+    AgentStatus, CancelOutcome, DeliverySource, DeliveryStatus, EventKind, ExitReason, Forge, Level, MessageKind, Role,
+    SandboxKind, Status, StepKind, Trigger, UnknownName,
 };
 pub use text::{clip, error_chain, human_size, one_line};
 pub use time::{Timestamp, human_duration, parse_duration};

@@ -7,10 +7,11 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     ArchiveId, Secret, Timestamp,
-    archive::{Archive, CacheQuery, NewArchive},
+    archive::{Archive, CacheQuery, Checksum, NewArchive},
     journal::{AttemptRef, Emission, JobReport, RuleResult, StepReport},
     source::CheckoutOptions,
-    spec::{Concurrency, Contexts, JobSpec},
+    spec::{Concurrency, Contexts, Env, JobSpec},
+    task::{Conversation, Message},
 };
 
 /// The hidden subcommand that makes the binary a runner.
@@ -46,6 +47,24 @@ pub enum Errand {
     Checkout(CheckoutOptions),
     Emit(Emission),
     Archive(Transfer),
+    /// The errand's file has the workspace. The reply is a `HandedIn`.
+    HandIn(Changes),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Changes {
+    pub checksum: Checksum,
+    /// Otherwise they are only kept as a patch.
+    pub are_to_be_pushed: bool,
+    pub title: String,
+    pub body: String,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct HandedIn {
+    /// For the log.
+    pub lines: Vec<String>,
+    pub error: Option<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -119,6 +138,10 @@ pub struct Execution {
     pub grace_ms: u64,
     /// The sandbox has a control group to itself, so any out-of-memory kill in it is this job's.
     pub own_cgroup: bool,
+    /// The repository's address, which has no credential in it.
+    pub repo_url: Option<String>,
+    /// The agent's own variables that are for a coding agent.
+    pub telemetry: Env,
 }
 
 impl Execution {
@@ -156,6 +179,10 @@ pub enum Event {
         text: String,
         timestamp: Timestamp,
     },
+    Message {
+        message: Box<Message>,
+    },
+    Conversation(Box<Conversation>),
     /// The last event. No process of the job is left.
     Finished(JobReport),
 }

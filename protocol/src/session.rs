@@ -175,6 +175,7 @@ impl AgentFrame {
             seq.is_some()
                 || ["job.status", "job.context", "step.status", "log.chunk", "job.concurrency.report", "event.emit"]
                     .contains(&kind.as_str())
+                || kind.starts_with("prompt.")
         };
         if journalled { Entry::decode(json).map(Self::Entry) } else { serde_json::from_str(json).map(Self::Message) }
     }

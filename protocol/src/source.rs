@@ -24,7 +24,7 @@ pub struct Source {
 }
 
 /// For HTTP's basic authentication.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, utoipa::ToSchema)]
 pub struct GitCredential {
     pub username: String,
     pub token: Secret,

@@ -8,6 +8,7 @@ use crate::{
     Action, ExitReason, Secret, StepKind,
     journal::JobReport,
     one_line,
+    task::{DEFAULT_PROFILE, Profile, TaskSpec},
     typescript::{BuildStep, Module},
 };
 
@@ -49,6 +50,14 @@ pub struct JobSpec {
     /// For a job of a workflow in TypeScript.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub module: Option<Module>,
+    /// Those that its `prompt` steps name. They are added when it is dispatched.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub profiles: BTreeMap<String, Profile>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub task: Option<Box<TaskSpec>>,
+    /// Its checkout is for a later task, and is kept for this long.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub keeps_worktree_ms: Option<u64>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -78,6 +87,11 @@ pub struct StepSpec {
     pub run: Option<String>,
     /// A built-in action.
     pub uses: Option<String>,
+    /// For a coding agent.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub prompt: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub profile: Option<String>,
     /// By this its module finds it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub function: Option<String>,
@@ -171,6 +185,10 @@ impl JobSpec {
         of(StepKind::Init, &self.init)
             .chain(of(StepKind::Step, &self.steps))
             .chain(of(StepKind::Post, &self.steps).rev().filter(|row| row.spec.action() == Some(Action::Cache)))
+            .chain(
+                // It hands in what all of them have changed.
+                of(StepKind::Post, &self.steps).rfind(|row| row.spec.prompt.is_some() && !self.starts_empty),
+            )
             .chain(hooks.into_iter().flat_map(|(kind, specs)| of(kind, specs)))
     }
 
@@ -178,6 +196,15 @@ impl JobSpec {
     pub fn functions(&self) -> impl Iterator<Item = &str> {
         let others = [&self.rules, &self.hooks.before_step, &self.hooks.after_step].into_iter().flatten();
         self.rows().map(|row| row.spec).chain(others).filter_map(|spec| spec.function.as_deref())
+    }
+
+    pub fn prompts(&self) -> impl Iterator<Item = &StepSpec> {
+        self.steps.iter().filter(|step| step.prompt.is_some())
+    }
+
+    /// Whether what its coding agents change is to become a pull request.
+    pub fn proposes_changes(&self) -> bool {
+        !self.starts_empty && self.profiles.values().any(|profile| profile.auto_pr)
     }
 
     pub fn checkouts(&self) -> impl Iterator<Item = &StepSpec> {
@@ -209,6 +236,10 @@ impl StepSpec {
         self.uses.as_deref().and_then(Action::named)
     }
 
+    pub fn profile(&self) -> &str {
+        self.profile.as_deref().unwrap_or(DEFAULT_PROFILE)
+    }
+
     /// Its `name` as written, or else one made from what it does.
     pub fn title(&self) -> String {
         const MAX_EXCERPT_BYTES: usize = 60;
@@ -217,6 +248,7 @@ impl StepSpec {
         match (&self.name, action) {
             (Some(name), _) => one_line(name, MAX_NAME_BYTES),
             (None, Some(action)) => format!("Run {}", excerpt(action)),
+            (None, None) if let Some(prompt) = &self.prompt => format!("Prompt: {}", excerpt(prompt)),
             (None, None) if !self.emit.is_null() => {
                 format!("Emit {}", excerpt(self.emit["event"].as_str().unwrap_or("an event")))
             }
@@ -231,6 +263,7 @@ impl Row<'_> {
         let own = |prefix: String| name.map_or_else(|| prefix.clone(), |name| format!("{prefix} {name}"));
         let title = match self.kind {
             StepKind::Step => name.map_or_else(|| self.spec.title(), str::to_owned),
+            StepKind::Post if self.spec.prompt.is_some() => "Hand in the changes".to_owned(),
             StepKind::Post => format!("Post {}", name.map_or_else(|| self.spec.title(), str::to_owned)),
             StepKind::Init => own(format!("init:{}", self.number)),
             hook => own(format!("hook:{hook}")),

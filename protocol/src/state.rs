@@ -188,6 +188,22 @@ named! {
     }
 }
 
+named! {
+    /// What a message of a coding agent's conversation is.
+    MessageKind {
+        System = "system",
+        Assistant = "assistant",
+        ToolUse = "tool_use",
+        ToolResult = "tool_result",
+        Error = "error",
+    }
+}
+
+named! {
+    /// What a request to cancel has done.
+    CancelOutcome { Cancelling = "cancelling", Cancelled = "cancelled", AlreadyStopped = "already_stopped" }
+}
+
 #[derive(Debug, thiserror::Error)]
 #[error("`{found}` is not one of {}", expected.join(", "))]
 pub struct UnknownName {

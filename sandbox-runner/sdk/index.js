@@ -5,7 +5,7 @@ import { isPlainObject, listOf } from "./values.js";
 
 const PLACE = "runsOn container";
 const FILTERS = "branches branchesIgnore paths pathsIgnore";
-const STEP = "run shell uses with if env workingDirectory timeout retry continueOnError allowFailure cache";
+const STEP = "run shell uses with prompt profile if env workingDirectory timeout retry continueOnError allowFailure cache";
 const JOB = `${PLACE} steps needs if rules matrix failFast maxParallel env secrets init timeout retry concurrency \
 checkout allowFailure outputs beforeStep afterStep onSuccess onFailure onCancel cleanup`;
 
@@ -36,8 +36,8 @@ export function step(name, what) {
   const given = typeof name === "string" ? what : name;
   const options = typeof given === "function" ? { run: given } : given ?? {};
   const made = define("step", typeof name === "string" ? name : "?", options, STEP);
-  if ((options.run === undefined) === (options.uses === undefined)) {
-    throw new TypeError(`the step \`${made.name}\` needs a function, or one of \`run\` and \`uses\``);
+  if ([options.run, options.uses, options.prompt].filter((it) => it !== undefined).length !== 1) {
+    throw new TypeError(`the step \`${made.name}\` needs a function, or one of \`run\`, \`uses\` and \`prompt\``);
   }
   return typeof name === "string" ? made : { ...made, name: undefined };
 }

@@ -158,6 +158,9 @@ export interface StepOptions {
   /** Instead of `run`, a built-in action such as `actions/cache@v4`. */
   uses?: string;
   with?: Env;
+  /** Instead of `run`, work for a coding agent. */
+  prompt?: Text;
+  profile?: string;
   /** A condition as in YAML, such as `"failure()"`. */
   if?: string | Expression;
   env?: Env;

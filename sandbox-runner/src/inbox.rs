@@ -21,7 +21,8 @@ use towline_protocol::{
 use crate::{node::Reply, output::Requests, supervisor::Abort};
 
 pub(crate) enum Notice {
-    ChildChanged,
+    /// A child has changed, or a deadline.
+    LookAgain,
     Proceed,
     Answer(u32, Result<Answer, String>),
     /// From the Node with this process id.
@@ -93,7 +94,7 @@ pub(crate) fn read_command() -> io::Result<Option<Command>> {
 
 fn notice_of(signal: i32) -> Notice {
     if signal == SIGCHLD {
-        return Notice::ChildChanged;
+        return Notice::LookAgain;
     }
     let name = Signal::try_from(signal).map_or("a signal", Signal::as_str);
     let outcome = JobReport::failed(ExitReason::Error, format!("the sandbox was stopped from outside with {name}"));

@@ -2,7 +2,7 @@
 
 use std::{
     process::ExitStatus,
-    sync::mpsc::SyncSender,
+    sync::{Arc, Mutex, PoisonError, mpsc::SyncSender},
     time::{Duration, Instant},
 };
 
@@ -60,6 +60,29 @@ pub(crate) struct Watch {
     pub(crate) deadline: Option<Instant>,
     /// An orderly abort lets it run on.
     pub(crate) outlasts_cancel: bool,
+    alarm: Option<Alarm>,
+}
+
+/// A second deadline, which another thread moves.
+#[derive(Clone)]
+pub(crate) struct Alarm {
+    at: Arc<Mutex<Option<Instant>>>,
+    notices: SyncSender<Notice>,
+}
+
+impl Alarm {
+    pub(crate) fn set(&self, after: Option<Duration>) {
+        *self.at.lock().unwrap_or_else(PoisonError::into_inner) = after.and_then(|it| Instant::now().checked_add(it));
+        // A full queue wakes the supervisor as well.
+        let _ = self.notices.try_send(Notice::LookAgain);
+    }
+}
+
+impl Watch {
+    fn due(&self) -> Option<Instant> {
+        let alarm = self.alarm.as_ref().and_then(|alarm| *alarm.at.lock().unwrap_or_else(PoisonError::into_inner));
+        self.deadline.into_iter().chain(alarm).min()
+    }
 }
 
 pub(crate) enum End {
@@ -94,7 +117,16 @@ impl Supervisor {
     /// A timeout stops only what is started after this, and leaves earlier steps' servers to later steps.
     pub(crate) fn watch(&mut self, limit: Option<Duration>, outlasts_cancel: bool) -> Watch {
         let tree = if self.reap(|_, _| {}) { Tree::from_now() } else { Tree::default() };
-        Watch { tree, deadline: limit.map(|limit| Instant::now() + limit), outlasts_cancel }
+        Watch {
+            tree,
+            deadline: limit.and_then(|limit| Instant::now().checked_add(limit)),
+            outlasts_cancel,
+            alarm: None,
+        }
+    }
+
+    pub(crate) fn add_alarm(&self, watch: &mut Watch) -> Alarm {
+        watch.alarm.insert(Alarm { at: Arc::default(), notices: self.notices() }).clone()
     }
 
     pub(crate) fn adopt_node(&mut self, pid: u32) {
@@ -141,11 +173,11 @@ impl Supervisor {
                 }
                 _ => {}
             }
-            if self.stopping.is_none() && watch.deadline.is_some_and(|deadline| deadline <= Instant::now()) {
+            if self.stopping.is_none() && watch.due().is_some_and(|deadline| deadline <= Instant::now()) {
                 end = End::TimedOut;
                 self.stop(watch.tree.clone(), self.grace);
             }
-            self.pause(watch.deadline.filter(|_| self.stopping.is_none()));
+            self.pause(watch.due().filter(|_| self.stopping.is_none()));
         }
     }
 
@@ -202,14 +234,32 @@ impl Supervisor {
         }
     }
 
+    /// For what sends no notice.
+    pub(crate) fn wait_until(&mut self, holds: impl Fn() -> bool) {
+        while !holds() {
+            self.idle(Some(Instant::now() + INTERVAL / 10));
+        }
+    }
+
     /// Tells whether all are gone.
     pub(crate) fn end_all_processes(&mut self) -> bool {
-        while self.reap(|_, _| {}) {
+        self.end(&Tree::default())
+    }
+
+    /// Likewise, of what has been started since `watch` was made.
+    pub(crate) fn end_rest(&mut self, watch: &Watch) -> bool {
+        let are_gone = self.end(&watch.tree);
+        self.stopping = None;
+        are_gone
+    }
+
+    fn end(&mut self, tree: &Tree) -> bool {
+        while self.reap(|_, _| {}) && !(tree.spares_any() && tree.is_empty()) {
             if self.has_given_up() {
                 return false;
             }
             if self.stopping.is_none() {
-                self.stop(Tree::default(), self.grace.min(LEFTOVER_GRACE));
+                self.stop(tree.clone(), self.grace.min(LEFTOVER_GRACE));
             }
             self.pause(None);
         }
@@ -266,7 +316,7 @@ impl Supervisor {
     fn take_notice(&mut self, deadline: Option<Instant>) -> bool {
         match self.inbox.next(deadline) {
             None => return false,
-            Some(Notice::ChildChanged) => {}
+            Some(Notice::LookAgain) => {}
             Some(Notice::Proceed) => self.may_proceed = true,
             Some(Notice::Answer(id, result)) => self.answer = Some((id, result)),
             Some(Notice::Reply(node, reply)) => self.reply = Some((node, reply)),

@@ -3,6 +3,8 @@
 mod repos;
 mod server;
 mod settings;
+mod tasks;
+mod traces;
 mod workflows;
 
 use clap::{Args, CommandFactory, FromArgMatches, Parser, Subcommand};
@@ -11,12 +13,13 @@ use url::Url;
 
 pub(crate) use self::{
     repos::{AccessArgs, DeliveriesArgs, ReplayArgs, RepoCommand, SchedulesArgs, WebhookCommand, WorkflowArgs},
-    server::{AgentArgs, LogFormat, OrchestratorArgs, UpArgs},
+    server::{AgentArgs, LogFormat, OrchestratorArgs, UpArgs, existing_profiles},
+    tasks::{OverrideArgs, PlaceArgs, TaskArgs, WorktreeArgs},
     workflows::{CheckArgs, CompileArgs, EvalArgs, LaunchArgs, ReportArgs, RerunArgs, RunArgs, SubmitArgs},
 };
 use crate::failure::Failure;
 
-/// Runs CI workflows on your own machines. Whatever restarts, a job runs once and its log is whole.
+/// Runs CI workflows and coding agents on your own machines. Whatever restarts, a job runs once and its log is whole.
 #[derive(Parser)]
 #[command(name = "towline", version, max_term_width = 110)]
 pub(crate) enum Command {
@@ -33,11 +36,19 @@ pub(crate) enum Command {
     /// Print the JSON Schema of workflows, for editors
     Schema,
     /// Start the server
-    Orchestrator(OrchestratorArgs),
+    Orchestrator(Box<OrchestratorArgs>),
     /// Start a worker
     Agent(Box<AgentArgs>),
     /// Queue a workflow on an orchestrator
     Submit(SubmitArgs),
+    /// Have a coding agent work on a prompt, or resume or fork its session
+    Task(Box<TaskArgs>),
+    /// List the profiles of coding agents
+    Profiles(ListArgs),
+    /// Check a repository out on an agent, for a task that is to come
+    Worktree(WorktreeArgs),
+    /// Serve the API as tools of the Model Context Protocol, on standard input and output
+    Mcp(Connection),
     /// List runs, newest first
     Runs(RunsArgs),
     /// Show a run's jobs and steps
@@ -113,7 +124,7 @@ pub(crate) struct RunsArgs {
     /// Only runs of this repository
     #[arg(long)]
     pub(crate) repo: Option<String>,
-    /// Only runs that began this way: manual, web, webhook, schedule or event
+    /// Only runs that began this way: manual, web, webhook, schedule, event, fork, chat, slack or discord
     #[arg(long)]
     pub(crate) trigger: Option<Trigger>,
     /// Only runs of which this agent has had a job
@@ -170,6 +181,9 @@ pub(crate) struct LogsArgs {
     /// Follow to the end. Ctrl-C cancels the run, and a second one forces
     #[arg(short, long)]
     pub(crate) follow: bool,
+    /// Print a coding agent's messages as JSON lines, instead of the log. Ctrl-C only stops following
+    #[arg(long)]
+    pub(crate) jsonl: bool,
     /// Let Ctrl-C only stop following
     #[arg(long, requires = "follow")]
     pub(crate) no_cancel: bool,

@@ -13,7 +13,7 @@ use towline_orchestrator::{Database, Housekeeping};
 use towline_protocol::{SandboxKind, Secret, parse_duration, session::MAX_SLOTS};
 use url::Url;
 
-use super::{Connection, http_url, workflows::pair};
+use super::{Connection, http_url, traces::TraceArgs, workflows::pair};
 use crate::failure::Failure;
 
 const DEFAULT_MAX_BACKLOG_BYTES: u64 = 1 << 30;
@@ -82,8 +82,16 @@ pub(crate) struct OrchestratorArgs {
     /// The room for each repository's caches; those that were used least recently give way
     #[arg(long, default_value_t = Housekeeping::default().max_cache_bytes, value_name = "N")]
     max_cache_bytes: u64,
+    /// The folder of the coding agents' profiles [default: profiles in the data folder]
+    #[arg(long, value_name = "DIR", value_parser = folder)]
+    profiles: Option<PathBuf>,
+    /// Delete a prepared worktree that no task has used after this long
+    #[arg(long, default_value = "1h", value_name = "DURATION", value_parser = parse_duration)]
+    keep_worktrees_for: Duration,
     #[command(flatten)]
     pub(crate) log: LogArgs,
+    #[command(flatten)]
+    traces: TraceArgs,
 }
 
 #[derive(Args)]
@@ -173,10 +181,13 @@ impl OrchestratorArgs {
         let given = |secret: Option<Secret>| {
             secret.map(|secret| Secret::new(secret.expose().trim())).filter(|secret| !secret.expose().is_empty())
         };
+        let data = self.data.map_or_else(default_data, Ok)?;
         Ok(towline_orchestrator::Config {
+            profiles: Some(existing_profiles(self.profiles)?.unwrap_or_else(|| data.join("profiles"))),
+            collector: self.traces.collector()?,
             listen: self.listen,
             public_url: self.public_url,
-            data: self.data.map_or_else(default_data, Ok)?,
+            data,
             database: given(self.database_url).map_or(Database::Sqlite, Database::Url),
             blob_url: self.blob_url,
             lease: Duration::from_secs(self.lease_seconds.into()),
@@ -187,6 +198,7 @@ impl OrchestratorArgs {
                 keep_runs_for: self.keep_runs_for,
                 keep_runs: self.keep_runs,
                 keep_artifacts_for: self.keep_artifacts_for,
+                keep_worktrees_for: self.keep_worktrees_for,
                 max_cache_bytes: self.max_cache_bytes,
             },
         })
@@ -249,6 +261,16 @@ impl SandboxArgs {
             health_listen: None,
             sandbox,
         }
+    }
+}
+
+/// With a misspelt folder, tasks would run under the built-in profiles instead of the operator's.
+pub(crate) fn existing_profiles(folder: Option<PathBuf>) -> Result<Option<PathBuf>, Failure> {
+    match folder {
+        Some(folder) if !folder.is_dir() => {
+            Err(Failure::Usage(format!("--profiles: {} is no folder", folder.display())))
+        }
+        folder => Ok(folder),
     }
 }
 

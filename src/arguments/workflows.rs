@@ -43,6 +43,9 @@ pub(crate) struct RunArgs {
     /// Print only the finished run on standard output, and the log on standard error
     #[arg(long)]
     pub(crate) json: bool,
+    /// The folder of the coding agents' profiles, beside the built-in ones
+    #[arg(long, env = "TOWLINE_PROFILES", value_name = "DIR")]
+    pub(crate) profiles: Option<PathBuf>,
     /// How many jobs run at once
     #[arg(long, default_value_t = 4, value_parser = slots(), value_name = "N")]
     pub(crate) slots: u32,

@@ -4,7 +4,7 @@ use std::{
     fs::{self, Permissions},
     net::Ipv4Addr,
     os::unix::fs::{MetadataExt, PermissionsExt},
-    path::Path,
+    path::{Path, PathBuf},
     process::ExitCode,
     time::Duration,
 };
@@ -24,7 +24,7 @@ use super::{
     settings::{SECRETS, VARIABLES},
 };
 use crate::{
-    arguments::RunArgs,
+    arguments::{RunArgs, existing_profiles},
     client::Client,
     failure::Failure,
     signals::{self, Termination},
@@ -57,7 +57,7 @@ pub(super) async fn run(arguments: RunArgs) -> Result<ExitCode, Failure> {
         let data = data.clone();
         move || anyhow::Ok((tree.pack(&data).context("cannot copy the working tree")?, tree.head()))
     });
-    let orchestrator = start_orchestrator(&data).await?;
+    let orchestrator = start_orchestrator(&data, existing_profiles(arguments.profiles)?).await?;
     let (seed, (git_ref, sha)) = tokio::select! {
         packed = packing => packed.map_err(Failure::internal)?.map_err(Failure::Internal)?,
         () = termination.next() => return Ok(ExitCode::FAILURE),
@@ -103,7 +103,7 @@ async fn remove_leftovers(scratch: &Path) {
     }
 }
 
-async fn start_orchestrator(data: &Path) -> Result<Orchestrator, Failure> {
+async fn start_orchestrator(data: &Path, profiles: Option<PathBuf>) -> Result<Orchestrator, Failure> {
     let config = towline_orchestrator::Config {
         listen: (Ipv4Addr::LOCALHOST, 0).into(),
         data: data.to_owned(),
@@ -114,6 +114,8 @@ async fn start_orchestrator(data: &Path) -> Result<Orchestrator, Failure> {
         secrets_key: None,
         public_url: None,
         housekeeping: Default::default(),
+        profiles,
+        collector: None,
     };
     Orchestrator::start(config).await.map_err(Failure::internal)
 }

@@ -23,6 +23,9 @@ pub(super) async fn logs(arguments: LogsArgs) -> Result<ExitCode, Failure> {
     let (run, named_job) = find_run_or_job(&client, arguments.reference.as_deref()).await?;
     let choice = Choice { id: named_job, key: arguments.job, step: arguments.step };
     check_choice(&run, &choice)?;
+    if arguments.jsonl {
+        return super::messages::print(&client, &run, &choice, arguments.follow).await;
+    }
     let mut view = LiveView::new(Destination::Stdout).choosing(choice);
     if !arguments.follow {
         view.learn(&run);

@@ -7,10 +7,12 @@ mod fleet;
 mod language;
 mod local;
 mod logs;
+mod messages;
 mod repos;
 mod runs;
 mod servers;
 mod settings;
+mod tasks;
 
 use std::process::ExitCode;
 
@@ -20,6 +22,7 @@ pub(crate) async fn execute(command: Command) -> Result<ExitCode, Failure> {
     match command {
         Command::Run(arguments) => return local::run(*arguments).await,
         Command::Submit(arguments) => return runs::submit(arguments).await,
+        Command::Task(arguments) => return tasks::task(*arguments).await,
         Command::Logs(arguments) => return logs::logs(arguments).await,
         Command::Rerun(arguments) => return runs::rerun(arguments).await,
         Command::Check(arguments) => return language::check(&arguments),
@@ -29,8 +32,11 @@ pub(crate) async fn execute(command: Command) -> Result<ExitCode, Failure> {
         Command::Secret(command) => settings::execute(settings::SECRETS, command).await?,
         Command::Variable(command) => settings::execute(settings::VARIABLES, command).await?,
         Command::Up(arguments) => servers::up(*arguments).await?,
-        Command::Orchestrator(arguments) => servers::orchestrator(arguments).await?,
+        Command::Orchestrator(arguments) => servers::orchestrator(*arguments).await?,
         Command::Agent(arguments) => servers::agent(*arguments).await?,
+        Command::Profiles(arguments) => tasks::profiles(arguments).await?,
+        Command::Worktree(arguments) => tasks::worktree(arguments).await?,
+        Command::Mcp(connection) => tasks::mcp(&connection).await?,
         Command::Runs(arguments) => runs::list(arguments).await?,
         Command::Show(arguments) => runs::show(arguments).await?,
         Command::Cancel(arguments) => runs::cancel(arguments).await?,

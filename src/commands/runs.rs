@@ -4,8 +4,8 @@ use std::process::ExitCode;
 
 use reqwest::Method;
 use towline_protocol::{
-    Status,
-    api::{NewRun, Rerun, Run},
+    CancelOutcome,
+    api::{Cancellation, NewRun, Rerun, Run},
 };
 
 use super::logs::follow_with_ctrl_c;
@@ -47,7 +47,7 @@ pub(super) async fn rerun(arguments: RerunArgs) -> Result<ExitCode, Failure> {
     announce(&client, run, &arguments.report).await
 }
 
-async fn announce(
+pub(super) async fn announce(
     client: &Client,
     run: Run,
     &ReportArgs { follow, json, .. }: &ReportArgs,
@@ -92,11 +92,12 @@ pub(super) async fn show(arguments: ShowArgs) -> Result<(), Failure> {
 
 pub(super) async fn cancel(arguments: CancelArgs) -> Result<(), Failure> {
     let client = Client::connect(&arguments.connection)?;
-    let run = client.cancel(client.run(&arguments.run).await?.id, arguments.force).await?;
-    terminal::print(match run.status {
-        Status::Cancelling => format!("Run {} is being cancelled", run.number),
-        Status::Cancelled => format!("Run {} is cancelled", run.number),
-        status => format!("Run {} had already ended as {status}", run.number),
+    let Cancellation { outcome, subject: run } =
+        client.cancel(client.run(&arguments.run).await?.id, arguments.force).await?;
+    terminal::print(match outcome {
+        CancelOutcome::Cancelling => format!("Run {} is being cancelled", run.number),
+        CancelOutcome::Cancelled => format!("Run {} is cancelled", run.number),
+        CancelOutcome::AlreadyStopped => format!("Run {} had already ended as {}", run.number, run.status),
     })
 }
 

@@ -9,7 +9,7 @@ use std::{
 use tokio::signal::unix::{Signal, SignalKind};
 use towline_agent::Agent;
 use towline_orchestrator::Orchestrator;
-use towline_protocol::api::NewRun;
+use towline_protocol::api::{NewRun, Run};
 use url::Url;
 
 use crate::{
@@ -96,7 +96,7 @@ fn announce(orchestrator: &Orchestrator) -> Result<(), Failure> {
 }
 
 async fn submit_and_show(client: &Client, requests: &[NewRun]) -> Result<(), Failure> {
-    let mut runs = Vec::new();
+    let mut runs = Vec::<Run>::new();
     for request in requests {
         runs.push(client.start_run(&["runs"], request).await?);
     }

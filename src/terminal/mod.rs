@@ -5,6 +5,7 @@ mod live;
 mod repos;
 mod screen;
 mod table;
+mod tasks;
 mod views;
 
 use std::{
@@ -20,6 +21,7 @@ pub(crate) use self::{
     diagnostics::diagnostics,
     live::{Choice, Destination, LiveView},
     repos::{deliveries, repo, repos, schedules, warn_of_repo, webhook_form, webhooks},
+    tasks::profiles,
     views::{agents, artifacts, run, runs, settings, tokens},
 };
 use crate::failure::Failure;

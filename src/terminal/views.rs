@@ -15,6 +15,7 @@ use towline_protocol::{
 use super::{
     inert, mark,
     table::{columns, table},
+    tasks::task,
 };
 
 const MAX_VALUE_BYTES: usize = 80;
@@ -31,7 +32,10 @@ pub(crate) fn runs(runs: &[Run]) -> String {
         [
             run.number.to_string(),
             status(run.status),
-            inert(&run.name),
+            match run.title.as_ref().filter(|_| run.jobs.iter().any(Job::is_task)) {
+                Some(prompt) => format!("{}: {}", inert(&run.name), one_line(prompt, MAX_VALUE_BYTES / 2)),
+                None => inert(&run.name),
+            },
             inert(&source.join(" ")),
             format!("{passed}/{}", run.jobs.len()),
             ago(run.created_at),
@@ -179,6 +183,7 @@ fn job(job: &Job) -> String {
             .iter()
             .map(|(name, value)| format!("  output {} = {}", inert(name), one_line(value, MAX_VALUE_BYTES))),
     );
+    lines.extend(task(&job.task));
     lines.join("\n")
 }
 

@@ -87,6 +87,14 @@ class Fleet:
         process.kill()
         process.wait()
 
+    def use_stand_in(self):
+        """Tasks then run tests/tasks/stand_in.sh, whose prompt is a script."""
+        stand_in = str(Path(__file__).parents[1] / "tasks/stand_in.sh")
+        for name in ["code", "review"]:
+            folder = self.folder / "orchestrator/profiles" / name
+            folder.mkdir(parents=True)
+            (folder / "profile.yml").write_text(json.dumps({"extends": name, "command": ["sh", stand_in]}))
+
     def open_gate(self, name):
         (self.folder / "out" / name).touch()
 

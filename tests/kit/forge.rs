@@ -112,18 +112,20 @@ async fn answer(
             .into_response();
     }
     let Some((repo, route)) = uri.path().split_once(".git/") else {
-        return inner.api.lock().unwrap().answer(&method, uri.path(), &headers, &body);
+        return inner.api.lock().unwrap().answer(&method, &uri, &headers, &body);
     };
     let login = headers
         .get("authorization")
         .and_then(|it| BASE64_STANDARD.decode(it.to_str().ok()?.strip_prefix("Basic ")?).ok());
     inner.git_requests.lock().unwrap().push((uri.path().to_owned(), login.is_some()));
     let login = String::from_utf8(login.unwrap_or_default()).unwrap();
-    let is_let_in = login.split_once(':').is_some_and(|(_, token)| inner.api.lock().unwrap().allows(token, "contents"));
+    let is_push = uri.to_string().ends_with("git-receive-pack");
+    let permission = if is_push { "contents=write" } else { "contents" };
+    let is_let_in = login.split_once(':').is_some_and(|(_, token)| inner.api.lock().unwrap().allows(token, permission));
     let mode = *inner.mode.subscribe().wait_for(|mode| *mode != GitMode::Hang).await.unwrap();
     if mode == GitMode::Down {
         StatusCode::BAD_GATEWAY.into_response()
-    } else if !is_let_in && !repo.starts_with("/public/") {
+    } else if !is_let_in && (is_push || !repo.starts_with("/public/")) {
         (StatusCode::UNAUTHORIZED, [("www-authenticate", "Basic realm=\"git\"")]).into_response()
     } else if let Some(route) = route.strip_prefix("info/lfs/objects/") {
         large_file(&inner, repo, route, &body)
@@ -145,6 +147,7 @@ async fn git_backend(
     let mut backend = tokio::process::Command::new("git");
     backend.arg("http-backend").env("GIT_PROJECT_ROOT", inner.folder.path()).envs([
         ("GIT_HTTP_EXPORT_ALL", "1"),
+        ("REMOTE_USER", "tests"),
         ("REQUEST_METHOD", method.as_str()),
         ("PATH_INFO", uri.path()),
         ("QUERY_STRING", uri.query().unwrap_or_default()),

@@ -8,18 +8,19 @@ use std::{
 
 use axum::{
     Json,
-    http::{HeaderMap, Method, StatusCode},
+    http::{HeaderMap, Method, StatusCode, Uri},
     response::{IntoResponse, Response},
 };
 use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
 use ring::signature::{RSA_PKCS1_2048_8192_SHA256, UnparsedPublicKey};
 use towline_protocol::Timestamp;
 
-use super::{FORGE_TOKEN, Value, json};
+use super::{FORGE_TOKEN, Value, forge_pulls::Pulls, json};
 
 #[derive(Default)]
 pub(crate) struct Api {
     pub(crate) statuses: Vec<Posted>,
+    pub(crate) pulls: Pulls,
     pub(crate) hooks: Vec<(HeaderMap, Vec<u8>)>,
     /// The answers to the next requests.
     pub(crate) failures: VecDeque<u16>,
@@ -28,7 +29,7 @@ pub(crate) struct Api {
     pub(crate) requests_over_limit: usize,
     /// The public key of the App 42, as DER. With it, the plain token is refused.
     pub(crate) app_key: Option<Vec<u8>>,
-    /// Each is named after its one permission.
+    /// Each is named after its permissions.
     pub(crate) app_tokens: Vec<String>,
 }
 
@@ -49,7 +50,8 @@ impl Api {
         }
     }
 
-    pub(super) fn answer(&mut self, method: &Method, path: &str, headers: &HeaderMap, body: &[u8]) -> Response {
+    pub(super) fn answer(&mut self, method: &Method, uri: &Uri, headers: &HeaderMap, body: &[u8]) -> Response {
+        let path = uri.path();
         if let Some(status) = self.failures.pop_front() {
             return refuse(status, "as the test has asked");
         }
@@ -69,6 +71,13 @@ impl Api {
             .filter(|_| header("content-type") == "application/json")
             .unwrap_or_default();
         let bearer = header("authorization").strip_prefix("Bearer ").unwrap_or_default();
+        if path.contains("/pulls") || path.contains("/merge_requests") {
+            let tokens = [("/api/v3/", bearer), ("/api/v4/", header("private-token"))];
+            let token = tokens.into_iter().find(|(api, _)| path.starts_with(api)).map(|(_, token)| token);
+            let token = token.or(header("authorization").strip_prefix("token ")).unwrap_or_default();
+            let is_let_in = self.allows(token, "pull_requests=write");
+            return if is_let_in { self.pulls.answer(method, uri, &json) } else { refuse(401, "Bad credentials") };
+        }
         let (route, sha) = path.rsplit_once('/').unwrap();
         let (token, states) = match (method.as_str(), route) {
             ("POST", "") if sha == "hook" => {
@@ -130,7 +139,9 @@ impl Api {
             ("POST", "/api/v3/app/installations/7/access_tokens")
                 if is_valid && body["repositories"] == json!(["app"]) =>
             {
-                let permissions: Vec<_> = body["permissions"].as_object().unwrap().keys().cloned().collect();
+                let permissions = body["permissions"].as_object().unwrap().iter();
+                let permissions: Vec<_> =
+                    permissions.map(|(name, level)| format!("{name}={}", level.as_str().unwrap())).collect();
                 self.app_tokens.push(format!("ghs_{}_{}", permissions.concat(), self.app_tokens.len()));
                 let expires_at = Timestamp::from(SystemTime::now() + Duration::from_secs(3_600));
                 (StatusCode::CREATED, Json(json!({"token": self.app_tokens.last(), "expires_at": expires_at})))
@@ -155,6 +166,6 @@ impl Api {
     }
 }
 
-fn refuse(status: u16, message: &str) -> Response {
+pub(super) fn refuse(status: u16, message: &str) -> Response {
     (StatusCode::from_u16(status).unwrap(), Json(json!({"message": message}))).into_response()
 }

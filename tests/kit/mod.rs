@@ -3,6 +3,7 @@
 mod fleet;
 mod forge;
 mod forge_api;
+mod forge_pulls;
 mod process;
 mod project;
 mod registry;

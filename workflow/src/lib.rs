@@ -4,6 +4,7 @@ mod compiled;
 mod encoding;
 mod expression;
 mod plan;
+mod profile;
 mod script;
 mod syntax;
 mod trigger;
@@ -16,6 +17,7 @@ pub use crate::{
     encoding::{decode, fault_after},
     expression::{Room, Scope, Standing, Text, Value, evaluate},
     plan::{Expansion, JobTemplate, Launch, Leg, Needed, RunPlan, Workflow, needs_context},
+    profile::{ProfileText, fill_prompt},
     script::{OutsiderText, Script, shell_command},
     syntax::json_schema,
     trigger::{CODE_ACTIONS, DueSlots, Happening, Missed, Schedule, skip_mark},

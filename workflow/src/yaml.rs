@@ -65,6 +65,14 @@ impl Node {
         Diagnostic { line: line + inside.line - 1, column: column + inside.column - 1, ..inside }
     }
 
+    pub(crate) fn to_json(&self) -> Json {
+        match &*self.content {
+            Content::Scalar { value, .. } => value.clone(),
+            Content::Sequence(items) => items.iter().map(Self::to_json).collect(),
+            Content::Mapping(entries) => entries.iter().map(|(key, value)| (key.written(), value.to_json())).collect(),
+        }
+    }
+
     /// `None` for anything but a string.
     pub(crate) fn text(&self) -> Option<&str> {
         if let Content::Scalar { value, .. } = &*self.content { value.as_str() } else { None }

@@ -3,11 +3,12 @@
 mod copies;
 mod route;
 
-use std::{path::Path, time::Duration};
+use std::{fs, io, path::Path, time::Duration};
 
 use anyhow::{Context, anyhow, bail};
 use futures_util::{Stream, StreamExt, TryStreamExt};
 use reqwest::{Body, Method, StatusCode, header};
+use serde::de::DeserializeOwned;
 use serde_json::{Value as Json, json};
 use tokio::{
     fs::File,
@@ -74,15 +75,26 @@ impl<'a> Archives<'a> {
                 }
                 Ok(json!(fetched))
             }
-            Transfer::Store(new) => {
-                let (open, is_cache) = (|| work.open(file).map(File::from_std), new.cache_version.is_some());
-                let upload = persist(CACHE_PATIENCE.filter(|_| is_cache), || self.upload(&new, open())).await?;
-                if is_cache && upload != Upload::Taken {
-                    self.copies.keep(self.owner, &new.checksum, open()?).await;
-                }
-                Ok(json!(upload))
-            }
+            Transfer::Store(new) => Ok(json!(self.store(&new, || work.open(file)).await?)),
         }
+    }
+
+    pub(crate) async fn store(
+        &self,
+        new: &NewArchive,
+        open: impl Fn() -> io::Result<fs::File>,
+    ) -> anyhow::Result<Upload> {
+        let (open, is_cache) = (|| open().map(File::from_std), new.cache_version.is_some());
+        let upload = persist(CACHE_PATIENCE.filter(|_| is_cache), || self.upload(new, open())).await?;
+        if is_cache && upload != Upload::Taken {
+            self.copies.keep(self.owner, &new.checksum, open()?).await;
+        }
+        Ok(upload)
+    }
+
+    /// To another of the attempt's routes, for as long as the orchestrator is away.
+    pub(crate) async fn post<T: DeserializeOwned>(&self, route: &str, body: &Json) -> anyhow::Result<T> {
+        persist(None, || self.route.json(self.route.request(Method::POST, &[route]).json(body))).await
     }
 
     /// `target` is out of the sandbox's reach, and is there afterwards only if it is whole.
@@ -120,7 +132,7 @@ impl<'a> Archives<'a> {
     }
 
     /// It is announced first, since a refusal in the middle of a body would look like a broken link.
-    async fn upload(&self, new: &NewArchive, source: std::io::Result<File>) -> Result<Upload, Hitch> {
+    async fn upload(&self, new: &NewArchive, source: io::Result<File>) -> Result<Upload, Hitch> {
         let id = match self.route.json(self.route.request(Method::POST, &["archives"]).json(new)).await? {
             Upload::Wanted { id } => id,
             settled => return Ok(settled),
@@ -150,8 +162,8 @@ pub(crate) async fn apply_overlay(shared: &Shared, dispatch: &Dispatch, checkout
         Fetched::Damaged => bail!("the changes of its working tree are damaged; submit them again"),
     }
     let apply = move || {
-        let scratch = std::fs::File::options().read(true).write(true).create_new(true).open(plain)?;
-        towline_archive::overlay::apply(std::fs::File::open(sealed)?, &overlay.key, scratch, &checkout)
+        let scratch = fs::File::options().read(true).write(true).create_new(true).open(plain)?;
+        towline_archive::overlay::apply(fs::File::open(sealed)?, &overlay.key, scratch, &checkout)
     };
     tokio::task::spawn_blocking(apply).await?.context("cannot apply the changes of its working tree")
 }

@@ -1,5 +1,6 @@
 //! Makes checkouts from the agent's mirrors, in a folder that no sandbox can reach until they are whole.
 
+mod changes;
 mod submodules;
 mod tree;
 
@@ -13,6 +14,7 @@ use sha2::{Digest, Sha256};
 use towline_git::{Address, Error, Mirror, Remote, Tip};
 use towline_protocol::source::{CheckoutOptions, Source, Submodules};
 
+pub(crate) use self::changes::Draft;
 use self::tree::Tree;
 
 /// Between the tries of a fetch. A commit may be announced a moment before its host gives it out.
@@ -49,6 +51,14 @@ impl Mirrors {
             Some(cause) => anyhow!("{error:#} ({cause})"),
             None => error,
         })
+    }
+
+    /// What `files` change of the run's commit, which has been checked out before.
+    pub(crate) async fn draft(&self, source: &Source, files: &Path) -> anyhow::Result<Option<Draft>> {
+        let remote = Remote::new(Address::parse(&source.url).map_err(anyhow::Error::msg)?, source.credential.clone());
+        let mirror = self.of(&source.repo, &remote.address);
+        mirror.fetch_commit(&remote, &source.sha, &source.git_ref).await?;
+        Draft::of(files, mirror.path(), &source.sha).await
     }
 
     /// Each repository has mirrors of its own, so that none gets from the cache what its credential could not fetch.

@@ -159,6 +159,7 @@ impl Conversation<'_> {
                 let task = match errand {
                     Errand::Checkout(options) => Task::Checkout(options),
                     Errand::Archive(transfer) => Task::Archive(transfer),
+                    Errand::HandIn(changes) => Task::HandIn(changes),
                     Errand::Emit(emission) => Task::Emitted(journal.append(Report::Emit(emission)).await),
                 };
                 self.errand.send_replace(Some((id, task)));
@@ -186,6 +187,12 @@ impl Conversation<'_> {
             }
             Event::Step(step) => {
                 journal.append(Report::Step(step)).await;
+            }
+            Event::Message { message } => {
+                journal.append(Report::Message { message }).await;
+            }
+            Event::Conversation(conversation) => {
+                journal.append(Report::Conversation(conversation)).await;
             }
             Event::Busy { .. } => {}
             Event::Output { text, .. } if text.len() > MAX_CHUNK_BYTES => {

@@ -1,10 +1,11 @@
-//! What the agent does for a job that its sandbox cannot: checkouts, events and archives.
+//! What the agent does for a job that its sandbox cannot: checkouts, events, archives and pushes.
 
 use std::time::Duration;
 
 use anyhow::Context;
+use towline_git::Tip;
 use towline_protocol::{
-    runner::{Answer, Transfer, archive_file},
+    runner::{Answer, Changes, Transfer, archive_file},
     source::CheckoutOptions,
 };
 
@@ -21,11 +22,15 @@ pub(super) enum Task {
     /// The journal's entry with this `seq` awaits its response.
     Emitted(u64),
     Archive(Transfer),
+    HandIn(Changes),
 }
 
 impl Job<'_> {
     /// What the workspace starts from.
     pub(super) async fn first_checkout(&self) -> anyhow::Result<Option<Answer>> {
+        if let Some((source, life)) = self.dispatch.source.as_ref().zip(self.dispatch.job.keeps_worktree_ms) {
+            return self.prepare_worktree(source, Duration::from_millis(life)).await.map(|()| None);
+        }
         let Some(source) = self.dispatch.source.as_ref().filter(|_| self.dispatch.job.starts_checked_out()) else {
             return Ok(None);
         };
@@ -46,6 +51,10 @@ impl Job<'_> {
                 let delivery = self.journal.attempt().emitted(seq).await?;
                 Ok(Answer { outputs: vec![("delivery-id".to_owned(), delivery.to_string())], ..Answer::default() })
             }
+            Task::HandIn(changes) => {
+                let handed_in = self.hand_in(id, changes).await.map_err(|error| format!("{error:#}"))?;
+                Ok(Answer { reply: serde_json::json!(handed_in).into(), ..Answer::default() })
+            }
             Task::Archive(transfer) => self.transfer(id, transfer).await.map_err(|error| format!("{error:#}")),
         }
     }
@@ -63,7 +72,13 @@ impl Job<'_> {
         let own = [&*source.git_ref, source.git_ref.trim_start_matches("refs/heads/"), &source.sha];
         let has_overlay = source.overlay.is_some() && options.git_ref.as_deref().is_none_or(|name| own.contains(&name));
         let options = CheckoutOptions { git_ref: options.git_ref.clone().filter(|_| !has_overlay), ..options.clone() };
-        let tip = self.shared.mirrors.check_out(source, &options, &work.stage(&name)?).await?;
+        let tip = match &self.dispatch.job.task {
+            Some(task) => {
+                self.make_worktree(source, task, &work.stage(&name)?).await?;
+                Tip { git_ref: source.git_ref.clone(), sha: source.sha.clone() }
+            }
+            None => self.shared.mirrors.check_out(source, &options, &work.stage(&name)?).await?,
+        };
         if has_overlay {
             apply_overlay(self.shared, self.dispatch, &work.stage(&name)?).await?;
         }

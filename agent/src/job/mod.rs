@@ -2,9 +2,11 @@
 
 mod conversation;
 mod errands;
+mod hand_in;
 mod watchdog;
+mod worktree;
 
-use std::{sync::Arc, time::Duration};
+use std::{env, sync::Arc, time::Duration};
 
 use tokio::time::{Instant, sleep_until};
 use towline_protocol::{
@@ -18,6 +20,16 @@ use crate::{Shared, journal::Journal, sandbox::Sandbox};
 
 /// For a job without a limit of its own: what a step would get.
 const DEFAULT_SETUP_TIMEOUT: Duration = Duration::from_secs(30 * 60);
+/// Of the agent's own variables, a coding agent gets these.
+const TELEMETRY: [&str; 7] = [
+    "CLAUDE_CODE_ENABLE_TELEMETRY",
+    "OTEL_METRICS_EXPORTER",
+    "OTEL_LOGS_EXPORTER",
+    "OTEL_EXPORTER_OTLP_PROTOCOL",
+    "OTEL_EXPORTER_OTLP_ENDPOINT",
+    "OTEL_LOG_USER_PROMPTS",
+    "OTEL_LOG_TOOL_DETAILS",
+];
 
 struct Job<'a> {
     shared: &'a Shared,
@@ -151,6 +163,8 @@ impl Job<'_> {
             max_log_size_bytes: self.dispatch.max_log_size_bytes.unwrap_or(self.shared.config.max_log_size_bytes),
             grace_ms: u64::try_from(layout.grace.as_millis()).unwrap_or(u64::MAX),
             own_cgroup: layout.image.is_some(),
+            repo_url: self.dispatch.source.as_ref().map(|source| source.url.clone()),
+            telemetry: TELEMETRY.into_iter().filter_map(|name| Some((name.to_owned(), env::var(name).ok()?))).collect(),
         }
     }
 }

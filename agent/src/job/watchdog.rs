@@ -34,7 +34,7 @@ impl Watchdog {
 
     pub(super) fn note(&mut self, event: &Event, now: Instant) {
         match *event {
-            Event::Output { .. } | Event::Errand { .. } => {}
+            Event::Output { .. } | Event::Errand { .. } | Event::Message { .. } | Event::Conversation(_) => {}
             Event::Busy { limit_ms, outlasts_cancel } => {
                 *self =
                     Self { grace: self.grace, since: now, limit: limit_ms.map(Duration::from_millis), outlasts_cancel };

@@ -94,7 +94,8 @@ impl Journal {
     /// Waits while the backlog or the disk is full: the job's writes then block, and nothing is dropped.
     pub(crate) async fn append_at(&self, report: Report, timestamp: Timestamp) -> u64 {
         // Statuses are few, and a job must be able to end while the orchestrator is away.
-        let limit = if matches!(report, Report::Log(_)) { self.max_backlog_bytes } else { u64::MAX };
+        let limit =
+            if matches!(report, Report::Log(_) | Report::Message { .. }) { self.max_backlog_bytes } else { u64::MAX };
         let has_room = |progress: &Progress| {
             // What a stopped job still has to say is bounded by its grace period and the cap on its log.
             progress.stop.is_some() || progress.written.offset - progress.acknowledged.offset < limit

@@ -6,6 +6,7 @@ mod process;
 mod removal;
 mod strays;
 mod work_folder;
+mod worktrees;
 
 use std::{
     path::{Path, PathBuf},
@@ -24,6 +25,7 @@ use self::{
     container::{ContainerSandbox, Engine},
     process::{Host, ProcessSandbox},
     work_folder::WorkFolders,
+    worktrees::Worktrees,
 };
 use crate::{data::Data, journal::Journal};
 
@@ -105,6 +107,7 @@ pub(crate) struct Sandboxes {
     label_images: Vec<(String, String)>,
     grace: Option<Duration>,
     folders: WorkFolders,
+    pub(crate) worktrees: Worktrees,
     host: Arc<Host>,
     engine: Arc<Engine>,
 }
@@ -113,9 +116,11 @@ impl Sandboxes {
     pub(crate) fn new(config: SandboxConfig, data: &Data) -> anyhow::Result<Self> {
         let default_kind = choose_kind(&config, Path::new("/"));
         let host = Host::new(config.run_as.as_deref(), &config.pass_env)?;
+        let folders = WorkFolders::new(&config, data, host.user())?;
         Ok(Self {
             default_kind,
-            folders: WorkFolders::new(&config, data, host.user())?,
+            worktrees: folders.worktrees(),
+            folders,
             engine: Arc::new(Engine::new(&config, data)),
             host: Arc::new(host),
             default_image: config.default_image,
@@ -158,6 +163,7 @@ impl Sandboxes {
 
     /// Removes the containers, processes and folders that an earlier process of this agent left, and no others.
     pub(crate) async fn sweep(&self) {
+        self.worktrees.set_timers();
         let kept = self.engine.sweep(&self.folders).await.unwrap_or_else(|error| {
             tracing::warn!("cannot look for containers that were left behind: {error:#}");
             Vec::new()

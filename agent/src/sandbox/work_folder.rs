@@ -15,7 +15,7 @@ use nix::{
 use towline_protocol::AttemptId;
 use walkdir::WalkDir;
 
-use super::{SandboxConfig, empty_folder};
+use super::{SandboxConfig, empty_folder, worktrees::Worktrees};
 use crate::data::Data;
 
 const SEED: &str = "seed.tar";
@@ -65,6 +65,10 @@ impl WorkFolders {
 
     pub(super) fn of(&self, attempt: AttemptId) -> WorkFolder {
         WorkFolder { attempt, path: self.parent.join(format!("{}{attempt}", self.prefix)), seed: self.seed.clone() }
+    }
+
+    pub(super) fn worktrees(&self) -> Worktrees {
+        Worktrees { parent: self.parent.clone(), prefix: format!("{}worktree-", self.prefix) }
     }
 
     pub(super) fn existing(&self) -> Vec<WorkFolder> {

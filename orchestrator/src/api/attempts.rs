@@ -84,7 +84,8 @@ pub(super) async fn announce(State(shared): App, pass: Pass, Body(new): Body<New
     } else {
         check_artifact_name(&new.name).map_err(Problem::invalid)?;
         let asked = new.retention_days.map(|days| Duration::from_secs(24 * 60 * 60) * days);
-        Some(asked.unwrap_or(Duration::MAX).min(rules.keep_artifacts_for))
+        // A session can be resumed for as long as its run is kept.
+        (!new.transcript).then(|| asked.unwrap_or(Duration::MAX).min(rules.keep_artifacts_for))
     };
     Ok(Json(match store.namesake(&pass, &new, now()).await? {
         Some((id, true)) => stored(&shared, id),

@@ -13,19 +13,22 @@ use futures_util::{FutureExt, stream};
 use serde::Deserialize;
 use towline_protocol::{
     AttemptId, Status,
-    api::{Job, LogCursor, LogPage, LogRecord},
+    api::{CancelRun, Cancellation, Job, LogCursor, LogPage, LogRecord},
     error_chain,
 };
 use utoipa::IntoParams;
 
 use super::{
     App, Caller,
-    input::{Query, Reference},
+    input::{self, Query, Reference},
     problem::{Problem, Result},
     reference, runs,
     wait::Wait,
 };
-use crate::{Shared, store::Topic};
+use crate::{
+    Shared, now,
+    store::{Detail, Topic},
+};
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
@@ -51,6 +54,26 @@ pub(super) async fn get(State(shared): App, Reference(reference): Reference) -> 
     // Why it waits depends on the rest of its run.
     let mut siblings = runs::view(&shared, job.run_id).await?.jobs.into_iter();
     Ok(Json(siblings.find(|sibling| sibling.id == job.id).unwrap_or(job)))
+}
+
+/// Cancel one job, and leave the others of its run
+#[utoipa::path(
+    post, path = "/api/v1/jobs/{id}/cancel", request_body = CancelRun,
+    responses((status = 202, body = Cancellation<Job>))
+)]
+pub(super) async fn cancel(
+    State(shared): App,
+    Reference(reference): Reference,
+    input::Body(CancelRun { force }): input::Body<CancelRun>,
+) -> Result<(StatusCode, Json<Cancellation<Job>>)> {
+    let Job { id, run_id, .. } = find(&shared, &reference).await?;
+    let has_siblings = runs::view_with(&shared, run_id, Detail::Jobs).await?.jobs.len() > 1;
+    if force && has_siblings {
+        return Err(Problem::invalid("only a whole run can be cancelled by force"));
+    }
+    let was_going = shared.store.cancel(run_id, has_siblings.then_some(id), force, now()).await?;
+    let job = find(&shared, &id.to_string()).await?;
+    Ok((StatusCode::ACCEPTED, Json(Cancellation::new(was_going, job.status, job))))
 }
 
 /// What a job, or one of its steps, has written so far

@@ -32,6 +32,14 @@ pub(super) struct Part {
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
+pub(super) struct End {
+    /// The last lines, instead of those from `from`.
+    #[serde(default)]
+    tail: bool,
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
 pub(super) struct Sought {
     /// Plain text, in any case.
     q: String,
@@ -39,18 +47,20 @@ pub(super) struct Sought {
 
 /// Lines of a log, as a terminal would have left them
 #[utoipa::path(
-    get, path = "/api/v1/jobs/{id}/log/lines", params(Part),
+    get, path = "/api/v1/jobs/{id}/log/lines", params(Part, End),
     responses((status = 200, body = Page<LogLine>))
 )]
 pub(super) async fn lines(
     State(shared): App,
     Reference(job): Reference,
     Query(part): Query<Part>,
+    Query(End { tail }): Query<End>,
 ) -> Result<Json<Page<LogLine>>> {
     let (from, limit) = part.window();
     let Some((attempt, total)) = part.log(&shared, &job).await?.filter(|&(_, total)| from <= total) else {
         return Ok(Json(Page { items: Vec::new(), next: None }));
     };
+    let from = if tail { total.saturating_sub(limit as u64) + 1 } else { from };
     let last = from + limit as u64 - 1;
     let items = Lines::before(&shared.logs, attempt, from).await?.read(&shared.logs, from..=last, u64::MAX).await?;
     Ok(Json(Page { items, next: (last < total).then(|| (last + 1).to_string()) }))

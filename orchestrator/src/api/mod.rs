@@ -9,16 +9,19 @@ mod events;
 pub(crate) mod input;
 mod jobs;
 mod lines;
+mod messages;
 mod openapi;
 pub(crate) mod problem;
+mod proposals;
 pub(crate) mod reference;
 pub(crate) mod repos;
 pub(crate) mod runs;
 mod settings;
 mod status;
 mod submit;
+mod tasks;
 pub(crate) mod tokens;
-mod wait;
+pub(crate) mod wait;
 mod webhooks;
 
 use std::sync::Arc;
@@ -71,6 +74,8 @@ fn viewer() -> Routes {
         .routes(routes!(jobs::get))
         .routes(routes!(jobs::log))
         .routes(routes!(jobs::log_records))
+        .routes(routes!(messages::messages))
+        .routes(routes!(tasks::profiles))
         .routes(routes!(lines::lines))
         .routes(routes!(lines::search))
         .routes(routes!(agents::list))
@@ -88,6 +93,9 @@ fn operator() -> Routes {
     Routes::new()
         .routes(routes!(submit::submit))
         .routes(routes!(submit::rerun))
+        .routes(routes!(tasks::submit))
+        .routes(routes!(tasks::prepare_worktree))
+        .routes(routes!(jobs::cancel))
         .routes(routes!(archives::add_overlay))
         .routes(routes!(runs::delete))
         .routes(routes!(runs::approve))
@@ -118,4 +126,6 @@ fn agent() -> Routes {
         .routes(routes!(attempts::artifacts))
         .routes(routes!(attempts::announce))
         .routes(routes!(attempts::upload, attempts::download, attempts::evict))
+        .routes(routes!(proposals::push_credential))
+        .routes(routes!(proposals::pull_request))
 }

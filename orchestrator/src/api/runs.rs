@@ -4,7 +4,7 @@ use axum::{Extension, Json, extract::State, http::StatusCode};
 use serde::Deserialize;
 use towline_protocol::{
     RunId,
-    api::{CancelRun, Page, Run},
+    api::{CancelRun, Cancellation, Page, Run},
 };
 use utoipa::IntoParams;
 
@@ -100,16 +100,17 @@ pub(super) async fn get(
 /// Cancel a run
 #[utoipa::path(
     post, path = "/api/v1/runs/{id}/cancel", request_body = CancelRun,
-    responses((status = 202, body = Run))
+    responses((status = 202, body = Cancellation<Run>))
 )]
 pub(super) async fn cancel(
     State(shared): App,
     Reference(run): Reference,
     Body(request): Body<CancelRun>,
-) -> Result<(StatusCode, Json<Run>)> {
+) -> Result<(StatusCode, Json<Cancellation<Run>>)> {
     let id = reference::run(&shared.store, &run).await?;
-    shared.store.cancel(id, request.force, now()).await?;
-    Ok((StatusCode::ACCEPTED, Json(view(&shared, id).await?)))
+    let was_going = shared.store.cancel(id, None, request.force, now()).await?;
+    let run = view(&shared, id).await?;
+    Ok((StatusCode::ACCEPTED, Json(Cancellation::new(was_going, run.status, run))))
 }
 
 /// Approve the commit of a fork's run

@@ -41,10 +41,8 @@ pub(super) async fn submit(
     Body(request): Body<NewRun>,
 ) -> Result<(StatusCode, Json<Run>)> {
     let idempotency = idempotency(&headers, &request)?;
-    let trigger = trigger_of(&caller);
-    let mut submission = plan(&shared, request, caller.name).await?;
-    submission.origin.trigger = trigger;
-    created(&shared, shared.store.submit(&Submission { idempotency, ..submission }, now()).await?).await
+    let trigger = trigger_of(&caller, request.trigger)?;
+    start(&shared, plan(&shared, request, caller.name).await?, trigger, idempotency).await
 }
 
 /// Run a finished run again, as a new one
@@ -67,17 +65,28 @@ pub(super) async fn rerun(
         return Err(Problem::new(StatusCode::CONFLICT, format!("run {} has no failed job", earlier.number)));
     }
     let idempotency = idempotency(&headers, &(earlier.id, &request))?;
-    let mut submission = shared.store.resubmission(&earlier, request.failed, &caller.name).await?;
-    submission.origin.trigger = trigger_of(&caller);
-    created(&shared, shared.store.submit(&Submission { idempotency, ..submission }, now()).await?).await
+    let submission = shared.store.resubmission(&earlier, request.failed, &caller.name).await?;
+    start(&shared, submission, trigger_of(&caller, None)?, idempotency).await
 }
 
-fn trigger_of(caller: &Caller) -> Trigger {
-    if caller.session.is_some() { Trigger::Web } else { Trigger::Manual }
+/// A caller may say who it is, but not that it is a webhook or a schedule.
+pub(super) fn trigger_of(caller: &Caller, label: Option<Trigger>) -> Result<Trigger> {
+    match label {
+        None => Ok(if caller.session.is_some() { Trigger::Web } else { Trigger::Manual }),
+        Some(label @ (Trigger::Manual | Trigger::Web | Trigger::Chat | Trigger::Slack | Trigger::Discord)) => Ok(label),
+        Some(_) => Err(Problem::invalid("`trigger` is one of manual, web, chat, slack and discord")),
+    }
 }
 
-async fn created(shared: &Shared, submitted: Submitted) -> Result<(StatusCode, Json<Run>)> {
-    match submitted {
+pub(super) async fn start(
+    shared: &Shared,
+    mut submission: Submission,
+    trigger: Trigger,
+    idempotency: Option<Idempotency>,
+) -> Result<(StatusCode, Json<Run>)> {
+    (submission.origin.trigger, submission.idempotency) = (trigger, idempotency);
+    match shared.store.submit(&submission, now()).await? {
+        Submitted::Conflict(conflict) => Err(Problem::new(StatusCode::CONFLICT, conflict)),
         Submitted::Run(id, _) => Ok((StatusCode::CREATED, Json(view(shared, id).await?))),
         Submitted::KeyReused => Err(Problem::invalid("this Idempotency-Key was used for another request")),
         Submitted::Invalid(fault) => Err(Problem::invalid(fault)),
@@ -98,6 +107,7 @@ async fn plan(shared: &Shared, request: NewRun, actor: String) -> Result<Submiss
         job,
         max_log_size_bytes,
         overlay,
+        trigger: _,
     } = request;
     for (field, value) in [("path", &path), ("repo", &name), ("ref", &git_ref), ("sha", &sha), ("event", &event)] {
         check_text(field, value.as_deref())?;
@@ -199,7 +209,7 @@ async fn read_file(code: &Code<'_>, tip: &Tip, path: Option<&str>) -> Result<(St
     }
 }
 
-fn idempotency(headers: &HeaderMap, request: &impl Serialize) -> Result<Option<Idempotency>> {
+pub(super) fn idempotency(headers: &HeaderMap, request: &impl Serialize) -> Result<Option<Idempotency>> {
     let Some(key) = headers.get("idempotency-key") else { return Ok(None) };
     let key = String::from_utf8_lossy(key.as_bytes()).into_owned();
     check_name(&key).map_err(|fault| Problem::new(StatusCode::BAD_REQUEST, format!("the Idempotency-Key {fault}")))?;

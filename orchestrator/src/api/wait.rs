@@ -11,7 +11,7 @@ use crate::{
 
 const MAX_WAIT: Duration = Duration::from_secs(3_600);
 
-pub(super) struct Wait<'a> {
+pub(crate) struct Wait<'a> {
     shared: &'a Shared,
     watch: Watch,
     deadline: Instant,
@@ -19,14 +19,14 @@ pub(super) struct Wait<'a> {
 
 impl<'a> Wait<'a> {
     /// Make it before the first read.
-    pub(super) fn new(shared: &'a Shared, topic: Topic, seconds: Option<f64>) -> Self {
+    pub(crate) fn new(shared: &'a Shared, topic: Topic, seconds: Option<f64>) -> Self {
         let seconds = seconds.unwrap_or(0.0).clamp(0.0, MAX_WAIT.as_secs_f64());
         let deadline = Instant::now() + Duration::try_from_secs_f64(seconds).unwrap_or_default();
         Self { shared, watch: shared.store.watch(topic), deadline }
     }
 
     /// Tells whether to read again. If not, it is time to answer with what there is.
-    pub(super) async fn changed(&mut self) -> bool {
+    pub(crate) async fn changed(&mut self) -> bool {
         Instant::now() < self.deadline
             && tokio::select! {
                 () = self.watch.changed() => true,

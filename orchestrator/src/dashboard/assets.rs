@@ -21,6 +21,7 @@ const ASSETS: &[(&str, &str)] = assets![
     "base.css",
     "views.css",
     "log.css",
+    "conversation.css",
     "main.js",
     "ansi.js",
     "forms.js",

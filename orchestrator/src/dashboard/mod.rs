@@ -43,7 +43,10 @@ pub(crate) fn router(shared: &Arc<Shared>) -> Router<Arc<Shared>> {
         .route("/repos", get(pages::repos))
         .route("/repos/{*name}", get(pages::repo))
         .route("/sign-out", post(sign_in::sign_out));
-    let operator = Router::new().route("/start", get(pages::start)).route("/secrets", get(pages::secrets));
+    let operator = Router::new()
+        .route("/start", get(pages::start))
+        .route("/task", get(pages::task))
+        .route("/secrets", get(pages::secrets));
     Router::new()
         .merge(only(Role::Viewer, viewer))
         .merge(only(Role::Operator, operator))

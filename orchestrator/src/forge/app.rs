@@ -17,7 +17,7 @@ use serde::{Deserialize, de::DeserializeOwned};
 use serde_json::json;
 use towline_protocol::{RepoId, Secret, Timestamp, source::GitCredential};
 
-use super::status::{github_request, path_of};
+use super::request::github_request;
 use crate::{
     now,
     outbound::{self, Outbound, Setback},
@@ -36,6 +36,8 @@ const USERNAME: &str = "x-access-token";
 pub(super) enum Purpose {
     Clone,
     Report,
+    Push,
+    Propose,
 }
 
 #[derive(Default)]
@@ -59,6 +61,15 @@ impl Tokens {
     /// For git over HTTP.
     pub(crate) async fn credential(&self, outbound: &Outbound, repo: &Repo) -> Result<Option<GitCredential>, String> {
         self.get(outbound, repo, Purpose::Clone).await.map(|token| credential(repo, token)).map_err(|it| it.cause)
+    }
+
+    /// Only an agent gets it, and never a sandbox.
+    pub(crate) async fn push_credential(
+        &self,
+        outbound: &Outbound,
+        repo: &Repo,
+    ) -> Result<Option<GitCredential>, Setback> {
+        self.get(outbound, repo, Purpose::Push).await.map(|token| credential(repo, token))
     }
 
     /// `None` where the forge would have to be asked.
@@ -96,7 +107,7 @@ impl Tokens {
     fn at_hand(&self, repo: &Repo, purpose: Purpose) -> Option<Result<Option<Secret>, Setback>> {
         let is_over_http = repo.settings.url.starts_with("http");
         match repo.secrets() {
-            _ if purpose == Purpose::Clone && !is_over_http => Some(Ok(None)),
+            _ if matches!(purpose, Purpose::Clone | Purpose::Push) && !is_over_http => Some(Ok(None)),
             Err(cause) => Some(Err(cause.into())),
             Ok(secrets) if secrets.app_key.is_none() => Some(Ok(secrets.token.clone())),
             Ok(_) => {
@@ -124,12 +135,15 @@ async fn make(outbound: &Outbound, repo: &Repo, purpose: Purpose) -> Result<Inst
     let app = repo.settings.app_id.as_ref().zip(repo.secrets()?.app_key.as_ref()).zip(repo.site());
     let ((app_id, key), site) = app.ok_or_else(|| "the repository has no `apiUrl` and `project`".to_owned())?;
     let proof = web_token(app_id, key, now())?;
-    let url = format!("{}/repos/{}/installation", site.api_url, path_of(&site.project));
+    let url = site.url_of("installation");
     let Installation { id } = ask(github_request(outbound, Method::GET, &url, &proof)?).await?;
 
     let permissions = match purpose {
         Purpose::Clone => json!({"contents": "read"}),
         Purpose::Report => json!({"statuses": "write"}),
+        Purpose::Push => json!({"contents": "write"}),
+        // Without the first, GitHub says that the branches cannot be read.
+        Purpose::Propose => json!({"contents": "read", "pull_requests": "write"}),
     };
     let body = json!({"repositories": [site.project.rsplit('/').next()], "permissions": permissions});
     let url = format!("{}/app/installations/{id}/access_tokens", site.api_url);

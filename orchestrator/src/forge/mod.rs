@@ -1,14 +1,17 @@
-//! GitHub, GitLab and Gitea: their webhooks coming in, and commit statuses going out.
+//! GitHub, GitLab and Gitea: their webhooks coming in, and commit statuses and pull requests going out.
 
 mod app;
 mod gitlab;
 mod payload;
+mod pull;
+mod request;
 mod sender;
 mod status;
 
 pub(crate) use self::{
     app::{Tokens, check_app_key},
     payload::{Unreadable, read},
+    pull::PullRequest,
     sender::{Sender, sign},
     status::SendStatuses,
 };

@@ -2,18 +2,17 @@
 
 use std::time::Duration;
 
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
-use reqwest::{Method, RequestBuilder, StatusCode};
+use reqwest::{Method, StatusCode};
 use serde_json::json;
-use towline_protocol::{Forge, RepoId, Secret, Status, Timestamp};
+use towline_protocol::{Forge, RepoId, Status, Timestamp};
 
 use super::app::Purpose;
 use crate::{
     Shared,
     chore::{Chore, backoff},
     now,
-    outbound::{self, Outbound, Setback},
-    repo::{Repo, Site},
+    outbound::{self, Setback},
+    repo::Repo,
     store::{CommitStatus, Result, Topic},
 };
 
@@ -21,7 +20,6 @@ const PATIENCE: Duration = Duration::from_secs(7 * 24 * 60 * 60);
 /// GitHub's limits, in characters. GitLab's are no lower.
 const MAX_DESCRIPTION: usize = 140;
 const MAX_CONTEXT: usize = 255;
-const SEGMENT: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
 
 pub(crate) struct SendStatuses;
 
@@ -62,7 +60,8 @@ impl Chore for SendStatuses {
 /// Returns the time until which the rate limit is used up, if it is.
 async fn send(shared: &Shared, repo: &Repo, status: &CommitStatus) -> std::result::Result<Option<Timestamp>, Setback> {
     // Otherwise an admin has taken these away since.
-    let Some(Site { forge, api_url, project }) = repo.site() else { return Ok(None) };
+    let Some(site) = repo.site() else { return Ok(None) };
+    let forge = site.forge;
     let Some(state) = state(forge, status.status) else { return Ok(None) };
     let Some(token) = shared.tokens.get(&shared.outbound, repo, Purpose::Report).await? else { return Ok(None) };
 
@@ -76,16 +75,7 @@ async fn send(shared: &Shared, repo: &Repo, status: &CommitStatus) -> std::resul
         // Without it, GitLab takes no status for a commit that is on no branch.
         body["ref"] = git_ref.into();
     }
-    let (http, sha) = (&shared.outbound, &status.sha);
-    let url = format!("{api_url}/repos/{}/statuses/{sha}", path_of(&project));
-    let request = match forge {
-        Forge::Github => github_request(http, Method::POST, &url, &token)?,
-        Forge::Gitea => http.request(Method::POST, &url)?.header("Authorization", format!("token {}", token.expose())),
-        Forge::Gitlab => {
-            let url = format!("{api_url}/projects/{}/statuses/{sha}", utf8_percent_encode(&project, SEGMENT));
-            http.request(Method::POST, &url)?.header("PRIVATE-TOKEN", token.expose())
-        }
-    };
+    let request = site.request(&shared.outbound, Method::POST, &format!("statuses/{}", status.sha), &token)?;
     match outbound::send(request.json(&body)).await {
         Ok(reply) => Ok(reply.pause),
         // GitLab refuses `pending` for a check that is under way, which then says as much already.
@@ -106,20 +96,6 @@ fn state(forge: Forge, status: Status) -> Option<&'static str> {
         Status::Failed => "failure",
         _ => "error",
     })
-}
-
-pub(super) fn github_request(
-    outbound: &Outbound,
-    method: Method,
-    url: &str,
-    token: &Secret,
-) -> std::result::Result<RequestBuilder, Setback> {
-    let request = outbound.request(method, url)?.bearer_auth(token.expose());
-    Ok(request.header("Accept", "application/vnd.github+json").header("X-GitHub-Api-Version", "2022-11-28"))
-}
-
-pub(super) fn path_of(project: &str) -> String {
-    project.split('/').map(|name| utf8_percent_encode(name, SEGMENT).to_string()).collect::<Vec<_>>().join("/")
 }
 
 /// GitHub also refuses characters of four bytes, such as most emoji.

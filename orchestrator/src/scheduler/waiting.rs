@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use towline_protocol::{Status, api::Run};
 
-use crate::store::{Offer, Result, Store};
+use crate::store::{Offer, Result, Store, pinned};
 
 /// Fills in each job's `waiting_reason`.
 pub(crate) async fn explain_waits(store: &Store, runs: &mut [Run]) -> Result<()> {
@@ -33,6 +33,9 @@ pub(crate) async fn explain_waits(store: &Store, runs: &mut [Run]) -> Result<()>
 }
 
 fn why_queued(labels: &[String], offers: &[Offer]) -> String {
+    if pinned(labels).is_some() {
+        return "the one agent that can run it is busy or away".to_owned();
+    }
     let matching: Vec<_> = offers.iter().filter(|offer| offer.matches(labels)).collect();
     if matching.iter().any(|offer| !offer.draining) {
         return "every agent that can run it is busy".to_owned();

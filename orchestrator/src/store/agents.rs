@@ -15,6 +15,8 @@ use super::{
     new_id,
 };
 
+const PIN: &str = "agent-id:";
+
 /// One registration of an agent.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Connected {
@@ -32,8 +34,18 @@ pub(crate) struct Offer {
 
 impl Offer {
     pub(crate) fn matches(&self, labels: &[String]) -> bool {
-        self.any_label || labels.iter().all(|label| self.labels.contains(label))
+        self.any_label || labels.iter().all(|label| self.labels.contains(label) || label.starts_with(PIN))
     }
+}
+
+/// The label that only this agent has.
+pub(crate) fn pin(agent: AgentId) -> String {
+    format!("{PIN}{agent}")
+}
+
+/// The id that a job's labels name its agent by, if they do.
+pub(crate) fn pinned(labels: &[String]) -> Option<&str> {
+    labels.iter().find_map(|label| label.strip_prefix(PIN))
 }
 
 impl Store {

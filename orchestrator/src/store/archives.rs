@@ -1,4 +1,4 @@
-//! What caches, artifacts and overlays have in common: who reaches them, and how they come and go.
+//! What caches, artifacts, transcripts and overlays have in common: who reaches them, and how they come and go.
 
 use std::time::Duration;
 
@@ -78,8 +78,9 @@ impl Store {
                 row.field::<String>("owner")? == pass.owner
                     && self.cache_refs(pass).await?.contains(&row.field("git_ref")?)
             }
-            "artifact" => self.artifacts(pass.run, now).await?.iter().any(|artifact| artifact.archive.id == id),
-            _ => pass.overlay == Some(id),
+            "artifact" if self.artifacts(pass.run, now).await?.iter().any(|it| it.archive.id == id) => true,
+            "overlay" => pass.overlay == Some(id),
+            _ => self.inherits(pass, id).await?,
         };
         may_read.then(|| archive_of(&row)).transpose()
     }
@@ -92,13 +93,13 @@ impl Store {
         life: Option<Duration>,
         now: Timestamp,
     ) -> Result<ArchiveId> {
-        let (id, kind) = (new_id(), if new.cache_version.is_some() { "cache" } else { "artifact" });
+        let id = new_id();
         sql!(
             "INSERT INTO archives (id, kind, owner, git_ref, version, name, sha256, size, job_id, attempt_id,
                                    overwrites, created_at, used_at, expires_at)
              VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $12, $13)",
             id,
-            kind,
+            kind_of(new),
             pass.owner,
             pass.git_ref,
             new.cache_version.as_deref().unwrap_or_default(),
@@ -125,6 +126,7 @@ impl Store {
         Ok(Some(NewArchive {
             name,
             cache_version,
+            transcript: row.field::<String>("kind")? == "transcript",
             checksum,
             overwrite: row.field("overwrites")?,
             retention_days: None,
@@ -272,6 +274,14 @@ impl Shelf<'_> {
     }
 }
 
+fn kind_of(new: &NewArchive) -> &'static str {
+    match new.cache_version {
+        Some(_) => "cache",
+        None if new.transcript => "transcript",
+        None => "artifact",
+    }
+}
+
 /// The newest stored one of its name.
 async fn find_namesake(
     db: &mut sqlx::AnyConnection,
@@ -290,11 +300,12 @@ async fn find_namesake(
         ),
         None => sql!(
             "SELECT a.* FROM jobs j JOIN archives a ON a.job_id = COALESCE(j.reused_from, j.id)
-             WHERE j.run_id = $1 AND a.kind = 'artifact' AND a.name = $2 AND a.is_stored = 1 AND a.expires_at > $3
-             ORDER BY a.created_at DESC",
+             WHERE j.run_id = $1 AND a.kind = $4 AND a.name = $2 AND a.is_stored = 1
+             AND (a.expires_at IS NULL OR a.expires_at > $3) ORDER BY a.created_at DESC",
             pass.run,
             new.name,
-            now
+            now,
+            kind_of(new)
         ),
     };
     Ok(query.fetch_optional(db).await?)

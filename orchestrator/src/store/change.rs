@@ -192,6 +192,9 @@ impl<'a> Change<'a> {
         if self.earlier_status != Some(status) {
             self.announcements.extend(status.is_final().then_some(Announcement::Run(EventKind::RunFinished, status)));
             self.queue_status(self.earlier_status, status).await?;
+            if status.is_final() && self.store.is_traced {
+                self.queue_trace().await?;
+            }
         }
         sql!(
             "UPDATE runs SET status = $2, cancel_forced = $3, revision = revision + 1,

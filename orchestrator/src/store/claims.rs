@@ -126,7 +126,7 @@ impl Store {
         attempt: AttemptRef,
         row: &AnyRow,
     ) -> Result<std::result::Result<Dispatch, String>> {
-        let (template, leg) = (change.template(row.field("position")?).await?, row.json::<Leg>("leg")?);
+        let (mut template, leg) = (change.template(row.field("position")?).await?, row.json::<Leg>("leg")?);
         let mut contexts = change.contexts().await?;
         contexts.insert("needs".to_owned(), change.needs_context(&row.json::<Vec<String>>("needs")?).await?);
         contexts.extend(leg.contexts());
@@ -134,11 +134,17 @@ impl Store {
             github.insert("job".to_owned(), template.key().into());
         }
         let mut scope = Scope::of(&contexts);
-        let (names, source) = match (template.secret_names(&scope), change.source(row, &contexts).await?) {
+        let (mut names, source) = match (template.secret_names(&scope), change.source(row, &contexts).await?) {
             (Ok(_), Ok(source)) if row.field("is_fork")? => (Default::default(), source),
             (Ok(names), Ok(source)) => (names, source),
             (Err(fault), _) | (_, Err(fault)) => return Ok(Err(fault)),
         };
+        if let Err(fault) = self.profiles.add_to(&mut template.spec).await {
+            return Ok(Err(fault));
+        }
+        if !row.field::<bool>("is_fork")? {
+            names.extend(template.spec.profiles.values().flat_map(|profile| profile.secrets.iter().cloned()));
+        }
         let (overlay, attempt_key) = (self.overlay_of(row)?, Some(credentials::generate_token()?));
         let source = source.map(|source| Source { overlay, ..source });
         let secrets = self.secrets(change.db(), &row.field::<String>("repo")?, &names).await?;

@@ -35,7 +35,7 @@ impl Store {
         Ok(any)
     }
 
-    /// With its logs and artifacts. Tells whether it had ended; otherwise it stays.
+    /// With its logs, artifacts and transcripts. Tells whether it had ended; otherwise it stays.
     pub(crate) async fn delete_run(&self, run: RunId, now: Timestamp) -> Result<bool> {
         let Some(mut change) = self.change(run, now).await? else { return Ok(true) };
         if !change.run_status.is_final() {
@@ -49,8 +49,8 @@ impl Store {
              JOIN log_segments s ON s.attempt_id = a.id WHERE j.run_id = $1 ON CONFLICT DO NOTHING",
             "INSERT INTO doomed_blobs (blob_key)
              SELECT 'archives/' || a.id FROM jobs j JOIN archives a ON a.job_id = j.id
-             WHERE j.run_id = $1 AND a.kind = 'artifact' ON CONFLICT DO NOTHING",
-            "DELETE FROM archives WHERE kind = 'artifact' AND job_id IN (SELECT id FROM jobs WHERE run_id = $1)",
+             WHERE j.run_id = $1 AND a.kind <> 'cache' ON CONFLICT DO NOTHING",
+            "DELETE FROM archives WHERE kind <> 'cache' AND job_id IN (SELECT id FROM jobs WHERE run_id = $1)",
             "DELETE FROM runs WHERE id = $1",
         ] {
             sql!(statement, run).execute(change.db()).await?;

@@ -11,6 +11,7 @@ mod census;
 mod change;
 mod claims;
 mod column;
+mod conversations;
 mod deliveries;
 mod dynamic;
 mod emissions;
@@ -18,6 +19,7 @@ mod groups;
 mod history;
 mod housekeeping;
 mod leases;
+mod lineage;
 mod logs;
 mod outline;
 mod reports;
@@ -31,6 +33,7 @@ mod statuses;
 mod stream;
 mod subscriptions;
 mod tokens;
+mod traces;
 mod views;
 mod watchers;
 
@@ -48,11 +51,13 @@ use sqlx::{
 
 use self::watchers::Watchers;
 pub(crate) use self::{
-    agents::{Connected, Offer},
+    agents::{Connected, Offer, pin, pinned},
     archives::{Pass, blob_of},
     claims::{ACK_TIMEOUT, QueueHead},
+    conversations::Destination,
     deliveries::{Arrival, Hitch, Pending},
     history::{Moment, Try},
+    lineage::{Ancestor, Lineage, Resumed},
     logs::{Piece, Segment},
     outline::{Mark, PlacedStep},
     reports::Receipt,
@@ -65,7 +70,7 @@ pub(crate) use self::{
     views::{Detail, RunFilter},
     watchers::{Topic, Watch},
 };
-use crate::{Database, metrics::Meters, vault::Vault};
+use crate::{Database, metrics::Meters, profiles::Profiles, vault::Vault};
 
 /// Append only: a released migration is never edited.
 const MIGRATIONS: &[(&str, &str)] = &[
@@ -73,6 +78,7 @@ const MIGRATIONS: &[(&str, &str)] = &[
     ("repositories and events", include_str!("../../migrations/0002_repositories_and_events.sql")),
     ("dashboard", include_str!("../../migrations/0003_dashboard.sql")),
     ("archives", include_str!("../../migrations/0004_archives.sql")),
+    ("tasks", include_str!("../../migrations/0005_tasks.sql")),
 ];
 
 /// Past this a request is answered 503, instead of piling up behind a database that is down.
@@ -87,6 +93,10 @@ pub(crate) struct Store {
     watchers: Watchers,
     vault: Arc<Vault>,
     pub(crate) meters: Meters,
+    /// Like secrets, they are put into a job only as it is claimed.
+    pub(crate) profiles: Profiles,
+    /// A run that ends joins the outbox of traces.
+    pub(crate) is_traced: bool,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -155,6 +165,8 @@ impl Store {
             watchers: Watchers::default(),
             vault: Arc::new(vault),
             meters: Meters::default(),
+            profiles: Profiles::default(),
+            is_traced: false,
         })
     }
 

@@ -63,8 +63,10 @@ impl Store {
                     emitted.push(change.emit(id, entry.seq, emission).await?);
                 }
                 Report::Step(step) if attempt.lease.is_some() => {
-                    change.apply_step(&attempt, step, lines_before + step_lines.next().unwrap_or(0) + 1).await?;
+                    let line = lines_before + step_lines.next().unwrap_or(0) + 1;
+                    change.apply_step(&attempt, step, line, entry.timestamp).await?;
                 }
+                Report::Message { message } => change.add_message(&attempt, entry.seq, message).await?,
                 report => change.apply(&mut attempt, report).await?,
             }
         }
@@ -149,12 +151,13 @@ impl Change<'_> {
                     .execute(self.db())
                     .await?;
             }
-            Report::Log(_) | Report::Step(_) | Report::Emit(_) | Report::Unknown => {}
+            Report::Conversation(conversation) => self.apply_conversation(attempt.job.id, conversation).await?,
+            Report::Log(_) | Report::Step(_) | Report::Emit(_) | Report::Message { .. } | Report::Unknown => {}
         }
         Ok(())
     }
 
-    async fn apply_step(&mut self, attempt: &Attempt, report: &StepReport, line: u64) -> Result<()> {
+    async fn apply_step(&mut self, attempt: &Attempt, report: &StepReport, line: u64, at: Timestamp) -> Result<()> {
         if report.step_index as usize >= MAX_STEPS {
             return Ok(());
         }
@@ -162,13 +165,15 @@ impl Change<'_> {
         let mut step = Step { name: clip(&report.name, MAX_NAME_BYTES), signal, ..report.clone().into() };
         let summary = step.summary.take().map(|summary| clip(&summary, usize::MAX));
         sql!(
-            "INSERT INTO steps (attempt_id, step_index, step, summary, log_line) VALUES ($1, $2, $3, $4, $5)
+            "INSERT INTO steps (attempt_id, step_index, step, summary, log_line, started_at)
+             VALUES ($1, $2, $3, $4, $5, $6)
              ON CONFLICT (attempt_id, step_index) DO UPDATE SET step = excluded.step, summary = excluded.summary",
             attempt.id,
             step.index,
             json(&step)?,
             summary,
-            line
+            line,
+            at
         )
         .execute(self.db())
         .await?;

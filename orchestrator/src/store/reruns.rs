@@ -42,6 +42,11 @@ impl Store {
             key.starts_with(DYNAMIC_JOB) && !(kept.contains(key) && has_passed())
         };
         jobs.retain(|job| !job.needs.iter().any(is_redone));
+        // The session and the branch that a task went on with have moved on since.
+        for task in jobs.iter_mut().filter_map(|job| job.spec.task.as_mut()) {
+            task.branch = None;
+            task.session.iter_mut().for_each(|session| session.forks = true);
+        }
         let mut contexts: Contexts = run.json("contexts")?;
         if let Some(github) = contexts.get_mut("github").and_then(|github| github.as_object_mut()) {
             github.insert("triggering_actor".to_owned(), actor.into());

@@ -10,7 +10,7 @@ use towline_protocol::{
 use towline_workflow::{JobTemplate, Launch, RunPlan, Scope, Workflow};
 
 use super::{
-    Result, Store, Topic,
+    Lineage, Result, Store, Topic,
     change::{Change, JobState},
     column::{Fields, json, sql},
     new_id,
@@ -51,6 +51,8 @@ pub(crate) struct Origin {
     pub(crate) chain: Option<Chain>,
     /// Sealed.
     pub(crate) overlay: Option<Vec<u8>>,
+    /// For a task.
+    pub(crate) lineage: Option<Lineage>,
 }
 
 pub(crate) struct Idempotency {
@@ -66,6 +68,8 @@ pub(crate) enum Submitted {
     KeyReused,
     /// An expression about the whole run has failed.
     Invalid(String),
+    /// Another task has its session, its name or its worktree.
+    Conflict(String),
 }
 
 impl Submission {
@@ -104,6 +108,12 @@ impl Store {
             } else {
                 Submitted::KeyReused
             });
+        }
+
+        if let Some(lineage) = &submission.origin.lineage
+            && let Some(conflict) = lineage.conflict(&mut transaction).await?
+        {
+            return Ok(Submitted::Conflict(conflict));
         }
 
         let run: RunId = new_id();
@@ -149,14 +159,23 @@ impl Store {
         Ok(Submitted::Run(run, number))
     }
 
-    /// Stores the request. The sessions of the run's agents pass it on.
-    pub(crate) async fn cancel(&self, run: RunId, force: bool, now: Timestamp) -> Result<()> {
+    /// Stores the request, for the whole run or for one job. The sessions of their agents pass it on. Tells whether
+    /// there was anything to stop.
+    pub(crate) async fn cancel(&self, run: RunId, job: Option<JobId>, force: bool, now: Timestamp) -> Result<bool> {
         let Some(mut change) = self.change(run, now).await?.filter(|change| !change.run_status.is_final()) else {
-            return Ok(());
+            return Ok(false);
         };
-        change.cancel_forced |= force;
-        change.cancel_run(None).await?;
-        change.commit().await
+        if let Some(job) = job {
+            let mut job = change.job_state(job).await?;
+            if job.status.is_final() {
+                return Ok(false);
+            }
+            change.cancel_job(&mut job, None).await?;
+        } else {
+            change.cancel_forced |= force;
+            change.cancel_run(None).await?;
+        }
+        change.commit().await.map(|()| true)
     }
 
     /// The agent's attempts whose jobs are being cancelled.
@@ -227,6 +246,9 @@ impl Change<'_> {
                 Some(rerun) => self.copy_legs(rerun.of, position, template).await?,
                 None => {
                     let job = self.insert_job(position, 0, template).await?;
+                    if let Some(lineage) = &submission.origin.lineage {
+                        self.insert_lineage(job, lineage).await?;
+                    }
                     let forked = Announcement::Job(EventKind::JobForked, job, Status::Pending);
                     self.announcements.extend((submission.origin.trigger == Trigger::Fork).then_some(forked));
                 }

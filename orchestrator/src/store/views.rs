@@ -15,6 +15,7 @@ use towline_workflow::Leg;
 use super::{
     Result, Store,
     column::{Fields, ToColumn, ids, sql},
+    conversations::facts_of,
 };
 
 macro_rules! runs_where {
@@ -35,10 +36,12 @@ macro_rules! jobs_where {
             "SELECT j.id, j.run_id, j.job_key, j.name, j.status, j.exit_reason, j.error, j.needs, j.labels, j.step_rows,
                     j.leg, j.outputs, j.rules, j.reused_from, j.attempt, j.started_at, j.finished_at,
                     a.id AS attempt_id, a.agent_name, a.context,
+                    c.report, c.proposal, c.session_name, c.resumed_from, c.forked_from,
                     (SELECT MIN(g.name) FROM group_members g
                      WHERE g.run_id = j.run_id AND g.holds = 0 AND COALESCE(g.job_id, j.id) = j.id) AS awaited_group
              FROM jobs j
              LEFT JOIN attempts a ON a.job_id = j.id AND a.number = j.attempt
+             LEFT JOIN conversations c ON c.job_id = j.id
              WHERE ",
             $condition
         )
@@ -210,8 +213,15 @@ impl Store {
             (None, None) => None,
         };
         let attempt = row.field::<Option<_>>("attempt_id")?.filter(|_| has_agent);
+        let (id, mut output) = (row.field::<JobId>("id")?, None);
+        if detail == Detail::Full && row.field::<Option<String>>("report")?.is_some() {
+            let said =
+                sql!("SELECT output FROM conversations WHERE job_id = $1", id).fetch_optional(&self.reader).await?;
+            output = said.map(|row| row.field::<Option<_>>("output")).transpose()?.flatten();
+        }
         Ok(Job {
-            id: row.field("id")?,
+            id,
+            task: facts_of(row, output)?,
             run_id: row.field("run_id")?,
             key: row.field("job_key")?,
             name: row.field("name")?,

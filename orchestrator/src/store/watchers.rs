@@ -22,6 +22,7 @@ pub(crate) enum Topic {
     Schedules,
     Statuses,
     Stream,
+    Traces,
     /// Something that a list of the dashboard shows.
     Overview,
     Run(RunId),

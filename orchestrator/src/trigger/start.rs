@@ -152,7 +152,7 @@ impl Start<'_> {
         submission.contexts.extend(changed_files.map(|files| ("changedFiles".to_owned(), files.into())));
         Ok(match self.shared.store.submit(&submission, now()).await? {
             Submitted::Run(_, number) => Ok(number),
-            Submitted::Invalid(fault) => Err(fault),
+            Submitted::Invalid(fault) | Submitted::Conflict(fault) => Err(fault),
             Submitted::KeyReused => Err("its key belongs to another run".to_owned()),
         })
     }

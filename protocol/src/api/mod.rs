@@ -3,13 +3,14 @@
 mod lines;
 mod repos;
 mod stream;
+mod tasks;
 
 use std::{collections::BTreeMap, fmt, str::FromStr};
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-pub use self::{lines::*, repos::*, stream::*};
+pub use self::{lines::*, repos::*, stream::*, tasks::*};
 use crate::{
     AgentId, AgentStatus, DeliveryId, ExitReason, JobId, Role, RunId, Secret, Status, StepKind, Timestamp, TokenId,
     Trigger,
@@ -70,6 +71,8 @@ pub struct NewRun {
     pub max_log_size_bytes: Option<u64>,
     /// One that has been uploaded. It needs `workflow` or `compiled`, `repo` and `sha`.
     pub overlay: Option<crate::archive::Overlay>,
+    /// `manual`, `web`, `chat`, `slack` or `discord`.
+    pub trigger: Option<Trigger>,
 }
 
 #[derive(Debug, Default, Serialize, Deserialize, ToSchema)]
@@ -153,6 +156,8 @@ pub struct Job {
     pub outputs: BTreeMap<String, String>,
     pub rules: Vec<RuleResult>,
     pub steps: Vec<Step>,
+    #[serde(flatten)]
+    pub task: TaskFacts,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
@@ -291,6 +296,11 @@ pub struct Setting {
 }
 
 impl Job {
+    /// It is the one job of a task, and not a workflow's.
+    pub fn is_task(&self) -> bool {
+        self.key == crate::task::TASK_JOB && self.task.conversation.profile.is_some()
+    }
+
     /// Whether `index` names a part of its log: a step, or the set-up.
     pub fn has_step(&self, index: i32) -> bool {
         index == SETUP_STEP || self.steps.iter().any(|step| step.index.cast_signed() == index)

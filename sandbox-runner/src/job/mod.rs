@@ -5,10 +5,15 @@ mod files;
 mod function;
 mod presets;
 mod process;
+mod prompt;
 mod row;
 mod state;
 
-use std::{collections::BTreeMap, path::PathBuf, time::Instant};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    path::PathBuf,
+    time::Instant,
+};
 
 use towline_protocol::{
     ExitReason, Status, StepKind, clip, error_chain,
@@ -21,6 +26,7 @@ use towline_workflow::Standing;
 use self::{
     built_in::Cache,
     process::{Notes, Role},
+    prompt::Prompted,
     state::State,
 };
 use crate::{node::Link, output::Output, supervisor::Supervisor, workspace::Workspace};
@@ -49,6 +55,9 @@ struct Job<'a> {
     node: Option<(u32, Link)>,
     /// What the steps of its module have returned.
     returned: BTreeMap<String, String>,
+    prompted: Prompted,
+    /// Those that its workspace began with, where changes may be handed in.
+    first_files: BTreeSet<PathBuf>,
 }
 
 /// Returns how the job ends.
@@ -76,7 +85,10 @@ pub(crate) fn run(execution: &Execution, supervisor: &mut Supervisor, output: &O
         has_dependencies: false,
         node: None,
         returned: BTreeMap::new(),
+        prompted: Prompted::default(),
+        first_files: BTreeSet::new(),
     };
+    job.note_first_files();
     let ready = job.join_group().and_then(|()| job.load_module()).and_then(|()| job.apply_rules());
     ready.map_or_else(|outcome| outcome, |()| job.run_rows())
 }
@@ -178,6 +190,18 @@ impl Job<'_> {
             }
         }
         JobReport { outputs, ..self.outcome() }
+    }
+
+    /// A task's changes are kept even where they are not pushed, for whoever resumes it.
+    fn hands_in(&self) -> bool {
+        let job = &self.execution.job;
+        self.execution.has_repository && !job.starts_empty && (job.task.is_some() || job.proposes_changes())
+    }
+
+    fn note_first_files(&mut self) {
+        if self.hands_in() {
+            self.first_files.extend(built_in::files_in(&self.state.workspace.path, false).unwrap_or_default());
+        }
     }
 
     fn may_start_more(&mut self) -> bool {

@@ -104,7 +104,10 @@ impl Job<'_> {
         if spec.function.is_some() {
             return self.run_function(spec, role, index, notes);
         }
-        let run = self.run_script(spec, role, index, notes);
+        let run = match spec.prompt {
+            Some(_) => self.run_prompt(spec, role, index, notes),
+            None => self.run_script(spec, role, index, notes),
+        };
         run.unwrap_or_else(|cause| self.unstarted(&cause))
     }
 
@@ -146,7 +149,7 @@ impl Job<'_> {
             (_, Some(0), _) => requests
                 .and(files)
                 .map_or_else(|fault| failed(clip(&self.output.mask(&fault), MAX_ERROR_BYTES)), |()| JobReport::SUCCESS),
-            _ if self.memory_kills() > setting.memory_kills => self.execution.job.out_of_memory(),
+            _ if self.was_killed_for_memory(setting) => self.execution.job.out_of_memory(),
             (End::Replied(Reply::Failed { error, .. }), ..) => failed(clip(&self.output.mask(&error), MAX_ERROR_BYTES)),
             (_, Some(code), _) => failed(format!("exited with code {code}")),
             (_, _, Some(signal)) => failed(format!("was ended by {}", signal_name(signal))),
@@ -178,6 +181,10 @@ impl Job<'_> {
         Ok(self.conclude(&setting, Ending { exit, end, limit }, notes))
     }
 
+    pub(super) fn was_killed_for_memory(&self, setting: &Setting) -> bool {
+        self.memory_kills() > setting.memory_kills
+    }
+
     fn memory_kills(&self) -> Option<u64> {
         self.execution.own_cgroup.then(memory::kill_count).flatten()
     }
@@ -191,13 +198,18 @@ impl Job<'_> {
     ) -> Result<(Option<Duration>, bool), String> {
         let own_limit = scope.timeout_ms(&spec.timeout_minutes)?.map(Duration::from_millis);
         let limit = own_limit.or(role.default_limit(self.execution.job.timeout_ms.is_some()));
+        Ok((limit, self.announce_limit(limit, role, scope)))
+    }
+
+    /// Tells whether it outlasts a cancel.
+    pub(super) fn announce_limit(&mut self, limit: Option<Duration>, role: Role, scope: &Scope) -> bool {
         // What starts after an abort was asked for in the knowledge of it.
         let outlasts_cancel = role.outlasts_cancel() || (scope.standing.failure && self.supervisor.abort().is_some());
         self.output.report(Event::Busy {
             limit_ms: limit.and_then(|limit| limit.as_millis().try_into().ok()),
             outlasts_cancel,
         });
-        Ok((limit, outlasts_cancel))
+        outlasts_cancel
     }
 
     /// Carries out its `::commands`. An error fails it.

@@ -87,17 +87,27 @@ impl Job<'_> {
         }));
     }
 
-    /// Saves the cache of its step, in a job that has passed so far.
+    /// Saves the cache of its step, in a job that has passed so far, or hands in a coding agent's changes.
     fn run_post(&mut self, row: Row<'_>, report: StepReport) {
         let step = i32::try_from(self.execution.job.init.len() + row.number).unwrap_or(i32::MAX);
-        let Some(cache) = self.unsaved.remove(&step).filter(|_| self.outcome().status == Status::Success) else {
+        let has_passed = self.outcome().status == Status::Success;
+        let cache = self.unsaved.remove(&step).filter(|_| has_passed);
+        let has_worked = row.spec.prompt.is_some() && self.prompted.conversation.profile.is_some();
+        if cache.is_none() && !(has_worked && self.hands_in() && self.may_start_more()) {
             return self.output.report(Event::Step(StepReport { status: Status::Skipped, ..report }));
-        };
+        }
         self.output.report(Event::Step(report.clone()));
-        let (began, mut notes, role) = (Instant::now(), Notes::default(), Role::Step { outlasts_cancel: false });
-        let index = report.step_index.cast_signed();
-        let JobReport { status, error, .. } =
-            self.take_turn(row.spec, role, index, &mut notes, |turn| turn.save_cache(&cache)).outcome;
+        let (began, mut notes, index) = (Instant::now(), Notes::default(), report.step_index.cast_signed());
+        let role = Role::Step { outlasts_cancel: !has_passed };
+        let run = match cache {
+            Some(cache) => self.take_turn(row.spec, role, index, &mut notes, |turn| turn.save_cache(&cache)),
+            None => self.take_turn(&StepSpec::default(), role, index, &mut notes, |turn| turn.hand_in(has_passed)),
+        };
+        let JobReport { status, error, .. } = run.outcome.clone();
+        if status == Status::Failed && row.spec.prompt.is_some() {
+            let error = error.as_ref().map(|error| format!("handing in the changes {error}"));
+            self.failure.get_or_insert(JobReport { error, ..run.outcome });
+        }
         let duration_ms = Some(milliseconds_since(began));
         self.output.report(Event::Step(StepReport {
             status,

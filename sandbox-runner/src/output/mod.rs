@@ -12,10 +12,15 @@ mod utf8;
 
 use std::{
     io::{self, PipeReader, PipeWriter, Write},
-    sync::mpsc::{Sender, SyncSender, channel},
+    ops::Deref,
+    sync::{
+        Arc,
+        mpsc::{Sender, SyncSender, channel},
+    },
     thread::{self, JoinHandle},
 };
 
+use serde_json::Value as Json;
 use towline_protocol::{
     ExitReason, clip,
     journal::JobReport,
@@ -32,12 +37,26 @@ use crate::inbox::Notice;
 const MAX_ERROR_BYTES: usize = 10_000;
 
 pub(crate) struct Output {
+    reporter: Reporter,
+    pump: JoinHandle<io::Result<()>>,
+}
+
+/// The part of it that other threads can have.
+#[derive(Clone)]
+pub(crate) struct Reporter {
     /// Bounded by the job's rows, since each process waits for its orders to be carried out.
     orders: Sender<Order>,
     /// The pump sleeps in `poll`, which a channel cannot wake.
-    doorbell: PipeWriter,
-    pump: JoinHandle<io::Result<()>>,
+    doorbell: Arc<PipeWriter>,
     masks: SharedMasks,
+}
+
+impl Deref for Output {
+    type Target = Reporter;
+
+    fn deref(&self) -> &Reporter {
+        &self.reporter
+    }
 }
 
 impl Output {
@@ -49,19 +68,11 @@ impl Output {
         let ((orders, order_receiver), (bell, doorbell)) = (channel(), io::pipe()?);
         let pump = Pump::new(execution, masks.clone(), notices)?;
         let pump = thread::Builder::new().spawn(move || pump.run(&order_receiver, bell))?;
-        Ok(Self { orders, doorbell, pump, masks })
+        Ok(Self { reporter: Reporter { orders, doorbell: doorbell.into(), masks }, pump })
     }
 
-    /// Mask text before cutting it, or half a secret is left.
-    pub(crate) fn mask(&self, text: &str) -> String {
-        self.masks.lock().apply(text)
-    }
-
-    pub(crate) fn report(&self, mut event: Event) {
-        if let Event::Step(step) = &mut event {
-            step.error = self.fit(step.error.take());
-        }
-        self.order(Order::Report(event));
+    pub(crate) fn reporter(&self) -> Reporter {
+        self.reporter.clone()
     }
 
     /// Reads `pipe` until its end, which for a background process is after its step's.
@@ -103,6 +114,32 @@ impl Output {
         self.order(Order::Finish(outcome));
         self.pump.join().unwrap_or_else(|_| Err(io::Error::other("the output thread panicked")))
     }
+}
+
+impl Reporter {
+    /// Mask text before cutting it, or half a secret is left.
+    pub(crate) fn mask(&self, text: &str) -> String {
+        self.masks.lock().apply(text)
+    }
+
+    pub(crate) fn mask_json(&self, json: Json) -> Json {
+        match json {
+            Json::String(text) => self.mask(&text).into(),
+            Json::Array(items) => items.into_iter().map(|item| self.mask_json(item)).collect(),
+            Json::Object(entries) => {
+                entries.into_iter().map(|(key, value)| (self.mask(&key), self.mask_json(value))).collect()
+            }
+            other if self.mask(&other.to_string()).contains("***") => "***".into(),
+            other => other,
+        }
+    }
+
+    pub(crate) fn report(&self, mut event: Event) {
+        if let Event::Step(step) = &mut event {
+            step.error = self.fit(step.error.take());
+        }
+        self.order(Order::Report(event));
+    }
 
     fn fit(&self, error: Option<String>) -> Option<String> {
         error.map(|error| clip(&self.mask(&error), MAX_ERROR_BYTES))
@@ -111,7 +148,7 @@ impl Output {
     fn order(&self, order: Order) {
         // The pump runs until `finish`, which reports its error.
         if self.orders.send(order).is_ok() {
-            let _ = (&self.doorbell).write_all(&[0]);
+            let _ = (&*self.doorbell).write_all(&[0]);
         }
     }
 }

@@ -91,6 +91,15 @@ impl Workflow {
         Self { name: None, run: RunPlan::default(), jobs: vec![job], on: Json::Null }
     }
 
+    /// A task, or the job that prepares a worktree for one. Nothing that is given here is read as an expression.
+    pub fn of_one_job(name: &str, labels: &[String], image: Option<&str>, spec: JobSpec) -> Self {
+        let literal = |text: &str| text.replace("${{", "${{ '${{' }}");
+        let runs_on = labels.iter().map(|label| literal(label)).collect();
+        let job = JobTemplate { runs_on, container: image.map(literal).into(), spec, ..JobTemplate::default() };
+        let on = json!({"workflow_dispatch": {"inputs": {"prompt": {}}}});
+        Self { name: Some(name.to_owned()), run: RunPlan::default(), jobs: vec![job], on }
+    }
+
     /// Whether it has code that may ask which files have changed.
     pub fn has_functions(&self) -> bool {
         self.jobs.iter().any(|job| job.spec.functions().next().is_some())

@@ -72,7 +72,8 @@ fn check_rows(findings: &mut Findings, job: &Node) {
     let rows: Vec<_> =
         job.get("init").into_iter().chain(job.get("steps")).chain(hooks).flat_map(Node::one_or_many).collect();
     let action_of = |row: &Node| Action::named(row.get("uses")?.written());
-    if rows.len() + rows.iter().filter(|row| action_of(row) == Some(Action::Cache)).count() > MAX_STEPS {
+    let caches = rows.iter().filter(|row| action_of(row) == Some(Action::Cache)).count();
+    if rows.len() + caches + usize::from(rows.iter().any(|row| row.get("prompt").is_some())) > MAX_STEPS {
         return findings.note(job, format!("a job has at most {MAX_STEPS} steps, init entries and hooks together"));
     }
     if let Some(rules) = job.get("rules").filter(|rules| rules.one_or_many().len() > MAX_RULES) {

@@ -233,10 +233,7 @@ const STEPS: &[Fields] = &[
         "a step that uses an action",
         &[ROW, STEP_ONLY, &[required("uses", Checked(&NonEmpty, is_built_in)), key("with", With(STEP, &Map(&Text)))]],
     ),
-    fields(
-        "a prompt step",
-        &[ROW, STEP_ONLY, &[required("prompt", Unsupported(&With(STEP, &Text))), key("profile", NonEmpty)]],
-    ),
+    fields("a prompt step", &[ROW, STEP_ONLY, &[required("prompt", With(STEP, &NonEmpty)), key("profile", NonEmpty)]]),
     fields("an emit step", &[ROW, STEP_ONLY, &[required("emit", With(STEP, &EMIT))]]),
     fields("a wait step", &[ROW, &[required("wait", Unsupported(&OneOrMany(&NonEmpty)))]]),
     fields("a wait-all step", &[ROW, &[required("wait-all", Unsupported(&Either(&[Null, Boolean])))]]),

@@ -9,7 +9,8 @@ use towline_protocol::{
 };
 
 use super::{
-    run::{actions, trail, why},
+    conversation::conversation,
+    run::{actions, proposal, trail, why},
     summary::summary,
 };
 use crate::{
@@ -27,18 +28,21 @@ use crate::{
 };
 
 const MAX_SIBLINGS: usize = 50;
+const TABS: [&str; 3] = ["conversation", "log", "summary"];
 
 #[derive(Deserialize)]
 pub(in crate::dashboard) struct View {
     tab: Option<String>,
     attempt: Option<u32>,
+    /// In the conversation.
+    before: Option<u64>,
 }
 
 pub(in crate::dashboard) async fn job(
     State(shared): App,
     Extension(visit): Extension<Visit>,
     Reference(job): Reference,
-    Query(View { tab, attempt }): Query<View>,
+    Query(View { tab, attempt, before }): Query<View>,
 ) -> Result<Page> {
     let (store, id) = (&shared.store, reference::job(&shared.store, &job).await?);
     let mut job = store.job(id).await?.ok_or_else(|| Problem::not_found("job", id))?;
@@ -55,7 +59,10 @@ pub(in crate::dashboard) async fn job(
     let (here, attempt_text) = (format!("jobs/{id}"), attempt.map(|number| number.to_string()));
     let link = |tab| visit.link_with(&here, &[("tab", tab), ("attempt", attempt_text.as_deref())]);
     let raw = visit.link_with(&format!("api/v1/{here}/log"), &[("attempt", attempt_text.as_deref())]);
-    let is_summary = tab.as_deref() == Some("summary");
+    let tabs = if job.task.conversation.profile.is_some() { &TABS[..] } else { &TABS[1..] };
+    // A workflow's job may get a conversation while its log is being read.
+    let first = if job.is_task() || before.is_some() { tabs[0] } else { "log" };
+    let tab = tabs.iter().copied().find(|&known| tab.as_deref() == Some(known)).unwrap_or(first);
     let body = html! {
         #job.stack data-fresh {
             (heading(&visit, &run, &job))
@@ -75,11 +82,16 @@ pub(in crate::dashboard) async fn job(
                 (note(if matches!(job.status, Status::Failed | Status::Expired) { "error" } else { "notice" }, &why))
             }
         }
-        nav.tabs.job-tabs aria-label="Views of the job" {
-            a href=(link(None)) aria-current=[(!is_summary).then_some("page")] { "Log" }
-            a href=(link(Some("summary"))) aria-current=[is_summary.then_some("page")] { "Summary" }
+        nav #tabs.tabs.job-tabs data-fresh aria-label="Views of the job" {
+            @for &name in tabs {
+                a href=(link(Some(name).filter(|&name| name != first))) aria-current=[(name == tab).then_some("page")] {
+                    (sentence(name))
+                }
+            }
         }
-        @if is_summary {
+        @if tab == "conversation" {
+            (conversation(&shared, &visit, (&run, &job), earlier.unwrap_or(job.attempt), before).await?)
+        } @else if tab == "summary" {
             #summary.stack data-fresh { (summary(&visit, &job, &tries)) }
         } @else {
             .workbench {
@@ -100,7 +112,7 @@ fn heading(visit: &Visit, run: &Run, job: &Job) -> Markup {
                 p.trail.clip {
                     (trail(visit, run)) a href=(visit.link(format!("runs/{}", run.id))) { (run.name) " #" (run.number) }
                 }
-                h1 { (job.name) }
+                h1 { (run.title.as_ref().filter(|_| job.is_task()).unwrap_or(&job.name)) }
                 .facts {
                     (status(job.status))
                     @if job.started_at.is_some() { span { (icon("time")) (took(job.started_at, job.finished_at)) } }
@@ -108,6 +120,7 @@ fn heading(visit: &Visit, run: &Run, job: &Job) -> Markup {
                     @if job.attempt > 1 { span { (job.attempt) " attempts" } }
                     @if let Some(name) = &run.git_ref { (git_ref(name)) }
                     @if let Some(sha) = &run.sha { a href=[&run.forge_url] { (commit(sha)) } }
+                    (proposal(job))
                 }
             }
             (actions(visit, run))

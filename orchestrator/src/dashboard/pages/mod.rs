@@ -1,6 +1,7 @@
 //! One module for each page. A part with `data-fresh` is brought up to date while the page is open.
 
 mod agents;
+mod conversation;
 mod job;
 mod repo;
 mod repos;
@@ -9,11 +10,12 @@ mod runs;
 mod secrets;
 mod start;
 mod summary;
+mod task;
 mod tokens;
 
 pub(super) use self::{
     agents::agents, job::job, repo::repo, repos::repos, run::run, runs::runs, secrets::secrets, start::start,
-    tokens::tokens,
+    task::task, tokens::tokens,
 };
 use crate::{Shared, api::problem::Result};
 

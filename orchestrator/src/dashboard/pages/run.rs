@@ -174,6 +174,17 @@ pub(super) fn actions(visit: &Visit, run: &Run) -> Markup {
     }
 }
 
+/// Where its coding agent's changes have gone.
+pub(super) fn proposal(Job { task, .. }: &Job) -> Markup {
+    html! {
+        @if let Some(url) = &task.proposal.pr_url {
+            a.underlined href=(url) { (icon("pull")) "Pull request" }
+        } @else if let Some(branch) = &task.proposal.branch {
+            span { "Pushed to " code { (branch) } }
+        }
+    }
+}
+
 fn facts(visit: &Visit, run: &Run) -> Markup {
     html! {
         .facts {
@@ -187,6 +198,7 @@ fn facts(visit: &Visit, run: &Run) -> Markup {
             }
             @if let Some(name) = &run.git_ref { (git_ref(name)) }
             @if let Some(sha) = &run.sha { a href=[&run.forge_url] { (commit(sha)) } }
+            @for job in &run.jobs { (proposal(job)) }
             @if run.working_tree { span.tag { "Working tree" } }
             @if run.started_at.is_some() { span { (icon("time")) (took(run.started_at, run.finished_at)) } }
         }

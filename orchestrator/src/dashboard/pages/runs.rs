@@ -28,7 +28,6 @@ const STATUSES: [Status; 7] = [
     Status::Cancelled,
     Status::Expired,
 ];
-const TRIGGERS: [Trigger; 5] = [Trigger::Webhook, Trigger::Schedule, Trigger::Event, Trigger::Manual, Trigger::Web];
 
 pub(in crate::dashboard) async fn runs(
     State(shared): App,
@@ -44,8 +43,12 @@ pub(in crate::dashboard) async fn runs(
     let body = html! {
         .heading {
             div { h1 { "Runs" } }
-            @if visit.may(Role::Operator) && !repos.is_empty() {
-                a.button href=(visit.link_with("start", &[("repo", filter.repo.as_deref())])) { "Start a workflow" }
+            @if visit.may(Role::Operator) {
+                @let link = |page| visit.link_with(page, &[("repo", filter.repo.as_deref())]);
+                .actions {
+                    @if !repos.is_empty() { a.button href=(link("start")) { "Start a workflow" } }
+                    a.button href=(link("task")) { "Start a task" }
+                }
             }
         }
         (filters(&visit, &filter, repos, is_filtered))
@@ -100,6 +103,7 @@ pub(super) fn cause(run: &Run) -> String {
         (Trigger::Schedule, _) => return "Schedule".to_owned(),
         (Trigger::Webhook, Some(event)) => sentence(&event.replace('_', " ")),
         (Trigger::Manual | Trigger::Web, _) => "Started".to_owned(),
+        (Trigger::Fork, _) => "Forked".to_owned(),
         (trigger, _) => sentence(trigger.as_str()),
     };
     run.actor
@@ -133,7 +137,7 @@ fn filters(visit: &Visit, filter: &RunFilter, mut repos: Vec<String>, is_filtere
             (choice("repo", "All repositories", repos, filter.repo.clone()))
             (choice("status", "Any status", STATUSES.map(|it| it.to_string()).into(),
                 filter.status.map(|it| it.to_string())))
-            (choice("trigger", "Any trigger", TRIGGERS.map(|it| it.to_string()).into(),
+            (choice("trigger", "Any trigger", Trigger::ALL.iter().map(Trigger::to_string).collect(),
                 filter.trigger.map(|it| it.to_string())))
             input name="ref" value=[&filter.git_ref] placeholder="Branch or tag" aria-label="Branch or tag" data-slash;
             @for (name, value) in others {

@@ -28,7 +28,7 @@ on_both_databases! {
         bench.report(bench.claim(at(0)).await, 1, &[RUNNING]).await;
         bench.reap(120).await;
         assert_eq!(bench.after_gates(runs).await, [Failed, Failed, Queued, Pending]);
-        bench.store.cancel(runs[2], false, at(0)).await.unwrap();
+        bench.store.cancel(runs[2], None, false, at(0)).await.unwrap();
         assert_eq!(bench.after_gates(runs).await, [Failed, Failed, Cancelled, Queued]);
     }
 

@@ -32,7 +32,7 @@ on_both_databases! {
             let reports = [RUNNING, SUCCESS];
             join_all([left, right].map(|attempt| bench.report(attempt, 1, &reports))).await;
             assert_eq!(bench.statuses(run).await, (Running, vec![Pending, Queued, Success, Success]));
-            bench.store.cancel(run, false, at(0)).await.unwrap();
+            bench.store.cancel(run, None, false, at(0)).await.unwrap();
         }
     }
 
@@ -48,13 +48,13 @@ on_both_databases! {
     async fn a_cancel_is_stored_and_its_job_is_never_green(bench) {
         let run = bench.submit(DIAMOND).await;
         let left = bench.claim(at(0)).await;
-        bench.store.cancel(run, false, at(0)).await.unwrap();
+        bench.store.cancel(run, None, false, at(0)).await.unwrap();
         assert_eq!(bench.store.stops_for(bench.agent).await.unwrap(), [(left.attempt_id, Stop::Cancel)]);
         assert_eq!(bench.statuses(run).await, (Cancelling, vec![Cancelled, Cancelled, Cancelling, Cancelled]));
         assert_eq!(bench.report(left, 1, &[RUNNING]).await.cursor.stop, Some(Stop::Cancel));
 
-        bench.store.cancel(run, true, at(0)).await.unwrap();
-        bench.store.cancel(run, false, at(0)).await.unwrap();
+        bench.store.cancel(run, None, true, at(0)).await.unwrap();
+        bench.store.cancel(run, None, false, at(0)).await.unwrap();
         assert_eq!(bench.report(left, 2, &[]).await.cursor.stop, Some(Stop::Force));
         bench.report(left, 2, &[SUCCESS]).await;
         assert_eq!(bench.statuses(run).await, (Cancelled, vec![Cancelled; 4]));
@@ -63,7 +63,7 @@ on_both_databases! {
     async fn a_final_state_never_changes(bench) {
         let attempt = bench.running().await;
         bench.report(attempt, 2, &[SUCCESS]).await;
-        bench.store.cancel(attempt.run_id, true, at(1)).await.unwrap();
+        bench.store.cancel(attempt.run_id, None, true, at(1)).await.unwrap();
         assert_eq!(bench.reap(10_000).await, 0);
         let late = bench.report(attempt, 3, &[Report::Job(JobReport::CANCELLED)]).await;
         assert!(late.refused.unwrap().contains("follows the final status"));

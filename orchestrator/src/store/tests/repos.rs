@@ -133,7 +133,7 @@ on_both_databases! {
         let run = bench.submit_commit(&repo, "a", false).await;
         bench.store.remove_repo(&repo).await.unwrap();
         let again = bench.repo().await;
-        bench.store.cancel(run, false, at(1)).await.unwrap();
+        bench.store.cancel(run, None, false, at(1)).await.unwrap();
         while let Some(status) = bench.store.next_status(repo.id, at(1)).await.unwrap() {
             assert_eq!(bench.store.purge_repos().await.unwrap(), [again.id]);
             assert!(bench.store.repo(repo.id).await.unwrap().is_some());

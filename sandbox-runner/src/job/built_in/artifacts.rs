@@ -38,7 +38,7 @@ impl Turn<'_, '_> {
 
         let patterns = self.patterns(&paths)?;
         let describe =
-            |checksum| NewArchive { name: name.clone(), cache_version: None, checksum, overwrite, retention_days };
+            |checksum| NewArchive { overwrite, retention_days, ..NewArchive::artifact(name.clone(), checksum) };
         let none = format!("no file matches {}", paths.lines().collect::<Vec<_>>().join(", "));
         match self.send(level, |packer, go_on| pack(packer, &patterns, with_hidden, go_on), describe)? {
             Some((Upload::Stored { id, url }, checksum)) => {

@@ -57,11 +57,9 @@ impl Turn<'_, '_> {
             return Ok(());
         }
         let describe = |checksum| NewArchive {
-            name: key.clone(),
             cache_version: Some(query.version.clone()),
-            checksum,
             overwrite: *overwrite,
-            retention_days: None,
+            ..NewArchive::artifact(key.clone(), checksum)
         };
         match self.send(FAST, |packer, go_on| pack(packer, patterns, go_on), describe) {
             Ok(Some((Upload::Taken, _))) => self.say(&format!("The cache {key} is there already")),

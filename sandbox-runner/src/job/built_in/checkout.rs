@@ -48,6 +48,7 @@ impl Turn<'_, '_> {
             self.job.state.workspace.adopt(&folder, &target).map_err(unusable)?;
             if checkout.path.is_empty() {
                 self.job.is_checked_out = checkout.options.git_ref.is_none();
+                self.job.note_first_files();
             }
         }
         self.say(&format!("Checked out {}", self.output("commit")));

@@ -3,14 +3,14 @@
 use towline_archive::{FAST, unpack_numbered};
 use towline_protocol::{
     Status,
-    archive::{CacheQuery, DEPENDENCIES_ARTIFACT, Upload},
+    archive::{CacheQuery, DEPENDENCIES_ARTIFACT, NewArchive, Upload},
     human_size,
     runner::Fetched,
     spec::StepSpec,
     typescript::FOLDER,
 };
 
-use super::{Cache, Notes, Role, Run, Setback, Turn, cache::pack, source::own_artifact};
+use super::{Cache, Notes, Role, Run, Setback, Turn, cache::pack};
 use crate::{
     hash_files,
     node::{NPM_CI, Task},
@@ -40,7 +40,7 @@ impl Turn<'_, '_> {
         let stored = match found {
             Some(entry) => Some((entry.id, entry.checksum)),
             None => {
-                let describe = |checksum| own_artifact(DEPENDENCIES_ARTIFACT, checksum);
+                let describe = |checksum| NewArchive::artifact(DEPENDENCIES_ARTIFACT.to_owned(), checksum);
                 match self.send(FAST, |packer, go_on| pack(packer, &cache.patterns, go_on), describe)? {
                     Some((Upload::Stored { id, .. }, checksum)) => Some((id, checksum)),
                     _ => None,

@@ -22,19 +22,7 @@ impl Turn<'_, '_> {
 impl Job<'_> {
     /// Checked, and without secrets.
     pub(in crate::job) fn emission(&self, event: &str, payload: Json) -> Result<Emission, String> {
-        let emission = Emission { event: self.output.mask(event), payload: self.masked(payload) };
+        let emission = Emission { event: self.output.mask(event), payload: self.output.mask_json(payload) };
         emission.check().map(|()| emission)
-    }
-
-    fn masked(&self, json: Json) -> Json {
-        match json {
-            Json::String(text) => self.output.mask(&text).into(),
-            Json::Array(items) => items.into_iter().map(|item| self.masked(item)).collect(),
-            Json::Object(entries) => {
-                entries.into_iter().map(|(key, value)| (self.output.mask(&key), self.masked(value))).collect()
-            }
-            other if self.output.mask(&other.to_string()).contains("***") => "***".into(),
-            other => other,
-        }
     }
 }

@@ -76,7 +76,7 @@ impl Turn<'_, '_> {
             files.iter().try_for_each(|name| go_on().and(packer.add(&root.join(name), name, root.join(name).is_file())))
         };
         let Some((Upload::Stored { id, .. }, checksum)) =
-            self.send(FAST, pack, |it| own_artifact(SOURCE_ARTIFACT, it))?
+            self.send(FAST, pack, |it| NewArchive::artifact(SOURCE_ARTIFACT.to_owned(), it))?
         else {
             return Err("the source cannot be stored".to_owned().into());
         };
@@ -142,8 +142,4 @@ impl Turn<'_, '_> {
         };
         Ok(placed.map_err(|error| format!("cannot fill `{}`: {error}", target.display()))?)
     }
-}
-
-pub(super) fn own_artifact(name: &str, checksum: Checksum) -> NewArchive {
-    NewArchive { name: name.to_owned(), cache_version: None, checksum, overwrite: true, retention_days: None }
 }

@@ -28,7 +28,7 @@ pub(super) struct Watched<'w> {
 }
 
 /// A file in the sandbox's root that is removed however its errand ends.
-struct Parcel(PathBuf);
+pub(super) struct Parcel(PathBuf);
 
 /// Fails once the step is cancelled or out of time.
 pub(super) type GoOn<'g> = &'g dyn Fn() -> io::Result<()>;
@@ -46,6 +46,16 @@ impl Turn<'_, '_> {
         fill: impl FnOnce(&mut Packing<'_, '_>, GoOn<'_>) -> io::Result<()>,
         describe: impl FnOnce(Checksum) -> NewArchive,
     ) -> Result<Option<(Upload, Checksum)>, Setback> {
+        let (_parcel, checksum, true) = self.pack_parcel(level, fill)? else { return Ok(None) };
+        Ok(Some((self.request(Transfer::Store(describe(checksum.clone())))?, checksum)))
+    }
+
+    /// The file of the next errand, and whether there is anything in it.
+    pub(super) fn pack_parcel(
+        &mut self,
+        level: u32,
+        fill: impl FnOnce(&mut Packing<'_, '_>, GoOn<'_>) -> io::Result<()>,
+    ) -> Result<(Parcel, Checksum, bool), Setback> {
         let parcel = self.next_parcel();
         let packed = self.watched(|go_on| {
             let file = File::create_new(&parcel.0)?;
@@ -56,10 +66,10 @@ impl Turn<'_, '_> {
             fill(&mut packer, go_on)?;
             let has_files = packer.entries() > 0;
             packer.finish()?;
-            io::Result::Ok(has_files.then(|| sum.checksum()))
+            io::Result::Ok((sum.checksum(), has_files))
         })?;
-        let Some(checksum) = packed.map_err(|error| error.to_string())? else { return Ok(None) };
-        Ok(Some((self.request(Transfer::Store(describe(checksum.clone())))?, checksum)))
+        let (checksum, has_files) = packed.map_err(|error| error.to_string())?;
+        Ok((parcel, checksum, has_files))
     }
 
     /// `unpack` is called only for one that is whole, and its error is the inner one.
