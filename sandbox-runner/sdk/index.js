@@ -5,7 +5,8 @@ import { isPlainObject, listOf } from "./values.js";
 
 const PLACE = "runsOn container";
 const FILTERS = "branches branchesIgnore paths pathsIgnore";
-const STEP = "run shell uses with prompt profile if env workingDirectory timeout retry continueOnError allowFailure cache";
+const STEP =
+  "run shell uses with prompt profile if env workingDirectory timeout retry continueOnError allowFailure cache";
 const JOB = `${PLACE} steps needs if rules matrix failFast maxParallel env secrets init timeout retry concurrency \
 checkout allowFailure outputs beforeStep afterStep onSuccess onFailure onCancel cleanup`;
 

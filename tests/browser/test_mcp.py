@@ -67,14 +67,20 @@ def test_a_client_drives_tasks_and_workflows(fleet, transport):
             assert project.git("diff", "--name-only", f"main..{task['branch']}") == "new"
             messages = (await call("read_conversation", id=task["id"]))["items"]
             assert [it["type"] for it in messages] == ["system", "assistant", "system"]
-            assert (await call("read_conversation", id=task["id"], after=messages[1]["cursor"]))["items"] == messages[2:]
+            assert (await call("read_conversation", id=task["id"], after=messages[1]["cursor"]))["items"] == messages[
+                2:
+            ]
             fork = await end_of(await call("fork_job", id=task["id"]))
             assert (fork["forkedFrom"], fork["summary"]) == (task["id"], "Done one ")
             assert [it["jobs"][0]["id"] for it in (await call("list_jobs", trigger="discord"))["items"]] == [task["id"]]
 
             test = await end_of(await call("run_workflow", repo="app", trigger="chat"))
             assert await call("read_log", id=test["id"], limit=2) == {"from": 299, "text": "299\n300"}
-            assert await call("read_log", id=test["id"], limit=1, **{"from": 5}) == {"from": 5, "text": "5", "next": "6"}
+            assert await call("read_log", id=test["id"], limit=1, **{"from": 5}) == {
+                "from": 5,
+                "text": "5",
+                "next": "6",
+            }
 
             slow = await call("run_task", prompt="sleep 600")
             await call("cancel_job", id=slow["jobs"][0]["id"])

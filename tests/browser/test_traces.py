@@ -35,7 +35,9 @@ def collector():
 
 def taken(collector):
     """The path, the headers, and the spans by their names."""
-    _, path, headers, body = eventually("a trace has come", lambda: [it for it in collector.requests if it[0] == 200])[0]
+    _, path, headers, body = eventually("a trace has come", lambda: [it for it in collector.requests if it[0] == 200])[
+        0
+    ]
     # OTLP's JSON differs from protobuf's in that its ids are hexadecimal.
     for span in body["resourceSpans"][0]["scopeSpans"][0]["spans"]:
         for key in ["traceId", "spanId", "parentSpanId"]:
