@@ -80,4 +80,4 @@ variables = {
 if os.environ.get("ANTHROPIC_API_KEY") == KEY:
     variables["ANTHROPIC_API_KEY"] = KEY
 claude = Path(importlib.util.find_spec("claude_agent_sdk").origin).parent / "_bundled/claude"
-sys.exit(subprocess.run([claude, *sys.argv[1:]], env=variables).returncode)
+sys.exit(subprocess.run([claude, *sys.argv[1:]], env=variables, check=False).returncode)
