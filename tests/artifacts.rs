@@ -180,6 +180,7 @@ async fn a_gibibyte_is_moved_in_little_memory() {
     // In parts, each with a deadline of its own: hashing it takes long.
     until("it is on its way", async || !fleet.archives().is_empty()).await;
     fleet.wait_for_job(&run, Status::Running).await;
+    fleet.get(&format!("runs/{}?wait=100", run.id)).send().await.unwrap();
     fleet.finish(&run).await;
     assert_contains(&fleet.log(&run).await, "/workspace\n1073741828\nend\n");
     let runners: Vec<u64> = fleet.read_out("peaks").lines().map(|peak| peak.parse().unwrap()).collect();

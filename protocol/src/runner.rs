@@ -47,7 +47,7 @@ pub enum Errand {
     Checkout(CheckoutOptions),
     Emit(Emission),
     Archive(Transfer),
-    /// The errand's file has the workspace. The reply is a `HandedIn`.
+    /// The errand's file has the changes. The reply is a `HandedIn`.
     HandIn(Changes),
 }
 
@@ -58,6 +58,13 @@ pub struct Changes {
     pub are_to_be_pushed: bool,
     pub title: String,
     pub body: String,
+}
+
+impl Changes {
+    /// In the errand's file: the folder of the files that are new or changed, and the names of those that are gone,
+    /// each with a NUL after it.
+    pub const FILES: &str = "files";
+    pub const DELETED: &str = "deleted";
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]

@@ -86,6 +86,10 @@ pub struct TaskSpec {
     pub branch: Option<String>,
     /// What its pull request is for, where that is not the run's own ref.
     pub base_branch: Option<String>,
+    /// Of the pull request that an earlier job has pushed for and has not opened.
+    pub unopened_title: Option<String>,
+    /// As they were asked for.
+    pub runs_on: Vec<String>,
     /// The job that has prepared its worktree.
     pub worktree: Option<JobId>,
 }
@@ -160,10 +164,14 @@ pub struct Tokens {
 
 /// What an agent has pushed for its job.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
 pub struct Pushed {
     pub commit: String,
     pub title: String,
     pub body: String,
+    /// To the job's own, although it goes on with an earlier job's.
+    #[serde(default)]
+    pub own_branch: bool,
 }
 
 /// Where it has gone.

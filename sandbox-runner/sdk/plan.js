@@ -78,7 +78,8 @@ export class Planner {
   async generate(key, context) {
     /** @type {Jobs} */
     const jobs = {};
-    for (const job of listOf(await this.#generators.get(key)?.(context))) {
+    const generator = this.#generators.get(key);
+    for (const job of generator ? [await generator(context)].flat() : []) {
       if (job?.kind !== "job") throw new TypeError("a function in `jobs` must return what job() makes, or a list");
       this.#add(job, `${key}/`, jobs);
     }
@@ -100,7 +101,7 @@ export class Planner {
       const own = condition(options.if);
       if (resolvers.length > 0) {
         const helper = this.#helper(prefix + init, fixedPlaceOf(job) ?? this.#place, resolvers);
-        jobs[init] = { ...helper, needs: [...needs], if: own };
+        jobs[init] = { ...helper, needs: [...needs], if: own, "continue-on-error": options.allowFailure };
         needs.push(init);
       }
       // Not even `always()` runs a job without its values.
@@ -108,6 +109,8 @@ export class Planner {
         `needs.${it}.result == 'success'`
       );
       if (typeof options.matrix === "function") guards.push(`needs.${init}.outputs.matrix`);
+      // One that is allowed to fail counts as a success.
+      if (options.allowFailure && resolvers.length > 0) guards.push(`needs.${init}.outputs.${resolvers.at(-1)?.name}`);
       const strategy = { matrix, "fail-fast": options.failFast, "max-parallel": options.maxParallel };
       jobs[key] = {
         name: name === key ? undefined : template(name),
@@ -156,7 +159,7 @@ function resolve({ env, matrix, concurrency }, init) {
    */
   const later = (name, ask, shape) => {
     const run = async (/** @type {Sdk.RuleContext} */ context) => {
-      const value = shape(await ask(context));
+      const value = shape(await ask(Object.defineProperty(context, "matrix", { get: refuseMatrix })));
       const text = typeof value === "string" ? value : JSON.stringify(value, refuseExpressions);
       console.log(text === undefined ? `The ${name} is empty, so its job is skipped` : `${name}: ${text}`);
       return { [name]: text };
@@ -182,6 +185,11 @@ function resolve({ env, matrix, concurrency }, init) {
     },
     resolvers,
   };
+}
+
+/** @returns {never} */
+function refuseMatrix() {
+  throw new TypeError('this function is called once for the whole matrix; use expr("matrix.NAME") in a plain value');
 }
 
 /** @type {(key: string, value: unknown) => unknown} */

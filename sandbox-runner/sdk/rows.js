@@ -15,7 +15,7 @@ const HOOKS = /** @type {const} */ (["beforeStep", "afterStep", "onSuccess", "on
  * @param {Functions} functions
  */
 export function rowsOf(job, address, functions) {
-  /** @type {(list: string, given: Sdk.StepLike, index: number) => object} */
+  /** @type {(list: string, given: Sdk.StepLike, index: number | string) => object} */
   const row = (list, given, index) => {
     const { name, options } = stepOf(given);
     const { run, timeout, retry, cache, continueOnError, allowFailure, ...plain } =
@@ -41,7 +41,8 @@ export function rowsOf(job, address, functions) {
     return { name: template(name), function: `${address}/rules/${index}`, "timeout-minutes": minutes(options.timeout) };
   });
   const init = listOf(job.init).map((entry, index) => typeof entry === "string" ? entry : row("init", entry, index));
-  const steps = named(job.steps).map(([id, step], index) => ({ id, ...row("steps", step, index) }));
+  // By its id, so that a list which has changed since it was compiled gives no step another's function.
+  const steps = named(job.steps).map(([id, step]) => ({ id, ...row("steps", step, id) }));
   const hooks = HOOKS.filter((hook) => job[hook] !== undefined)
     .map((hook) => [hook, listOf(job[hook]).map((entry, index) => row(hook, entry, index))]);
   return {

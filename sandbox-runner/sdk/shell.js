@@ -22,7 +22,7 @@ const SERVICE = Number(process.argv[4]);
 const running = new Set();
 let isTerminated = false;
 
-class Result {
+export class Result {
   /**
    * @param {Stream} stdout
    * @param {Stream} stderr
@@ -39,6 +39,10 @@ class Result {
 
   toString() {
     return String(Reflect.get(this, "stdout")).replace(/\n+$/, "");
+  }
+
+  toJSON() {
+    return this.toString();
   }
 }
 
@@ -95,6 +99,8 @@ export async function finishCommands() {
   for (const { shown, ended } of running) {
     console.log(`Waiting for \`${shown}\`, which was not awaited. A command that ends in & is left running.`);
     await ended;
+    // What waited for it may start another.
+    await setImmediate();
   }
 }
 

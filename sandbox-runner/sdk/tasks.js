@@ -8,6 +8,7 @@ import process from "node:process";
 import { pathToFileURL } from "node:url";
 import { contextOf, UnknownChanges } from "./context.js";
 import { Planner } from "./plan.js";
+import { Result } from "./shell.js";
 import { isPlainObject, listOf } from "./values.js";
 
 /**
@@ -76,7 +77,8 @@ function compile(exports, importsPackages) {
 /** @param {() => unknown} rule */
 async function holds(rule) {
   try {
-    return Boolean(await rule());
+    const verdict = await rule();
+    return verdict instanceof Result ? verdict.exitCode === 0 : Boolean(verdict);
   } catch (error) {
     if (!(error instanceof UnknownChanges)) throw error;
     // As with `paths`.

@@ -1,6 +1,7 @@
 // A workflow's values, as a plan spells them.
 
 /** @import * as Sdk from "./types.d.ts" */
+import { createHash } from "node:crypto";
 
 const MAX_KEY_LENGTH = 80;
 /** @type {Record<string, number>} */
@@ -39,7 +40,9 @@ export function listOf(value) {
  */
 export function keyOf(name) {
   const key = name.replace(/[^\w-]+/g, "-").replace(/^[-_]+|-+$/g, "").slice(0, MAX_KEY_LENGTH);
-  return /^[a-z]/i.test(key) ? key : `_${key}`;
+  // Names that differ only in letters which an id cannot have must not get the same one.
+  const mark = /[^\p{ASCII}]/u.test(name) ? `-${createHash("sha256").update(name).digest("hex").slice(0, 6)}` : "";
+  return (/^[a-z]/i.test(key) ? key : `_${key}`) + mark;
 }
 
 /**
@@ -64,7 +67,10 @@ export function expression(source) {
 /** @param {string | Sdk.Expression | undefined} written */
 export function condition(written) {
   if (typeof written === "function") throw new TypeError("`if` is a condition as in YAML; a function goes in `rules`");
-  return isExpression(written) ? written.source : written;
+  // It may be joined with others.
+  return isExpression(written)
+    ? written.source
+    : written?.replace?.(/^\s*\$\{\{((?:(?!\$\{\{)[^])*)\}\}\s*$/, "$1") ?? written;
 }
 
 /**

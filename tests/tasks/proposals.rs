@@ -137,3 +137,53 @@ async fn ten_tasks_at_once_on_one_repository_keep_apart_and_leave_nothing() {
     assert_left_nothing(&fleet, &agent).await;
     assert!(fleet.read_out("pids").split_whitespace().all(|pid| !fs::exists(format!("/proc/{pid}")).unwrap()));
 }
+
+#[tokio::test]
+async fn only_what_has_changed_since_the_checkout_is_committed() {
+    let (fleet, _agent, _forge, project) = Fleet::for_tasks().await;
+    project.push(
+        r"printf 'a\r\n' >crlf.txt; mkdir folder; touch folder/a file 'g*ne' gone; echo 0 >ignored; git add -f ignored",
+    );
+    project.sh(
+        r#"echo '*.txt text' >.gitattributes; echo '*.{js,map}' >>.gitignore; printf '[submodule "l"]\npath = lib\n' >.gitmodules
+        git add .git?*; git update-index --add --cacheinfo 160000,$(git rev-parse HEAD),lib; git commit -qm more; git push -q origin HEAD"#,
+    );
+    let script = r"touch new.js lib/.git lib/inside; mkdir .GIT; touch .GIT/a; echo 1 >ignored; chmod +x version; rm -r folder file 'g*ne'
+        touch folder; mkdir file; printf 'b\r\n' >file/b.txt; finish a";
+    let job = fleet.passing_task(on_app(script)).await;
+    assert_eq!(
+        project.git(&format!("diff --name-status --no-renames trunk {}", branch_of(&job))).replace(['\t', '\n'], " "),
+        "D file A file/b.txt A folder D folder/a D g*ne M ignored A new.js M version"
+    );
+    assert_eq!(project.git(&format!("cat-file -s {}:file/b.txt", branch_of(&job))), "2");
+    assert_contains(&fleet.say("logs").await, "Nothing is handed in of the submodule lib");
+}
+
+#[tokio::test]
+async fn a_secret_is_found_in_a_binary_file_and_is_no_news_where_the_repository_has_it() {
+    let (fleet, _agent, _forge, project) = Fleet::for_tasks().await;
+    project.push("echo https://api.example.test >old");
+    fleet.say("secret set ANTHROPIC_BASE_URL https://api.example.test").await;
+    fleet.say("secret set ANTHROPIC_API_KEY sk-the-key-of-the-tests").await;
+    fleet.passing_task(on_app("mv old new; finish a")).await;
+    let job = fleet.task(on_app(r"printf '\0\351%s' $ANTHROPIC_API_KEY >cache; mv old new; finish a")).await;
+    assert_contains(fault_of(&job), "contain the secret ANTHROPIC_API_KEY");
+    let job = fleet.passing_task(json!({"resume": job.id, "prompt": "finish $(od -An -tx1 cache | tr -d ' ')"})).await;
+    assert_eq!((summary_of(&job), &*project.changed_by(&job)), ("00e92a2a2a", "cache new"));
+}
+
+#[tokio::test]
+async fn a_workflow_hands_in_from_the_runs_own_commit_and_says_so_before_any_other_is_worked_on() {
+    let (fleet, _agent, _forge, _project) = Fleet::for_tasks().await;
+    for (inputs, fault) in
+        [(json!({"ref": "trunk"}), ""), (json!({"path": "below"}), "does not hold the run's own commit")]
+    {
+        let job = job_of(json!([action("checkout", inputs), {"prompt": "touch a; echo ran >>$OUT/count; finish a"}]));
+        let run = fleet.finish(&fleet.submit_at("trunk", &json!({"jobs": {"a": job}}).to_string()).await).await;
+        assert_contains(error_of(&run), fault);
+        assert_eq!(
+            (run.jobs[0].task.proposal.pr_url.is_some(), &*fleet.read_out("count")),
+            (fault.is_empty(), "ran\n")
+        );
+    }
+}

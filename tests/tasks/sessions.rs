@@ -86,3 +86,31 @@ async fn a_transcript_is_no_artifact_and_goes_with_its_run() {
     fleet.say("delete 1").await;
     until("its blob is gone", async || fleet.archives().is_empty()).await;
 }
+
+#[tokio::test]
+async fn a_resume_opens_the_pull_request_that_was_refused_and_keeps_its_labels() {
+    let (fleet, _agent, forge, _project) = Fleet::for_tasks().await;
+    forge.api().pulls.are_forbidden = true;
+    let first = fleet.task(json!({"repo": "app", "prompt": step("one"), "runsOn": ["first"]})).await;
+    forge.api().pulls.are_forbidden = false;
+    let second = fleet.passing_task(json!({"resume": "1", "prompt": "finish a"})).await;
+    let pull = forge.api().pulls.open[0].clone();
+    assert_eq!(
+        (&*pull.head, pull.title, second.task.proposal.pr_url),
+        (branch_of(&first), step("one"), Some(pull.url))
+    );
+    assert_eq!(second.labels, ["first"]);
+}
+
+#[tokio::test]
+async fn a_patch_whose_branch_has_moved_or_gone_gets_one_of_its_own() {
+    for command in ["update-ref refs/heads/$B $(git commit-tree -p $B -m other $B^{tree})", "branch -D $B"] {
+        let (fleet, _agent, _forge, project) = Fleet::for_tasks().await;
+        let first = fleet.passing_task(on_app(&step("one"))).await;
+        fleet.task(json!({"resume": "1", "prompt": "echo more >one; exit 1"})).await;
+        project.git(&command.replace("$B", branch_of(&first)));
+        let third = fleet.passing_task(json!({"resume": "1", "prompt": "finish a"})).await;
+        assert_eq!(project.git(&format!("show {}:one", third.id.branch())), "more");
+        assert_eq!(branch_of(&third), third.id.branch());
+    }
+}

@@ -21,29 +21,61 @@ pub(crate) struct Draft {
 }
 
 impl Draft {
-    /// `files` is out of the sandbox's reach. `None` where they are as in `base`.
-    pub(super) async fn of(files: &Path, mirror: &Path, base: &str) -> anyhow::Result<Option<Self>> {
-        let folder = files.to_owned();
-        tokio::task::spawn_blocking(move || refuse_repositories(&folder)).await??;
-        let repository = files.with_extension("git");
+    /// It begins as `base` is.
+    pub(super) async fn new(repository: PathBuf, mirror: &Path, base: &str) -> anyhow::Result<Self> {
         Git::init(base).args(["--bare"]).args([&repository]).output().await?;
         let objects = mirror.join("objects");
         fs::write(repository.join("objects/info/alternates"), objects.as_os_str().as_encoded_bytes())?;
         if mirror.join("shallow").exists() {
             fs::copy(mirror.join("shallow"), repository.join("shallow"))?;
         }
-
-        let git = || Git::at(files).args(["--git-dir"]).args([&repository]).args(["--work-tree=."]);
-        git().args(["read-tree", base]).output().await?;
-        // Without the ignored files of whoever runs the agent.
-        git().set("core.excludesFile", "/dev/null").args(["add", "--all"]).output().await?;
-        let tree = git().args(["write-tree"]).text().await?;
-        let before = git().args(["rev-parse", &format!("{base}^{{tree}}")]).text().await?;
-        Ok((tree != before).then(|| Self { repository, base: base.to_owned(), tree }))
+        let draft = Self { repository, base: base.to_owned(), tree: String::new() };
+        draft.git().args(["read-tree", base]).output().await?;
+        Ok(draft)
     }
 
-    pub(crate) async fn patch(&self) -> anyhow::Result<Vec<u8>> {
-        Ok(self.diff(&["--patch", "--binary"]).output().await?)
+    pub(crate) async fn apply(&self, patch: &Path) -> anyhow::Result<()> {
+        Ok(self
+            .git()
+            .args(["apply", "--cached", "--whitespace=nowarn", "--"])
+            .args([patch])
+            .output()
+            .await
+            .map(drop)?)
+    }
+
+    /// Both are out of the sandbox's reach. Tells whether the result differs from the base.
+    pub(crate) async fn take(&mut self, files: &Path, deleted: &Path) -> anyhow::Result<bool> {
+        let folder = files.to_owned();
+        tokio::task::spawn_blocking(move || refuse_repositories(&folder)).await??;
+        let git = || {
+            Git::at(files).args(["--git-dir"]).args([&self.repository]).args(["--work-tree=.", "--literal-pathspecs"])
+        };
+        let list = deleted.symlink_metadata()?;
+        if list.is_file() && list.len() > 0 {
+            let remove = ["rm", "--quiet", "--force", "--cached", "--ignore-unmatch", "--pathspec-file-nul"];
+            git().args(remove).args(["--pathspec-from-file"]).args([deleted]).output().await?;
+        }
+        if files.read_dir()?.next().is_some() {
+            git().args(["add", "--force", "--ignore-removal", "."]).output().await?;
+        }
+        self.tree = git().args(["write-tree"]).text().await?;
+        Ok(self.tree != self.git().args(["rev-parse", &format!("{}^{{tree}}", self.base)]).text().await?)
+    }
+
+    /// Whether a file of the base has this text. Git gets it in a file, since anybody can see an argument.
+    pub(crate) async fn had(&self, text: &str) -> anyhow::Result<bool> {
+        fs::write(self.repository.join("sought"), text)?;
+        Ok(self
+            .git()
+            .args(["grep", "--quiet", "--text", "--fixed-strings", "-f", "sought", &self.base])
+            .output()
+            .await
+            .is_ok())
+    }
+
+    pub(crate) async fn write_patch(&self, file: &Path) -> anyhow::Result<()> {
+        Ok(self.diff(&["--patch", "--binary", &format!("--output={}", file.display())]).output().await.map(drop)?)
     }
 
     /// Such as "2 files changed, 5 insertions(+)".

@@ -53,12 +53,12 @@ impl Mirrors {
         })
     }
 
-    /// What `files` change of the run's commit, which has been checked out before.
-    pub(crate) async fn draft(&self, source: &Source, files: &Path) -> anyhow::Result<Option<Draft>> {
+    /// Of changes to the run's commit, in a new repository at `folder`.
+    pub(crate) async fn draft(&self, source: &Source, folder: PathBuf) -> anyhow::Result<Draft> {
         let remote = Remote::new(Address::parse(&source.url).map_err(anyhow::Error::msg)?, source.credential.clone());
         let mirror = self.of(&source.repo, &remote.address);
         mirror.fetch_commit(&remote, &source.sha, &source.git_ref).await?;
-        Draft::of(files, mirror.path(), &source.sha).await
+        Draft::new(folder, mirror.path(), &source.sha).await
     }
 
     /// Each repository has mirrors of its own, so that none gets from the cache what its credential could not fetch.

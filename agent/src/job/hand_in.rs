@@ -13,23 +13,30 @@ use towline_protocol::{
     task::{PATCH_FILE, Proposal, Pushed},
 };
 
-use super::Job;
+use super::{Job, leaks};
 use crate::{archives::Archives, checkout::Draft, sandbox::WorkFolder};
-
-/// A shorter one may be a plain word.
-const MIN_SECRET_BYTES: usize = 12;
 
 impl Job<'_> {
     pub(super) async fn hand_in(&self, id: u32, changes: Changes) -> anyhow::Result<HandedIn> {
         let source = self.dispatch.source.as_ref().context("the run has no repository")?;
         let work = self.shared.sandboxes.folder_of(self.dispatch);
-        let (parcel, files) = (work.open(&archive_file(id))?, work.stage(&format!("changes-{id}"))?);
-        let (checksum, target) = (changes.checksum.clone(), files.clone());
+        let (parcel, folder) = (work.open(&archive_file(id))?, work.stage_anew(&format!("changes-{id}"))?);
+        let (checksum, target, files) = (changes.checksum.clone(), folder.clone(), folder.join(Changes::FILES));
         tokio::task::spawn_blocking(move || unpack_checked(parcel, &checksum, &target)).await??;
-        let Some(draft) = self.shared.mirrors.draft(source, &files).await? else { return Ok(HandedIn::default()) };
+        let mut draft = self.shared.mirrors.draft(source, work.stage_anew("draft")?).await?;
+        if let Some(patch) = self.earlier_patch()? {
+            draft.apply(&patch).await?;
+        }
+        let (leaked, mut lines) = (leaks::mask(&self.dispatch.secrets, &files, &draft).await?, Vec::new());
+        if !draft.take(&files, &folder.join(Changes::DELETED)).await? {
+            // Its branch has the earlier job's commit, and that job could not open the pull request.
+            let owed = self.dispatch.job.task.as_ref().and_then(|task| task.unopened_title.clone());
+            let Some(title) = owed.filter(|_| changes.are_to_be_pushed) else { return Ok(HandedIn::default()) };
+            let pushed = Pushed { commit: source.sha.clone(), title, body: changes.body, own_branch: false };
+            return Ok(HandedIn { lines: vec![self.open_pull_request(pushed).await?], error: None });
+        }
 
-        let mut lines = vec![draft.extent().await?];
-        let (patch, leaked) = self.without_secrets(draft.patch().await?);
+        lines.push(draft.extent().await?);
         let result = match leaked {
             Some(name) => Err(anyhow::anyhow!("the changes contain the secret {name}, which is masked in the patch")),
             None if changes.are_to_be_pushed => self.propose(source, &draft, &changes, &mut lines).await,
@@ -38,7 +45,7 @@ impl Job<'_> {
         let mut error = result.err().map(|error| format!("{error:#}"));
         if error.is_some() || !changes.are_to_be_pushed {
             let name = self.dispatch.attempt.job_id.patch_artifact();
-            match self.keep_patch(&work, &name, patch).await {
+            match self.keep_patch(&work, &name, &draft).await {
                 Ok(()) => lines.push(format!("The patch is kept as the artifact {name}")),
                 Err(cause) => {
                     let causes: Vec<_> =
@@ -63,37 +70,36 @@ impl Job<'_> {
         // Asked for now: the job's own may only read, or have run out, and a superseded attempt gets none.
         let credential: Option<GitCredential> = archives.post("push-credential", &json!({})).await?;
         let remote = Remote::new(Address::parse(&source.url).map_err(anyhow::Error::msg)?, credential);
-        let branch = self.branch();
         // On its own branch there can only be an earlier attempt's commit.
-        draft.push(&remote, &commit, &branch, branch == job.branch()).await?;
+        let (mut branch, own) = (self.branch(), job.branch());
+        match draft.push(&remote, &commit, &branch, branch == own).await {
+            Err(error) if branch != own && format!("{error:#}").contains("[rejected]") => {
+                lines.push(format!("Others have pushed to {branch}, so this gets a branch of its own"));
+                draft.push(&remote, &commit, &own, true).await?;
+                branch.clone_from(&own);
+            }
+            result => result?,
+        }
         lines.push(format!("Pushed {commit} to {branch}"));
-        let proposal: Proposal = archives.post("pull-request", &json!(Pushed { commit, title, body })).await?;
-        lines.push(proposal.pr_url.map_or_else(
-            || "The repository has no forge with a token, so no pull request is opened".to_owned(),
-            |url| format!("The pull request is {url}"),
-        ));
+        let title = self.dispatch.job.task.as_ref().and_then(|task| task.unopened_title.clone()).unwrap_or(title);
+        lines.push(self.open_pull_request(Pushed { commit, title, body, own_branch: branch == own }).await?);
         Ok(())
     }
 
-    /// Returns the name of one that it adds. One that the repository has already is no news.
-    fn without_secrets(&self, patch: Vec<u8>) -> (Vec<u8>, Option<&str>) {
-        let text = String::from_utf8_lossy(&patch);
-        let long_lines = |(name, secret): (_, &'_ towline_protocol::Secret)| {
-            let lines = secret.expose().lines().map(str::trim).filter(|line| line.len() >= MIN_SECRET_BYTES);
-            lines.map(|line| (name, line.to_owned())).collect::<Vec<_>>()
-        };
-        let is_added = |value: &str| text.lines().any(|line| line.starts_with('+') && line.contains(value));
-        let leaks: Vec<(&String, String)> =
-            self.dispatch.secrets.iter().flat_map(long_lines).filter(|(_, value)| is_added(value)).collect();
-        let Some(&(name, _)) = leaks.first() else { return (patch, None) };
-        (leaks.iter().fold(text.into_owned(), |text, (_, value)| text.replace(value, "***")).into_bytes(), Some(name))
+    /// Returns a line for the log.
+    async fn open_pull_request(&self, pushed: Pushed) -> anyhow::Result<String> {
+        let proposal: Proposal = Archives::of(self.shared, self.dispatch)?.post("pull-request", &json!(pushed)).await?;
+        Ok(proposal.pr_url.map_or_else(
+            || "The repository has no forge with a token, so no pull request is opened".to_owned(),
+            |url| format!("The pull request is {url}"),
+        ))
     }
 
-    async fn keep_patch(&self, work: &WorkFolder, name: &str, patch: Vec<u8>) -> anyhow::Result<()> {
+    async fn keep_patch(&self, work: &WorkFolder, name: &str, draft: &Draft) -> anyhow::Result<()> {
         let (file, packed) = (work.stage(PATCH_FILE)?, work.stage("patch.tar.gz")?);
+        draft.write_patch(&file).await?;
         let target = File::create(&packed)?;
         let pack = move || {
-            std::fs::write(&file, patch)?;
             let mut sum = Summing::new(target);
             let mut packer = Packer::new(&mut sum, FAST);
             packer.add(&file, Path::new(PATCH_FILE), false)?;
@@ -110,5 +116,8 @@ fn unpack_checked(mut parcel: File, checksum: &Checksum, target: &Path) -> anyho
     std::io::copy(&mut std::io::Read::take(&mut parcel, checksum.size.saturating_add(1)), &mut sum)?;
     ensure!(sum.checksum() == *checksum, "the workspace's files were changed while they were handed in");
     parcel.rewind()?;
-    towline_archive::unpack(parcel, target).context("cannot unpack the workspace's files")
+    towline_archive::unpack(parcel, target).context("cannot unpack the workspace's files")?;
+    let files = target.join(Changes::FILES);
+    ensure!(!files.is_symlink(), "the workspace's files are a link");
+    Ok(std::fs::create_dir_all(files)?)
 }

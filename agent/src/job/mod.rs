@@ -3,6 +3,7 @@
 mod conversation;
 mod errands;
 mod hand_in;
+mod leaks;
 mod watchdog;
 mod worktree;
 

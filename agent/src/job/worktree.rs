@@ -1,6 +1,9 @@
 //! A task's checkout: on a branch of its own, perhaps prepared earlier, and with what an earlier job has left unpushed.
 
-use std::{path::Path, time::Duration};
+use std::{
+    path::{Path, PathBuf},
+    time::Duration,
+};
 
 use anyhow::{Context, bail};
 use towline_git::Git;
@@ -15,12 +18,20 @@ use crate::archives::Archives;
 
 /// Enough for `git log` and `git blame` to say something.
 const DEPTH: u32 = 100;
+/// The staged folder with the patch that the task goes on from.
+const EARLIER: &str = "earlier";
 
 impl Job<'_> {
     /// Where its changes go.
     pub(super) fn branch(&self) -> String {
         let earlier = self.dispatch.job.task.as_ref().and_then(|task| task.branch.clone());
         earlier.unwrap_or_else(|| self.dispatch.attempt.job_id.branch())
+    }
+
+    /// The one that its workspace began with.
+    pub(super) fn earlier_patch(&self) -> anyhow::Result<Option<PathBuf>> {
+        let file = self.shared.sandboxes.folder_of(self.dispatch).stage(EARLIER)?.join(PATCH_FILE);
+        Ok(self.dispatch.job.task.as_ref().is_some_and(|task| task.patch.is_some()).then_some(file))
     }
 
     /// For a later task.
@@ -47,7 +58,8 @@ impl Job<'_> {
         Git::at(folder).args(["checkout", "--quiet", "--no-track", "-B", &self.branch()]).output().await?;
         let Some(patch) = &task.patch else { return Ok(()) };
 
-        let (packed, unpacked) = (folder.with_extension("packed"), folder.with_extension("unpacked"));
+        let (packed, unpacked) =
+            (folder.with_extension("packed"), self.shared.sandboxes.folder_of(self.dispatch).stage(EARLIER)?);
         let archives = Archives::of(self.shared, self.dispatch)?;
         if archives.fetch(patch.id, &patch.checksum, &packed, None).await? != Fetched::Whole {
             bail!("the artifact {}, which has the earlier job's changes, is gone or damaged", patch.name);

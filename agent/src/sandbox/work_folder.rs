@@ -109,6 +109,18 @@ impl WorkFolder {
         made.map(|()| stage.join(name)).with_context(|| format!("cannot make `{}`", stage.display()))
     }
 
+    /// Likewise, without what an errand that was cut short has left there or has handed over.
+    pub(crate) fn stage_anew(&self, name: &str) -> anyhow::Result<PathBuf> {
+        let path = self.stage(name)?;
+        for left in [&path, &self.root().join(name)] {
+            if left.symlink_metadata().is_ok() {
+                // Out of the sandbox's reach first, so that no link can be put in the way.
+                fs::rename(left, self.stage(&format!("left-{}", fastrand::u64(..)))?)?;
+            }
+        }
+        Ok(path)
+    }
+
     /// Moves what is staged into the root, for whichever user the sandbox has to read. It is one rename, which
     /// follows no link that a step may have put there.
     pub(crate) async fn hand_over(&self, name: &str) -> anyhow::Result<()> {

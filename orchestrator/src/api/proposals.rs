@@ -46,6 +46,7 @@ pub(super) async fn pull_request(State(shared): App, pass: Pass, Body(pushed): B
     if !is_sha(&pushed.commit) {
         return Err(Problem::invalid("`commit` must be the whole name of a commit"));
     }
+    let branch = if pushed.own_branch { pass.job.branch() } else { branch };
     let mut proposal = Proposal { branch: Some(branch.clone()), commit: Some(pushed.commit), pr_url };
     shared.store.propose(&pass, &proposal, now()).await?;
     if proposal.pr_url.is_none() && repo.site().is_some() {

@@ -23,7 +23,7 @@ const OVERLAY_PLACE: &str = "the overlay of a run";
 /// What one attempt may reach.
 pub(crate) struct Pass {
     pub(super) attempt: AttemptId,
-    pub(super) job: JobId,
+    pub(crate) job: JobId,
     pub(crate) run: RunId,
     /// Whose caches.
     pub(super) owner: String,

@@ -48,6 +48,10 @@ pub(crate) async fn plan(shared: &Shared, request: NewTask, actor: String) -> Re
     let session_name = request.session_name.or(footing.lineage.session_name.take());
     footing.task.overrides = request.overrides.over(footing.task.overrides);
 
+    if !request.runs_on.is_empty() {
+        footing.task.runs_on = request.runs_on;
+    }
+
     // As an input it stays text, whatever it contains.
     let step = StepSpec {
         name: Some("Coding agent".to_owned()),
@@ -69,7 +73,7 @@ pub(crate) async fn plan(shared: &Shared, request: NewTask, actor: String) -> Re
     };
     let inputs = Map::from_iter([("prompt".to_owned(), json!(prompt))]);
     footing.launch = Launch { inputs, actor, ..footing.launch };
-    submission("Task", spec, request.runs_on, &profile, footing)
+    submission("Task", spec, footing.task.runs_on.clone(), &profile, footing)
 }
 
 /// Its job has no steps. It goes where a task of its profile would, so that task's image is pulled as well.

@@ -83,7 +83,8 @@ async fn go_on_from(shared: &Shared, job: JobId, forks: bool) -> Result<(Ancesto
     footing.origin.is_fork = run.fork;
     footing.profile = earlier.facts.conversation.profile.clone();
     footing.task.session = Some(EarlierSession { id, transcript, forks });
-    footing.task.overrides = earlier.spec.task.as_ref().map(|task| task.overrides.clone()).unwrap_or_default();
+    let TaskSpec { overrides, runs_on, .. } = *earlier.spec.task.clone().unwrap_or_default();
+    (footing.task.overrides, footing.task.runs_on) = (overrides, runs_on);
     Ok((earlier, footing))
 }
 
@@ -101,6 +102,7 @@ async fn files_of(code: &Code<'_>, earlier: &Ancestor, run: &Run, forks: bool) -
             // With what others have added. A patch fits only the commit that it was made on.
             Ok(newest) if patch.is_none() => tip = newest,
             Ok(_) => {}
+            Err(Error::Missing(_)) if patch.is_some() => branch = None,
             // Merged and deleted, most likely.
             Err(Error::Missing(_)) => {
                 let base = base_branch.as_ref().map(|base| format!("refs/heads/{base}"));
@@ -111,5 +113,11 @@ async fn files_of(code: &Code<'_>, earlier: &Ancestor, run: &Run, forks: bool) -
     }
     // Without it, the pull request would be for the earlier job's branch.
     let base_branch = base_branch.or_else(|| code.repo.default_branch.clone());
-    Ok(Footing { task: TaskSpec { patch, branch, base_branch, ..TaskSpec::default() }, ..Footing::at(code, &tip) })
+    let is_unopened = pushed.pr_url.is_none() && code.repo.site().is_some();
+    let unopened_title = own.unopened_title.or(run.title.clone().filter(|_| pushed.branch.is_some()));
+    let unopened_title = unopened_title.filter(|_| is_unopened && branch.is_some());
+    Ok(Footing {
+        task: TaskSpec { patch, branch, base_branch, unopened_title, ..TaskSpec::default() },
+        ..Footing::at(code, &tip)
+    })
 }

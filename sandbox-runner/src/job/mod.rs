@@ -8,12 +8,9 @@ mod process;
 mod prompt;
 mod row;
 mod state;
+mod survey;
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    path::PathBuf,
-    time::Instant,
-};
+use std::{collections::BTreeMap, path::PathBuf, time::Instant};
 
 use towline_protocol::{
     ExitReason, Status, StepKind, clip, error_chain,
@@ -28,10 +25,13 @@ use self::{
     process::{Notes, Role},
     prompt::Prompted,
     state::State,
+    survey::Survey,
 };
 use crate::{node::Link, output::Output, supervisor::Supervisor, workspace::Workspace};
 
 const MAX_RULE_ERROR_BYTES: usize = 1_000;
+
+const NO_COMMIT: &str = "the workspace does not hold the run's own commit, so no change could be handed in";
 
 struct Job<'a> {
     execution: &'a Execution,
@@ -56,8 +56,8 @@ struct Job<'a> {
     /// What the steps of its module have returned.
     returned: BTreeMap<String, String>,
     prompted: Prompted,
-    /// Those that its workspace began with, where changes may be handed in.
-    first_files: BTreeSet<PathBuf>,
+    /// Of the run's own commit, as it was checked out, where changes may be handed in.
+    survey: Option<Survey>,
 }
 
 /// Returns how the job ends.
@@ -86,9 +86,9 @@ pub(crate) fn run(execution: &Execution, supervisor: &mut Supervisor, output: &O
         node: None,
         returned: BTreeMap::new(),
         prompted: Prompted::default(),
-        first_files: BTreeSet::new(),
+        survey: None,
     };
-    job.note_first_files();
+    job.take_survey(is_checked_out);
     let ready = job.join_group().and_then(|()| job.load_module()).and_then(|()| job.apply_rules());
     ready.map_or_else(|outcome| outcome, |()| job.run_rows())
 }
@@ -198,10 +198,8 @@ impl Job<'_> {
         self.execution.has_repository && !job.starts_empty && (job.task.is_some() || job.proposes_changes())
     }
 
-    fn note_first_files(&mut self) {
-        if self.hands_in() {
-            self.first_files.extend(built_in::files_in(&self.state.workspace.path, false).unwrap_or_default());
-        }
+    fn take_survey(&mut self, is_own_commit: bool) {
+        self.survey = (is_own_commit && self.hands_in()).then(|| Survey::of(&self.state.workspace.path).ok()).flatten();
     }
 
     fn may_start_more(&mut self) -> bool {

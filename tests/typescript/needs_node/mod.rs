@@ -4,6 +4,7 @@ mod build;
 mod compile;
 mod dynamic;
 mod failures;
+mod slips;
 mod steps;
 
 use towline_protocol::api::Job;

@@ -48,7 +48,8 @@ impl Turn<'_, '_> {
             self.job.state.workspace.adopt(&folder, &target).map_err(unusable)?;
             if checkout.path.is_empty() {
                 self.job.is_checked_out = checkout.options.git_ref.is_none();
-                self.job.note_first_files();
+                let is_own = self.output("commit") == self.fact("sha");
+                self.job.take_survey(is_own);
             }
         }
         self.say(&format!("Checked out {}", self.output("commit")));

@@ -1,11 +1,7 @@
-//! Gives the agent the workspace's files. It works out the changes itself, with a `.git` that no step has had.
+//! Gives the agent the files that have changed. It makes the commit itself, with a `.git` that no step has had.
 
-use std::{
-    collections::BTreeSet,
-    path::{Path, PathBuf},
-};
+use std::{fs, path::Path};
 
-use ignore::WalkBuilder;
 use towline_archive::FAST;
 use towline_protocol::{
     clip, one_line,
@@ -17,24 +13,26 @@ use super::{
     Setback, Turn,
     transfer::{GoOn, Packing},
 };
+use crate::job::{NO_COMMIT, survey::Difference};
 
 const MAX_TITLE_BYTES: usize = 72;
 const MAX_QUOTED_BYTES: usize = 10_000;
-/// The CLI may write it for itself.
-const LOCAL_SETTINGS: &str = ".claude/settings.local.json";
+const MAX_REMARKS: usize = 20;
 
 impl Turn<'_, '_> {
     pub(in crate::job) fn hand_in(&mut self, has_passed: bool) -> Result<(), Setback> {
-        if !self.job.is_checked_out {
-            return Err("the workspace does not hold the run's own commit".to_owned().into());
-        }
         let root = self.job.state.workspace.path.clone();
-        let mut files = files_in(&root, true).map_err(|error| format!("cannot read the workspace: {error}"))?;
-        files.remove(Path::new(LOCAL_SETTINGS));
-        // Git tracks these even where it is told to ignore them.
-        files.extend(self.job.first_files.iter().filter(|name| is_in_place(&root, name)).cloned());
+        let survey = self.job.survey.as_ref().ok_or_else(|| NO_COMMIT.to_owned())?;
+        let Difference { changed, deleted, remarks } =
+            survey.difference(&root).map_err(|error| format!("cannot read the workspace: {error}"))?;
+        remarks.iter().take(MAX_REMARKS).for_each(|remark| self.say(remark));
+        let list = self.job.state.next_file();
         let pack = |packer: &mut Packing<'_, '_>, go_on: GoOn<'_>| {
-            files.iter().try_for_each(|name| go_on().and(packer.add(&root.join(name), name, false)))
+            let names = deleted.iter().flat_map(|name| name.as_os_str().as_encoded_bytes().iter().chain(b"\0"));
+            fs::write(&list, names.copied().collect::<Vec<_>>())?;
+            packer.add(&list, Path::new(Changes::DELETED), false)?;
+            let files = Path::new(Changes::FILES);
+            changed.iter().try_for_each(|name| go_on().and(packer.add(&root.join(name), &files.join(name), false)))
         };
         let (_parcel, checksum, _) = self.pack_parcel(FAST, pack)?;
 
@@ -69,18 +67,4 @@ impl Turn<'_, '_> {
         ];
         objections.into_iter().find_map(|(holds, why)| holds.then_some(why))
     }
-}
-
-/// Folders too, so that a submodule's empty one stays. Without any `.git`.
-pub(in crate::job) fn files_in(root: &Path, minds_gitignore: bool) -> Result<BTreeSet<PathBuf>, ignore::Error> {
-    let mut walk = WalkBuilder::new(root);
-    walk.standard_filters(false).git_ignore(minds_gitignore).require_git(false);
-    let entries = walk.filter_entry(|entry| entry.file_name() != ".git").build().skip(1);
-    entries.map(|entry| Ok(entry?.path().strip_prefix(root).unwrap_or(Path::new("")).to_owned())).collect()
-}
-
-/// Not where a link has taken the place of one of its folders.
-fn is_in_place(root: &Path, name: &Path) -> bool {
-    let is_folder = |folder: &Path| root.join(folder).symlink_metadata().is_ok_and(|it| it.is_dir());
-    root.join(name).symlink_metadata().is_ok() && name.ancestors().skip(1).all(is_folder)
 }

@@ -23,8 +23,8 @@ use towline_protocol::{
 };
 use towline_workflow::Scope;
 
+pub(super) use self::cache::Cache;
 use self::inputs::Inputs;
-pub(super) use self::{cache::Cache, hand_in::files_in};
 use super::{
     Job,
     process::{Notes, Role, Run},

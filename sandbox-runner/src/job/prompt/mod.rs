@@ -65,6 +65,10 @@ impl Job<'_> {
     ) -> Result<Run, String> {
         let job = &self.execution.job;
         let profile = job.profiles.get(spec.profile()).ok_or("its profile has not come with the job")?;
+        // Before the model is paid for.
+        if profile.auto_pr && self.hands_in() && self.survey.is_none() {
+            return Err(format!("{}; use a profile without `auto_pr`", super::NO_COMMIT));
+        }
         let home = Home::create(self.state.next_file().with_extension("home"), profile);
         let home = home.map_err(|error| format!("cannot make the coding agent's folder: {error}"))?;
         let session = job.task.as_ref().and_then(|task| task.session.as_ref());
