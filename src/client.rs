@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use reqwest::{Method, RequestBuilder, Response, StatusCode, header::CONTENT_LENGTH};
+use reqwest::{Certificate, Method, RequestBuilder, Response, StatusCode, header::CONTENT_LENGTH};
 use serde::{Serialize, de::DeserializeOwned};
 use towline_protocol::{
     JobId, RunId, Secret,
@@ -13,7 +13,7 @@ use towline_protocol::{
     archive::{Archive, Checksum},
     error_chain,
 };
-use url::{Host, Url};
+use url::Url;
 
 use crate::{arguments::Connection, failure::Failure};
 
@@ -31,6 +31,7 @@ pub(crate) struct Client {
     http: reqwest::Client,
     url: Url,
     token: Secret,
+    trusted: Vec<Certificate>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -48,33 +49,37 @@ pub(crate) type Result<T> = std::result::Result<T, Error>;
 
 impl Client {
     pub(crate) fn connect(connection: &Connection) -> std::result::Result<Self, Failure> {
-        Self::new(connection.url.clone(), connection.token()?)
+        let trusted = connection.ca_file.as_deref().map(towline_agent::read_certificates).transpose();
+        let trusted = trusted.map_err(|error| Failure::Usage(format!("{error:#}")))?.unwrap_or_default();
+        Self::with_patience(connection.url.clone(), connection.token()?, trusted, ANSWER_TIMEOUT)
     }
 
     pub(crate) fn new(url: Url, token: Secret) -> std::result::Result<Self, Failure> {
-        Self::with_patience(url, token, ANSWER_TIMEOUT)
+        Self::with_patience(url, token, Vec::new(), ANSWER_TIMEOUT)
     }
 
     /// The wait for an answer includes the sending of the request.
     pub(crate) fn for_uploads(&self) -> std::result::Result<Self, Failure> {
-        Self::with_patience(self.url.clone(), self.token.clone(), UPLOAD_TIMEOUT)
+        Self::with_patience(self.url.clone(), self.token.clone(), self.trusted.clone(), UPLOAD_TIMEOUT)
     }
 
-    fn with_patience(url: Url, token: Secret, patience: Duration) -> std::result::Result<Self, Failure> {
+    fn with_patience(
+        url: Url,
+        token: Secret,
+        trusted: Vec<Certificate>,
+        patience: Duration,
+    ) -> std::result::Result<Self, Failure> {
         let mut http = reqwest::Client::builder().connect_timeout(CONNECT_TIMEOUT).read_timeout(patience);
         if url.scheme() == "http" {
             // Loading the system's certificates takes longer than a short job.
             http = http.tls_certs_only([]);
+        } else if !trusted.is_empty() {
+            http = http.tls_certs_merge(trusted.clone());
         }
-        let is_loopback = match url.host() {
-            Some(Host::Ipv4(address)) => address.is_loopback(),
-            Some(Host::Ipv6(address)) => address.is_loopback(),
-            other => other == Some(Host::Domain("localhost")),
-        };
-        if is_loopback {
+        if towline_agent::is_loopback(&url) {
             http = http.no_proxy();
         }
-        Ok(Self { http: http.build().map_err(Failure::internal)?, url, token })
+        Ok(Self { http: http.build().map_err(Failure::internal)?, url, token, trusted })
     }
 
     /// Tries again where no answer came. The idempotency key makes sure that this starts one run.

@@ -11,6 +11,7 @@ mod cli;
 mod containers;
 mod dashboard;
 mod events;
+mod fleets;
 mod forges;
 mod housekeeping;
 mod language;

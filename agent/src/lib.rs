@@ -5,6 +5,7 @@ mod attempt;
 mod checkout;
 mod data;
 mod health;
+mod http;
 mod job;
 mod journal;
 mod roster;
@@ -20,19 +21,16 @@ use std::{
 
 use anyhow::Context;
 use towline_protocol::{
-    SandboxKind, Secret,
+    SandboxKind, Secret, Transport,
     session::Stop,
     spec::{check_agent, normalize_labels},
 };
 use url::Url;
 
-pub use crate::sandbox::{SandboxConfig, empty_folder};
-use crate::{
-    archives::{Copies, Http},
-    checkout::Mirrors,
-    data::Data,
-    roster::Roster,
-    sandbox::Sandboxes,
+use crate::{archives::Copies, checkout::Mirrors, data::Data, http::Http, roster::Roster, sandbox::Sandboxes};
+pub use crate::{
+    http::{is_loopback, read_certificates},
+    sandbox::{SandboxConfig, empty_folder},
 };
 
 /// After a cancel, results that the orchestrator has not taken by then wait on disk for the next start.
@@ -42,6 +40,11 @@ pub struct Config {
     /// The orchestrator's address.
     pub url: Url,
     pub token: Secret,
+    /// Certificates to trust beside the system's.
+    pub ca_file: Option<PathBuf>,
+    pub transport: Transport,
+    /// Instead of the orchestrator's own length.
+    pub lease_seconds: Option<u32>,
     pub data: PathBuf,
     /// The machine's name by default.
     pub name: Option<String>,
@@ -94,7 +97,7 @@ impl Agent {
         let ephemeral = config.ephemeral || sandboxes.default_kind() == SandboxKind::Firecracker;
         let roster = Roster::new(config.slots, ephemeral);
         let mirrors = Mirrors::open(data.root.join("mirrors"));
-        let (copies, http) = (Copies::new(data.root.join("archives"), config.max_copies_bytes), Http::default());
+        let (copies, http) = (Copies::new(data.root.join("archives"), config.max_copies_bytes), Http::new(&config)?);
         Ok(Self(Arc::new(Shared { config, name, labels, data, mirrors, copies, http, roster, sandboxes })))
     }
 

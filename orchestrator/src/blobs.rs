@@ -28,6 +28,9 @@ use crate::{
 /// Each holds up to three parts of 5 MiB in memory. Further ones wait.
 const MAX_UPLOADS: usize = 16;
 const MAX_SILENCE: Duration = Duration::from_secs(60);
+/// A younger one may be another orchestrator's.
+const SHARED_DRAFT_LIFE: Duration = Duration::from_secs(60 * 60);
+const FOLDER: &str = "blobs";
 
 pub(crate) struct Blobs {
     pub(crate) store: Arc<dyn ObjectStore>,
@@ -37,10 +40,10 @@ pub(crate) struct Blobs {
 impl Blobs {
     pub(crate) async fn open(url: Option<&Url>, data: &Path) -> std::result::Result<Self, StartError> {
         let store = match url.map(|url| (url, url.scheme())) {
-            None => open_folder(&data.join("blobs")),
+            None => open_folder(&data.join(FOLDER), Duration::ZERO),
             Some((url, "s3")) => open_bucket(url).await.map_err(Into::into),
             Some((url, scheme)) => match url.to_file_path() {
-                Ok(folder) if scheme == "file" => open_folder(&folder),
+                Ok(folder) if scheme == "file" => open_folder(&folder, SHARED_DRAFT_LIFE),
                 _ => Err("its address is s3://BUCKET/PREFIX or file:///FOLDER".into()),
             },
         };
@@ -86,11 +89,37 @@ impl Blobs {
     }
 }
 
-fn open_folder(folder: &Path) -> std::result::Result<Arc<dyn ObjectStore>, Box<dyn std::error::Error + Send + Sync>> {
+/// All those of a data folder. Returns how many.
+pub async fn copy_blobs(data: &Path, to: &Url) -> std::result::Result<u64, StartError> {
+    let (source, target) = (Blobs::open(None, data).await?.store, Blobs::open(Some(to), data).await?.store);
+    let copy = async {
+        let (mut blobs, mut count) = (source.list(None), 0_u64);
+        while let Some(blob) = blobs.next().await.transpose()? {
+            let mut chunks = source.get(&blob.location).await?.into_stream();
+            let mut upload = WriteMultipart::new(target.put_multipart(&blob.location).await?);
+            while let Some(chunk) = chunks.next().await.transpose()? {
+                upload.wait_for_capacity(2).await?;
+                upload.write(&chunk);
+            }
+            upload.finish().await?;
+            count += 1;
+        }
+        Ok::<_, object_store::Error>(count)
+    };
+    copy.await.map_err(|error| StartError::Blobs(error.into()))
+}
+
+fn open_folder(
+    folder: &Path,
+    draft_life: Duration,
+) -> std::result::Result<Arc<dyn ObjectStore>, Box<dyn std::error::Error + Send + Sync>> {
     fs::create_dir_all(folder).map_err(|error| format!("`{}`: {error}", folder.display()))?;
+    let is_old = |entry: &fs::DirEntry| {
+        entry.metadata().and_then(|it| it.modified()).is_ok_and(|time| time.elapsed().unwrap_or_default() >= draft_life)
+    };
     // The drafts of uploads that a crash cut off.
     for entry in fs::read_dir(folder.join("archives")).into_iter().flatten().flatten() {
-        if entry.file_name().as_encoded_bytes().contains(&b'#') {
+        if entry.file_name().as_encoded_bytes().contains(&b'#') && is_old(&entry) {
             fs::remove_file(entry.path())?;
         }
     }

@@ -68,7 +68,7 @@ async fn repeat<F: Future<Output = Result<()>>>(every: Duration, pass: impl Fn()
     }
 }
 
-async fn sweep(Shared { store, mirrors, .. }: &Shared, rules: Housekeeping) -> Result<()> {
+async fn sweep(Shared { store, .. }: &Shared, rules: Housekeeping) -> Result<()> {
     store.start_approved(now()).await?;
     store.give_up_approvals(now() - APPROVAL_PATIENCE, now()).await?;
     loop {
@@ -89,10 +89,21 @@ async fn sweep(Shared { store, mirrors, .. }: &Shared, rules: Housekeeping) -> R
     }
     store.forget_agents(now() - OFFLINE_AGENTS_LIFE).await?;
     store.prune_sessions(now()).await?;
+    if let Some(age) = rules.keep_runs_for {
+        store.prune_launcher_sessions(now() - age).await?;
+    }
     while store.prune_archives(now()).await? {}
     while store.prune_stream(now() - EVENTS_LIFE).await? {}
     while store.prune_deliveries(now() - DELIVERIES_LIFE).await? {}
+    Ok(())
+}
 
+/// Runs for ever, in each orchestrator, since each has mirrors of its own.
+pub(crate) async fn prune_mirrors(shared: Arc<Shared>) {
+    repeat(SWEEP_INTERVAL, || sweep_mirrors(&shared)).await;
+}
+
+async fn sweep_mirrors(Shared { store, mirrors, .. }: &Shared) -> Result<()> {
     let (in_use, mirrors) = (store.purge_repos().await?, mirrors.clone());
     // One that was just used may be of a repository that was added after the list was read.
     let is_unwanted =

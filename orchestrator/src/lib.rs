@@ -3,10 +3,13 @@
 mod api;
 mod blobs;
 mod chore;
+mod cluster;
 mod credentials;
 mod dashboard;
 mod forge;
 mod housekeeping;
+mod launcher;
+mod listener;
 mod log;
 pub mod mcp;
 mod metrics;
@@ -26,24 +29,31 @@ mod vault;
 use std::{
     fs::{DirBuilder, File, TryLockError},
     io,
-    net::SocketAddr,
-    os::unix::fs::DirBuilderExt,
+    net::{Ipv4Addr, Ipv6Addr, SocketAddr},
+    os::unix::fs::{DirBuilderExt, MetadataExt},
     path::{Path, PathBuf},
     sync::{Arc, atomic::AtomicBool},
     time::{Duration, SystemTime},
 };
 
-use axum::serve::ListenerExt;
-use tokio::net::TcpListener;
+use tokio::{sync::Semaphore, task::JoinSet};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
-use towline_protocol::{Secret, Timestamp};
+use towline_protocol::{Secret, Timestamp, spec::Retry};
 use url::Url;
 
 use crate::{
     blobs::Blobs, chore::keep_up, forge::Tokens, log::Logs, outbound::Outbound, profiles::Profiles, scheduler::Fleet,
     store::Store, vault::Vault,
 };
-pub use crate::{housekeeping::Housekeeping, traces::Collector};
+pub use crate::{
+    blobs::copy_blobs,
+    housekeeping::Housekeeping,
+    listener::Certificate,
+    scheduler::Leases,
+    store::{CopyError, DATABASE_FILE, back_up, copy_database},
+    traces::Collector,
+};
+use crate::{cluster::Cluster, listener::Tls, store::Member};
 
 /// How long a shutdown waits for requests and sessions. What it cuts off is resumed by its sender.
 const SHUTDOWN_PATIENCE: Duration = Duration::from_secs(3);
@@ -57,8 +67,12 @@ pub struct Config {
     pub database: Database,
     /// `s3:` or `file:`.
     pub blob_url: Option<Url>,
-    /// How long a running job's agent may be away.
-    pub lease: Duration,
+    pub certificate: Option<Certificate>,
+    pub leases: Leases,
+    /// For a job without a `retry` of its own.
+    pub default_retry: Option<Retry>,
+    /// Of agents that pull.
+    pub max_held_requests: u32,
     pub admin_token: Option<Secret>,
     /// Encrypts secrets. Without it a key is made and kept in the data folder.
     pub secrets_key: Option<Secret>,
@@ -79,6 +93,8 @@ pub enum Database {
 /// A running server.
 pub struct Orchestrator {
     address: SocketAddr,
+    /// Without TLS.
+    own_address: SocketAddr,
     new_admin_token: Option<Secret>,
     own_token: Secret,
     shared: Arc<Shared>,
@@ -93,6 +109,8 @@ pub enum StartError {
     DataInUse(PathBuf),
     #[error("cannot listen on {address}")]
     Listen { address: SocketAddr, source: io::Error },
+    #[error("cannot use the certificate: {0}")]
+    Certificate(String),
     #[error("cannot use the key for secrets")]
     SecretsKey(#[source] io::Error),
     #[error("cannot use the blob store")]
@@ -115,7 +133,9 @@ struct Shared {
     mirrors: PathBuf,
     /// Without a slash at its end.
     public_url: String,
-    lease: Duration,
+    leases: Leases,
+    cluster: Cluster,
+    held_requests: Semaphore,
     /// The store has failed an agent since the reaper last looked, so leases could not be renewed.
     store_failed: AtomicBool,
     own_token_hash: String,
@@ -127,65 +147,46 @@ impl Orchestrator {
     pub async fn start(config: Config) -> Result<Self, StartError> {
         let data_lock = lock_data(&config.data)?;
         let listen_error = |source| StartError::Listen { address: config.listen, source };
-        let listener = TcpListener::bind(config.listen).await.map_err(listen_error)?;
+        let listener = listener::bind(config.listen).map_err(listen_error)?;
         let address = listener.local_addr().map_err(listen_error)?;
+        let tls = config.certificate.clone().map(Tls::open).transpose().map_err(StartError::Certificate)?.map(Arc::new);
+        // Its certificate need not name loopback, so an agent or a client in this same process has a way of its own.
+        let plain =
+            tls.as_ref().map(|_| listener::bind((Ipv4Addr::LOCALHOST, 0).into())).transpose().map_err(listen_error)?;
+        let own_address =
+            plain.as_ref().map_or(Ok(on_loopback(address)), |it| it.local_addr()).map_err(listen_error)?;
 
-        let vault = Vault::open(&config).map_err(StartError::SecretsKey)?;
-        let mut store = Store::open(&config.database, &config.data, vault).await?;
-        (store.profiles, store.is_traced) = (Profiles::new(config.profiles), config.collector.is_some());
-        let blobs = Blobs::open(config.blob_url.as_ref(), &config.data).await?;
-        let logs = Logs::new(store.clone(), &blobs);
-        store.take_over(config.lease, now()).await?;
-        let new_admin_token = store.ensure_admin_token(config.admin_token.as_ref(), now()).await?;
-
-        let data = std::path::absolute(&config.data)
-            .map_err(|source| StartError::Data { path: config.data.clone(), source })?;
+        let (is_lasting, admin_token) = (!matches!(config.database, Database::Throwaway), config.admin_token.clone());
         let own_token = credentials::generate_token()?;
-        let shared = Arc::new(Shared {
-            store,
-            logs,
-            blobs,
-            housekeeping: config.housekeeping,
-            fleet: Fleet::default(),
-            outbound: Outbound::default(),
-            tokens: Tokens::default(),
-            collector: config.collector,
-            mirrors: data.join("mirrors"),
-            public_url: config
-                .public_url
-                .map_or_else(|| url_of(address), |url| url.as_str().trim_end_matches('/').to_owned()),
-            lease: config.lease,
-            store_failed: AtomicBool::new(false),
-            own_token_hash: credentials::hash(own_token.expose()),
-            shutdown: CancellationToken::new(),
-            tasks: TaskTracker::new(),
-        });
+        let shared = Arc::new(Shared::open(config, address, &data_lock, &own_token).await?);
+        let new_admin_token = shared.store.ensure_admin_token(admin_token.as_ref(), now()).await?;
+
+        let own = shared.clone();
+        shared.spawn_until_shutdown(cluster::take_part(shared.clone(), move |tasks| lead(&own, is_lasting, tasks)));
         shared.spawn_until_shutdown(scheduler::dispatch(shared.clone()));
-        shared.spawn_until_shutdown(scheduler::keep_gates(shared.clone()));
-        shared.spawn_until_shutdown(scheduler::reap(shared.clone()));
-        if !matches!(config.database, Database::Throwaway) {
-            shared.spawn_until_shutdown(shared.logs.clone().archive_finished());
-            shared.spawn_until_shutdown(housekeeping::keep_house(shared.clone()));
-            shared.spawn_until_shutdown(keep_up::<trigger::WorkOffDeliveries>(shared.clone()));
-            shared.spawn_until_shutdown(keep_up::<trigger::SurveyRepos>(shared.clone()));
-            shared.spawn_until_shutdown(keep_up::<trigger::FireSchedules>(shared.clone()));
-            shared.spawn_until_shutdown(keep_up::<forge::SendStatuses>(shared.clone()));
-            shared.spawn_until_shutdown(keep_up::<stream::SendWebhooks>(shared.clone()));
+        if is_lasting {
+            shared.spawn_until_shutdown(housekeeping::prune_mirrors(shared.clone()));
         }
-        if shared.collector.is_some() {
-            shared.spawn_until_shutdown(keep_up::<traces::ExportTraces>(shared.clone()));
+        let router = server::router(shared.clone());
+        for (listener, tls) in plain.map(|plain| (plain, None)).into_iter().chain([(listener, tls)]) {
+            shared.spawn_until_shutdown(listener::serve(shared.clone(), listener, tls, router.clone()));
         }
-        let listener = listener.tap_io(|stream| {
-            // Acknowledgements are small, and a job waits for them.
-            let _ = stream.set_nodelay(true);
-        });
-        let server = axum::serve(listener, server::router(shared.clone()));
-        shared.tasks.spawn(server.with_graceful_shutdown(shared.shutdown.clone().cancelled_owned()).into_future());
-        Ok(Self { address, new_admin_token, own_token, shared, _data_lock: data_lock })
+        Ok(Self { address, own_address, new_admin_token, own_token, shared, _data_lock: data_lock })
     }
 
-    pub fn address(&self) -> SocketAddr {
-        self.address
+    /// As it listens.
+    pub fn url(&self) -> String {
+        let has_tls = self.own_address.port() != self.address.port();
+        format!("{}://{}", if has_tls { "https" } else { "http" }, self.address)
+    }
+
+    /// Where this machine reaches it, without TLS.
+    pub fn own_url(&self) -> String {
+        format!("http://{}", self.own_address)
+    }
+
+    pub fn public_url(&self) -> &str {
+        &self.shared.public_url
     }
 
     /// The admin token that this start made because there was none. It cannot be read again.
@@ -203,6 +204,7 @@ impl Orchestrator {
         self.shared.tasks.close();
         let finish = async {
             self.shared.tasks.wait().await;
+            let _ = self.shared.store.leave().await;
             self.shared.store.close().await;
         };
         let _ = tokio::time::timeout(SHUTDOWN_PATIENCE, finish).await;
@@ -210,6 +212,46 @@ impl Orchestrator {
 }
 
 impl Shared {
+    async fn open(
+        config: Config,
+        address: SocketAddr,
+        data_lock: &File,
+        own_token: &Secret,
+    ) -> Result<Self, StartError> {
+        let data_error = |source| StartError::Data { path: config.data.clone(), source };
+        let (data, place) =
+            (std::path::absolute(&config.data).map_err(data_error)?, place_of(data_lock).map_err(data_error)?);
+        let blobs = Blobs::open(config.blob_url.as_ref(), &data).await?;
+        let vault = Vault::open(&config, &blobs).await.map_err(StartError::SecretsKey)?;
+        let blobs_place = config.blob_url.as_ref().map_or(place.as_str(), |url| url.as_str().trim_end_matches('/'));
+        let own =
+            Member { blobs: credentials::hash(blobs_place), vault: vault.print.clone(), place, ..Member::default() };
+        let mut store = Store::open(&config.database, &data, vault).await?;
+        (store.profiles, store.is_traced) = (Profiles::new(config.profiles), config.collector.is_some());
+        store.default_retry = config.default_retry;
+        store.take_over(&own, config.leases.default, now()).await?;
+        let own_url = || url_of(if config.certificate.is_some() { "https" } else { "http" }, address);
+        Ok(Self {
+            logs: Logs::new(store.clone(), &blobs),
+            store,
+            blobs,
+            housekeeping: config.housekeeping,
+            fleet: Fleet::default(),
+            outbound: Outbound::default(),
+            tokens: Tokens::default(),
+            collector: config.collector,
+            mirrors: data.join("mirrors"),
+            public_url: config.public_url.map_or_else(own_url, |url| url.as_str().trim_end_matches('/').to_owned()),
+            leases: config.leases,
+            cluster: Cluster::new(own),
+            held_requests: Semaphore::new(config.max_held_requests as usize),
+            store_failed: AtomicBool::new(false),
+            own_token_hash: credentials::hash(own_token.expose()),
+            shutdown: CancellationToken::new(),
+            tasks: TaskTracker::new(),
+        })
+    }
+
     fn spawn_until_shutdown(&self, task: impl Future<Output = ()> + Send + 'static) {
         self.tasks.spawn(self.shutdown.clone().run_until_cancelled_owned(task));
     }
@@ -221,7 +263,40 @@ impl From<store::Error> for StartError {
     }
 }
 
-fn lock_data(path: &Path) -> Result<File, StartError> {
+/// What only one of a database's orchestrators does.
+fn lead(shared: &Arc<Shared>, is_lasting: bool, tasks: &mut JoinSet<()>) {
+    tasks.spawn(scheduler::keep_gates(shared.clone()));
+    tasks.spawn(scheduler::reap(shared.clone()));
+    if shared.collector.is_some() {
+        tasks.spawn(keep_up::<traces::ExportTraces>(shared.clone()));
+    }
+    if is_lasting {
+        tasks.spawn(cluster::notice_absences(shared.clone()));
+        tasks.spawn(shared.logs.clone().archive_finished());
+        tasks.spawn(housekeeping::keep_house(shared.clone()));
+        tasks.spawn(keep_up::<trigger::WorkOffDeliveries>(shared.clone()));
+        tasks.spawn(keep_up::<trigger::SurveyRepos>(shared.clone()));
+        tasks.spawn(keep_up::<trigger::FireSchedules>(shared.clone()));
+        tasks.spawn(keep_up::<forge::SendStatuses>(shared.clone()));
+        tasks.spawn(keep_up::<stream::SendWebhooks>(shared.clone()));
+    }
+}
+
+/// No two processes have the same at once, since one of them would have the other's lock.
+fn place_of(data_lock: &File) -> io::Result<String> {
+    let (lock, boot) = (data_lock.metadata()?, std::fs::read_to_string("/proc/sys/kernel/random/boot_id")?);
+    Ok(credentials::hash(format!("{boot} {} {}", lock.dev(), lock.ino())))
+}
+
+fn on_loopback(mut address: SocketAddr) -> SocketAddr {
+    if address.ip().is_unspecified() {
+        address.set_ip(if address.is_ipv4() { Ipv4Addr::LOCALHOST.into() } else { Ipv6Addr::LOCALHOST.into() });
+    }
+    address
+}
+
+/// No other orchestrator can use the folder while this is held.
+pub fn lock_data(path: &Path) -> Result<File, StartError> {
     let data_error = |source| StartError::Data { path: path.to_owned(), source };
     DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(data_error)?;
     let lock = File::create(path.join("orchestrator.lock")).map_err(data_error)?;
@@ -233,10 +308,10 @@ fn lock_data(path: &Path) -> Result<File, StartError> {
 }
 
 /// By the machine's name where it listens on every address.
-fn url_of(address: SocketAddr) -> String {
+fn url_of(scheme: &str, address: SocketAddr) -> String {
     match std::fs::read_to_string("/proc/sys/kernel/hostname") {
-        Ok(name) if address.ip().is_unspecified() => format!("http://{}:{}", name.trim(), address.port()),
-        _ => format!("http://{address}"),
+        Ok(name) if address.ip().is_unspecified() => format!("{scheme}://{}:{}", name.trim(), address.port()),
+        _ => format!("{scheme}://{address}"),
     }
 }
 

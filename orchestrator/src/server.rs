@@ -13,7 +13,7 @@ use axum::{
 use crate::{
     Shared,
     api::{self, App, input::MAX_BODY_BYTES, problem::Problem},
-    dashboard, mcp,
+    dashboard, launcher, mcp,
 };
 
 const HEADERS: [(&str, &str); 4] = [
@@ -32,6 +32,7 @@ pub(crate) fn router(shared: Arc<Shared>) -> Router {
     let api = api::router(&shared);
     let routes = mcp::router(&shared, api.clone().with_state(shared.clone()))
         .merge(api)
+        .merge(launcher::router(&shared))
         .merge(dashboard::router(&shared))
         .fallback(async |uri: Uri| Problem::new(StatusCode::NOT_FOUND, format!("there is no route {}", uri.path())))
         .method_not_allowed_fallback(async |method: Method, uri: Uri| {
@@ -39,6 +40,7 @@ pub(crate) fn router(shared: Arc<Shared>) -> Router {
         })
         .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
         .layer(middleware::from_fn_with_state(shared.clone(), finish_changes))
+        .layer(middleware::from_fn_with_state(shared.clone(), refuse_without_database))
         .layer(middleware::from_fn_with_state(shared.clone(), dashboard::dress_problems))
         .layer(middleware::map_response(add_headers))
         .with_state(shared.clone());
@@ -56,6 +58,17 @@ async fn strip_prefix(State(shared): App, mut request: Request, next: Next) -> R
         _ => {}
     }
     next.run(request).await
+}
+
+/// At once, where each request would otherwise wait for a connection that does not come.
+async fn refuse_without_database(State(shared): App, request: Request, next: Next) -> Response {
+    let needs_none =
+        ["/healthz", "/assets/", launcher::PREFIX].iter().any(|path| request.uri().path().starts_with(path));
+    if shared.cluster.is_cut_off() && !needs_none {
+        Problem::no_database().into_response()
+    } else {
+        next.run(request).await
+    }
 }
 
 /// A handler is dropped when its client hangs up. A change must not be: between its commit and its notices,

@@ -7,34 +7,41 @@ use std::{
     path::Path,
 };
 
+use object_store::{ObjectStoreExt, PutMode};
 use ring::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
 use towline_protocol::Secret;
 
-use crate::{Config, Database, store};
+use crate::{Config, Database, blobs::Blobs, credentials, store};
 
 const KEY_FILE: &str = "secrets.key";
 const KEY_BYTES: usize = 32;
 /// The first byte of a sealed value. The nonce follows, and then the ChaCha20-Poly1305 text with its tag.
 const FORMAT: u8 = 1;
 
-pub(crate) struct Vault(LessSafeKey);
+pub(crate) struct Vault {
+    key: LessSafeKey,
+    /// Tells keys apart, and gives none away.
+    pub(crate) print: String,
+}
 
 impl Vault {
-    pub(crate) fn open(config: &Config) -> io::Result<Self> {
+    pub(crate) async fn open(config: &Config, blobs: &Blobs) -> io::Result<Self> {
         let path = config.data.join(KEY_FILE);
         let key = match (&config.secrets_key, &config.database) {
             (Some(key), _) => key.expose().to_owned(),
             (None, Database::Throwaway) => new_key()?,
             (None, _) if path.try_exists()? => fs::read_to_string(&path)?,
+            (None, Database::Url(_)) if config.blob_url.is_some() => shared_key(blobs).await?,
             (None, _) => write_new_key(&path)?,
         };
         Self::from_hex(&key)
     }
 
     pub(crate) fn from_hex(key: &str) -> io::Result<Self> {
+        let print = credentials::hash(format!("print {}", key.trim().to_lowercase()));
         let key = hex::decode(key.trim()).ok().and_then(|bytes| UnboundKey::new(&CHACHA20_POLY1305, &bytes).ok());
         let invalid = || io::Error::other("it must be 64 hexadecimal digits, as from `openssl rand -hex 32`");
-        Ok(Self(LessSafeKey::new(key.ok_or_else(invalid)?)))
+        Ok(Self { key: LessSafeKey::new(key.ok_or_else(invalid)?), print })
     }
 
     /// `place` is bound to the value, so that a row cannot be copied to another name or repository.
@@ -42,7 +49,8 @@ impl Vault {
         let mut nonce = [0; NONCE_LEN];
         getrandom::fill(&mut nonce).map_err(store::Error::Random)?;
         let mut text = value.expose().as_bytes().to_vec();
-        let sealed = self.0.seal_in_place_append_tag(Nonce::assume_unique_for_key(nonce), Aad::from(place), &mut text);
+        let sealed =
+            self.key.seal_in_place_append_tag(Nonce::assume_unique_for_key(nonce), Aad::from(place), &mut text);
         sealed.map_err(|_| store::Error::Damaged { what: "secret", cause: "it cannot be encrypted".to_owned() })?;
         Ok([&[FORMAT][..], &nonce, &text].concat())
     }
@@ -51,7 +59,7 @@ impl Vault {
     pub(crate) fn unseal(&self, place: &str, sealed: &[u8]) -> Option<Secret> {
         let (nonce, text) = sealed.strip_prefix(&[FORMAT])?.split_first_chunk()?;
         let mut text = text.to_vec();
-        let value = self.0.open_in_place(Nonce::assume_unique_for_key(*nonce), Aad::from(place), &mut text).ok()?;
+        let value = self.key.open_in_place(Nonce::assume_unique_for_key(*nonce), Aad::from(place), &mut text).ok()?;
         std::str::from_utf8(value).ok().map(Secret::new)
     }
 }
@@ -60,6 +68,16 @@ fn new_key() -> io::Result<String> {
     let mut bytes = [0; KEY_BYTES];
     getrandom::fill(&mut bytes).map_err(|error| io::Error::other(error.to_string()))?;
     Ok(hex::encode(bytes))
+}
+
+/// In the blob store, where all orchestrators find it, and which is still apart from the database.
+async fn shared_key(Blobs { store, .. }: &Blobs) -> io::Result<String> {
+    let path = KEY_FILE.into();
+    match store.put_opts(&path, new_key()?.into(), PutMode::Create.into()).await {
+        Ok(_) | Err(object_store::Error::AlreadyExists { .. }) => {}
+        Err(error) => return Err(error.into()),
+    }
+    Ok(String::from_utf8_lossy(&store.get(&path).await?.bytes().await?).into_owned())
 }
 
 /// Whole or not at all, and on the disk before anything is encrypted with it.

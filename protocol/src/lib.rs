@@ -5,6 +5,7 @@
 pub mod api;
 pub mod archive;
 pub mod journal;
+pub mod pull;
 pub mod runner;
 pub mod session;
 pub mod source;
@@ -24,7 +25,7 @@ pub use id::{AgentId, ArchiveId, AttemptId, DeliveryId, JobId, RepoId, RunId, Su
 pub use secret::Secret;
 pub use state::{
     AgentStatus, CancelOutcome, DeliverySource, DeliveryStatus, EventKind, ExitReason, Forge, Level, MessageKind, Role,
-    SandboxKind, Status, StepKind, Trigger, UnknownName,
+    SandboxKind, Status, StepKind, Transport, Trigger, UnknownName,
 };
 pub use text::{clip, error_chain, human_size, one_line};
 pub use time::{Timestamp, human_duration, parse_duration};

@@ -1,8 +1,9 @@
 //! The messages on the WebSocket between an agent and the orchestrator.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, time::Duration};
 
 use serde::{Deserialize, Serialize, de::IgnoredAny};
+use utoipa::ToSchema;
 
 use crate::{
     AgentId, AttemptId, DeliveryId, Secret,
@@ -12,8 +13,6 @@ use crate::{
 };
 
 pub const PROTOCOL_VERSION: u32 = 1;
-/// Where an agent connects, below the orchestrator's address.
-pub const PATH: &str = "api/v1/agents/connect";
 /// Holds a full chunk of control characters, which JSON writes six times as long.
 pub const MAX_AGENT_FRAME_BYTES: usize = 2 * 1024 * 1024;
 /// Holds the largest job that a workflow can describe.
@@ -71,6 +70,9 @@ pub struct Registration {
     /// Every attempt whose final status has not been acknowledged.
     #[serde(default)]
     pub attempts: Vec<AttemptId>,
+    /// Instead of the orchestrator's own length, and within its bounds.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub lease_seconds: Option<u32>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -97,7 +99,7 @@ pub enum OrchestratorMessage {
 }
 
 /// How much of an attempt's journal is committed.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Cursor {
     pub attempt_id: AttemptId,
@@ -111,7 +113,7 @@ pub struct Cursor {
 }
 
 /// What came of the `event.emit` at `seq`: a delivery, or else an error.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Emitted {
     pub attempt_id: AttemptId,
@@ -121,7 +123,7 @@ pub struct Emitted {
 }
 
 /// Why an attempt must stop, from the mildest to the most urgent.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
 pub enum Stop {
     /// SIGTERM, then SIGKILL after the grace period.
@@ -158,6 +160,14 @@ pub struct Dispatch {
     pub secrets: BTreeMap<String, Secret>,
     /// Opens the caches and artifacts of this attempt, for as long as it speaks for its job.
     pub attempt_key: Option<Secret>,
+    /// How long its agent may be away before the job is given up.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub lease_ms: Option<u64>,
+}
+
+/// Several fit a lease, so one that is late loses no job.
+pub fn heartbeat_interval(lease: Duration) -> Duration {
+    (lease / 4).min(Duration::from_secs(10))
 }
 
 impl AgentFrame {

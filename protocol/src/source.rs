@@ -23,6 +23,12 @@ pub struct Source {
     pub credential_error: Option<String>,
 }
 
+impl Source {
+    pub fn set_credential(&mut self, credential: Result<Option<GitCredential>, String>) {
+        (self.credential, self.credential_error) = (credential.clone().unwrap_or_default(), credential.err());
+    }
+}
+
 /// For HTTP's basic authentication.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, utoipa::ToSchema)]
 pub struct GitCredential {

@@ -200,6 +200,17 @@ named! {
 }
 
 named! {
+    /// How an agent gets its jobs.
+    #[derive(Default)]
+    Transport {
+        #[default]
+        Websocket = "websocket",
+        Poll = "poll",
+        Launcher = "launcher",
+    }
+}
+
+named! {
     /// What a request to cancel has done.
     CancelOutcome { Cancelling = "cancelling", Cancelled = "cancelled", AlreadyStopped = "already_stopped" }
 }

@@ -11,6 +11,7 @@ use crate::{JobId, MessageKind, Timestamp, archive::Archive, spec::Env};
 pub const DEFAULT_PROFILE: &str = "code";
 /// The key of a task's job.
 pub const TASK_JOB: &str = "task";
+pub const STEP_NAME: &str = "Coding agent";
 pub const MAX_PROMPT_BYTES: usize = 256 * 1024;
 /// For a message's text, and for a tool's input as JSON.
 pub const MAX_MESSAGE_BYTES: usize = 64 * 1024;

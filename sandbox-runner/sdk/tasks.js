@@ -59,7 +59,8 @@ export async function carryOut(request, emit) {
   process.chdir(directory);
   if (found.isRule) return { passed: await holds(() => found.run(context)) };
   const returned = await found.run(context);
-  return isPlainObject(returned) ? returned : {};
+  const outputs = Object.entries(isPlainObject(returned) ? returned : {});
+  return Object.fromEntries(outputs.map(([name, value]) => [name, value instanceof Result ? String(value) : value]));
 }
 
 /**

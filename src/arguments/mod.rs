@@ -1,5 +1,6 @@
 //! The command line.
 
+mod database;
 mod repos;
 mod server;
 mod settings;
@@ -12,8 +13,9 @@ use towline_protocol::{Role, Secret, Status, Timestamp, Trigger, parse_duration}
 use url::Url;
 
 pub(crate) use self::{
+    database::DbCommand,
     repos::{AccessArgs, DeliveriesArgs, ReplayArgs, RepoCommand, SchedulesArgs, WebhookCommand, WorkflowArgs},
-    server::{AgentArgs, LogFormat, OrchestratorArgs, UpArgs, existing_profiles},
+    server::{AgentArgs, LogFormat, OrchestratorArgs, UpArgs, default_data, existing_profiles},
     tasks::{OverrideArgs, PlaceArgs, TaskArgs, WorktreeArgs},
     workflows::{CheckArgs, CompileArgs, EvalArgs, LaunchArgs, ReportArgs, RerunArgs, RunArgs, SubmitArgs},
 };
@@ -57,6 +59,8 @@ pub(crate) enum Command {
     Logs(LogsArgs),
     /// Cancel a run
     Cancel(CancelArgs),
+    /// Take a job from its agent and queue it again, whatever it has done so far
+    Requeue(RequeueArgs),
     /// Run a finished run again, as a new one
     Rerun(RerunArgs),
     /// Let the runs of a fork's commit start
@@ -85,6 +89,9 @@ pub(crate) enum Command {
     Drain(DrainArgs),
     /// Print a link that signs a browser in to the dashboard, once
     Dashboard(DashboardArgs),
+    /// Back the database up, or copy it to PostgreSQL
+    #[command(subcommand)]
+    Db(DbCommand),
     /// Create, list and revoke tokens
     #[command(subcommand)]
     Token(TokenCommand),
@@ -105,6 +112,9 @@ pub(crate) struct Connection {
     /// A token; other users of the machine can see a flag, so prefer the variable
     #[arg(long, env = "TOWLINE_TOKEN", hide_env_values = true, hide_default_value = true)]
     token: Option<Secret>,
+    /// Certificates to trust beside the system's, in PEM
+    #[arg(long, env = "TOWLINE_CA_FILE", value_name = "FILE")]
+    pub(crate) ca_file: Option<std::path::PathBuf>,
 }
 
 #[derive(Args)]
@@ -198,6 +208,15 @@ pub(crate) struct CancelArgs {
     /// Kill the steps at once, without their grace period
     #[arg(long)]
     pub(crate) force: bool,
+    #[command(flatten)]
+    pub(crate) connection: Connection,
+}
+
+#[derive(Args)]
+pub(crate) struct RequeueArgs {
+    /// A job's id, or a run that has one job at work
+    #[arg(value_name = "JOB|RUN")]
+    pub(crate) reference: String,
     #[command(flatten)]
     pub(crate) connection: Connection,
 }

@@ -9,8 +9,8 @@ use std::{
 
 use clap::{Args, ValueEnum, builder::RangedI64ValueParser, value_parser};
 use towline_agent::SandboxConfig;
-use towline_orchestrator::{Database, Housekeeping};
-use towline_protocol::{SandboxKind, Secret, parse_duration, session::MAX_SLOTS};
+use towline_orchestrator::{Certificate, Database, Housekeeping, Leases};
+use towline_protocol::{ExitReason, SandboxKind, Secret, Transport, parse_duration, session::MAX_SLOTS, spec::Retry};
 use url::Url;
 
 use super::{Connection, http_url, traces::TraceArgs, workflows::pair};
@@ -61,6 +61,24 @@ pub(crate) struct OrchestratorArgs {
     /// How long a running job's agent may be away before the job ends as agent_lost
     #[arg(long, default_value_t = 120, value_name = "N", value_parser = seconds(1))]
     lease_seconds: u32,
+    /// The shortest lease that an agent may ask for
+    #[arg(long, default_value_t = 1, value_name = "N", value_parser = seconds(1))]
+    min_lease_seconds: u32,
+    /// The longest
+    #[arg(long, default_value_t = 3_600, value_name = "N", value_parser = seconds(1))]
+    max_lease_seconds: u32,
+    /// How many attempts in all a job without a `retry` gets, where its agent is lost
+    #[arg(long, default_value_t = 1, value_name = "N", value_parser = value_parser!(u32).range(1..=10))]
+    default_retry: u32,
+    /// How many requests of agents that pull may be waiting
+    #[arg(long, default_value_t = 10_000, value_name = "N")]
+    max_held_requests: u32,
+    /// Serve TLS with this chain of certificates, in PEM; it is read again when it changes
+    #[arg(long, value_name = "FILE", value_parser = folder)]
+    tls_cert: Option<PathBuf>,
+    /// Its private key
+    #[arg(long, value_name = "FILE", value_parser = folder)]
+    tls_key: Option<PathBuf>,
     /// The admin token; without it, one is made and shown once
     #[arg(long, value_name = "TOKEN", hide_env_values = true, hide_default_value = true)]
     admin_token: Option<Secret>,
@@ -99,6 +117,12 @@ pub(crate) struct AgentArgs {
     /// The folder for the agent's identity, journals and workspaces [default: ~/.local/share/towline/agent]
     #[arg(long, value_name = "DIR", value_parser = folder)]
     data: Option<PathBuf>,
+    /// websocket, or poll for a network that lets none through
+    #[arg(long, default_value = "websocket", value_parser = transport)]
+    transport: Transport,
+    /// How long this agent may be away, within the orchestrator's bounds [default: the orchestrator's]
+    #[arg(long, value_name = "N", value_parser = seconds(1))]
+    own_lease_seconds: Option<u32>,
     /// Take one job, then exit
     #[arg(long)]
     ephemeral: bool,
@@ -171,7 +195,7 @@ pub(crate) struct SandboxArgs {
     /// Keep a failed job's container and workspace, until a start without this flag
     #[arg(long)]
     pub(crate) docker_keep_failed: bool,
-    /// The agent's data folder as the Docker engine sees it, where the agent is itself in a container
+    /// The agent's data folder as the Docker engine sees it, where the agent cannot find that out
     #[arg(long, value_name = "DIR")]
     docker_data_path: Option<PathBuf>,
 }
@@ -181,7 +205,11 @@ impl OrchestratorArgs {
         let given = |secret: Option<Secret>| {
             secret.map(|secret| Secret::new(secret.expose().trim())).filter(|secret| !secret.expose().is_empty())
         };
-        let data = self.data.map_or_else(default_data, Ok)?;
+        if self.tls_cert.is_some() != self.tls_key.is_some() {
+            return Err(Failure::Usage("TLS needs both --tls-cert and --tls-key".to_owned()));
+        }
+        let (data, span) =
+            (self.data.map_or_else(default_data, Ok)?, |seconds: u32| Duration::from_secs(seconds.into()));
         Ok(towline_orchestrator::Config {
             profiles: Some(existing_profiles(self.profiles)?.unwrap_or_else(|| data.join("profiles"))),
             collector: self.traces.collector()?,
@@ -190,7 +218,17 @@ impl OrchestratorArgs {
             data,
             database: given(self.database_url).map_or(Database::Sqlite, Database::Url),
             blob_url: self.blob_url,
-            lease: Duration::from_secs(self.lease_seconds.into()),
+            certificate: self.tls_cert.zip(self.tls_key).map(|(chain, key)| Certificate { chain, key }),
+            leases: Leases {
+                default: span(self.lease_seconds),
+                bounds: span(self.min_lease_seconds)..=span(self.max_lease_seconds),
+            },
+            default_retry: Some(Retry {
+                attempts: self.default_retry,
+                on: vec![ExitReason::AgentLost],
+                delay_seconds: 0.0,
+            }),
+            max_held_requests: self.max_held_requests,
             admin_token: given(self.admin_token),
             secrets_key: given(self.secrets_key),
             housekeeping: Housekeeping {
@@ -209,7 +247,8 @@ impl AgentArgs {
     pub(crate) fn config(self) -> Result<towline_agent::Config, Failure> {
         let data = self.data.map_or_else(|| default_data().map(|data| data.join("agent")), Ok)?;
         let mut config = self.worker.config(self.connection.url.clone(), self.connection.token()?, data);
-        config.ephemeral = self.ephemeral;
+        (config.ephemeral, config.transport) = (self.ephemeral, self.transport);
+        (config.lease_seconds, config.ca_file) = (self.own_lease_seconds, self.connection.ca_file);
         config.sandbox.scaler_managed = self.scaler_managed;
         Ok(config)
     }
@@ -250,6 +289,9 @@ impl SandboxArgs {
             url,
             token,
             data,
+            ca_file: None,
+            transport: Transport::Websocket,
+            lease_seconds: None,
             name: None,
             labels: Vec::new(),
             any_label: false,
@@ -279,12 +321,16 @@ pub(super) fn slots() -> RangedI64ValueParser<u32> {
 }
 
 /// No shell has expanded the `~` in a file or a variable, and a folder of that name is a trap for whoever deletes it.
-fn folder(text: &str) -> Result<PathBuf, &'static str> {
+pub(super) fn folder(text: &str) -> Result<PathBuf, &'static str> {
     match Path::new(text).strip_prefix("~") {
         Ok(below_home) => Ok(env::home_dir().ok_or("this user has no home")?.join(below_home)),
         Err(_) if text.is_empty() => Err("it is empty"),
         Err(_) => Ok(text.into()),
     }
+}
+
+fn transport(text: &str) -> Result<Transport, &'static str> {
+    text.parse().ok().filter(|it| *it != Transport::Launcher).ok_or("it is websocket or poll")
 }
 
 fn address(text: &str) -> Result<SocketAddr, &'static str> {
@@ -296,7 +342,7 @@ fn seconds(least: i64) -> RangedI64ValueParser<u32> {
     value_parser!(u32).range(least..=86_400)
 }
 
-fn default_data() -> Result<PathBuf, Failure> {
+pub(crate) fn default_data() -> Result<PathBuf, Failure> {
     let configured = env::var_os("XDG_DATA_HOME").map(PathBuf::from).filter(|folder| folder.is_absolute());
     let base = configured.or_else(|| Some(env::home_dir()?.join(".local/share")));
     base.map(|base| base.join("towline")).ok_or_else(|| Failure::Usage("this user has no home; give --data".to_owned()))

@@ -12,7 +12,7 @@ use std::{
 use anyhow::{Context, anyhow};
 use tokio::signal::unix::SignalKind;
 use towline_agent::Agent;
-use towline_orchestrator::{Database, Orchestrator};
+use towline_orchestrator::{Database, Leases, Orchestrator};
 use towline_protocol::{
     Secret,
     api::{NewRun, NewSetting},
@@ -109,7 +109,10 @@ async fn start_orchestrator(data: &Path, profiles: Option<PathBuf>) -> Result<Or
         data: data.to_owned(),
         database: Database::Throwaway,
         blob_url: None,
-        lease: LEASE,
+        certificate: None,
+        leases: Leases { default: LEASE, bounds: LEASE..=LEASE },
+        default_retry: None,
+        max_held_requests: 0,
         admin_token: None,
         secrets_key: None,
         public_url: None,

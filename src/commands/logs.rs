@@ -87,7 +87,7 @@ pub(super) async fn follow_to_end(
     }
 }
 
-async fn find_run_or_job(client: &Client, reference: Option<&str>) -> Result<(Run, Option<JobId>), Failure> {
+pub(super) async fn find_run_or_job(client: &Client, reference: Option<&str>) -> Result<(Run, Option<JobId>), Failure> {
     let Some(reference) = reference else { return Ok((find_run(client, None).await?, None)) };
     match client.run(reference).await {
         Err(error) if error.is_not_found() => match client.job(reference).await {

@@ -2,6 +2,7 @@
 
 mod artifacts;
 mod compile;
+mod database;
 mod events;
 mod fleet;
 mod language;
@@ -40,6 +41,8 @@ pub(crate) async fn execute(command: Command) -> Result<ExitCode, Failure> {
         Command::Runs(arguments) => runs::list(arguments).await?,
         Command::Show(arguments) => runs::show(arguments).await?,
         Command::Cancel(arguments) => runs::cancel(arguments).await?,
+        Command::Requeue(arguments) => runs::requeue(arguments).await?,
+        Command::Db(command) => database::execute(command).await?,
         Command::Approve(arguments) => runs::approve(arguments).await?,
         Command::Delete(arguments) => runs::delete(arguments).await?,
         Command::Repo(command) => repos::execute(command).await?,

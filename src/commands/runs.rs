@@ -1,16 +1,16 @@
-//! `submit`, `rerun`, `runs`, `show`, `cancel`, `approve` and `delete`.
+//! `submit`, `rerun`, `runs`, `show`, `cancel`, `requeue`, `approve` and `delete`.
 
 use std::process::ExitCode;
 
 use reqwest::Method;
 use towline_protocol::{
     CancelOutcome,
-    api::{Cancellation, NewRun, Rerun, Run},
+    api::{Cancellation, Job, NewRun, Rerun, Run},
 };
 
-use super::logs::follow_with_ctrl_c;
+use super::logs::{find_run_or_job, follow_with_ctrl_c};
 use crate::{
-    arguments::{CancelArgs, OneRunArgs, ReportArgs, RerunArgs, RunsArgs, ShowArgs, SubmitArgs},
+    arguments::{CancelArgs, OneRunArgs, ReportArgs, RequeueArgs, RerunArgs, RunsArgs, ShowArgs, SubmitArgs},
     client::Client,
     failure::Failure,
     overlay,
@@ -99,6 +99,17 @@ pub(super) async fn cancel(arguments: CancelArgs) -> Result<(), Failure> {
         CancelOutcome::Cancelled => format!("Run {} is cancelled", run.number),
         CancelOutcome::AlreadyStopped => format!("Run {} had already ended as {}", run.number, run.status),
     })
+}
+
+pub(super) async fn requeue(RequeueArgs { reference, connection }: RequeueArgs) -> Result<(), Failure> {
+    let client = Client::connect(&connection)?;
+    let (run, named) = find_run_or_job(&client, Some(&reference)).await?;
+    let at_work = run.jobs.iter().filter(|job| run.jobs.len() == 1 || (job.agent.is_some() && !job.status.is_final()));
+    let [id] = named.map_or_else(|| at_work.map(|job| job.id).collect(), |id| vec![id])[..] else {
+        return Err(Failure::Usage(format!("name one job of run {} that is at work; see `towline show`", run.number)));
+    };
+    let job: Job = client.call(Method::POST, &["jobs", &id.to_string(), "requeue"], None::<&()>).await?;
+    terminal::print(format!("Job {} of run {} is queued again", job.key, run.number))
 }
 
 pub(super) async fn approve(arguments: OneRunArgs) -> Result<(), Failure> {

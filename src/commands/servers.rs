@@ -1,11 +1,8 @@
 //! `orchestrator`, `agent` and `up`.
 
-use std::{
-    convert::Infallible,
-    net::{Ipv4Addr, Ipv6Addr, SocketAddr},
-    time::Duration,
-};
+use std::{convert::Infallible, time::Duration};
 
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{Signal, SignalKind};
 use towline_agent::Agent;
 use towline_orchestrator::Orchestrator;
@@ -26,6 +23,9 @@ const LINGER: Duration = Duration::from_millis(750);
 
 pub(super) async fn orchestrator(arguments: OrchestratorArgs) -> Result<(), Failure> {
     let mut termination = Termination::listen()?;
+    // Each agent has a connection. Not under `up`, whose jobs would inherit it.
+    let files = getrlimit(Resource::Nofile);
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
     let orchestrator = Orchestrator::start(arguments.config()?).await.map_err(Failure::internal)?;
     announce(&orchestrator)?;
     termination.next().await;
@@ -75,24 +75,19 @@ pub(super) async fn up(arguments: UpArgs) -> Result<(), Failure> {
 
 /// Where this machine reaches the orchestrator.
 pub(super) fn local_url(orchestrator: &Orchestrator) -> Result<Url, Failure> {
-    let mut address = orchestrator.address();
-    match address {
-        SocketAddr::V4(any) if any.ip().is_unspecified() => address.set_ip(Ipv4Addr::LOCALHOST.into()),
-        SocketAddr::V6(any) if any.ip().is_unspecified() => address.set_ip(Ipv6Addr::LOCALHOST.into()),
-        _ => {}
-    }
-    format!("http://{address}").parse().map_err(Failure::internal)
+    orchestrator.own_url().parse().map_err(Failure::internal)
 }
 
 fn announce(orchestrator: &Orchestrator) -> Result<(), Failure> {
     if let Some(token) = orchestrator.new_admin_token() {
-        let url = local_url(orchestrator)?;
-        let (url, token) = (url.as_str().trim_end_matches('/'), token.expose());
+        let has_tls = orchestrator.url().starts_with("https");
+        let (url, token) =
+            (if has_tls { orchestrator.public_url().to_owned() } else { orchestrator.own_url() }, token.expose());
         terminal::print(format!(
             "The admin token is shown only this once:\n\n  export TOWLINE_URL={url} TOWLINE_TOKEN={token}\n"
         ))?;
     }
-    terminal::print(format!("Towline is listening on http://{}", orchestrator.address()))
+    terminal::print(format!("Towline is listening on {}", orchestrator.url()))
 }
 
 async fn submit_and_show(client: &Client, requests: &[NewRun]) -> Result<(), Failure> {

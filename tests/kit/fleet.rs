@@ -55,11 +55,7 @@ impl Fleet {
 
     /// Without an agent, on a database of its own.
     pub(crate) async fn on_postgres() -> Self {
-        let server = std::env::var("TOWLINE_TEST_POSTGRES").expect("tests/run sets TOWLINE_TEST_POSTGRES");
-        let name = format!("test_{}", uuid::Uuid::now_v7().simple());
-        let mut connection = PgConnection::connect(&format!("{server}/postgres")).await.unwrap();
-        connection.execute(AssertSqlSafe(format!("CREATE DATABASE {name}"))).await.unwrap();
-        Self::with_variable("TOWLINE_DATABASE_URL", &format!("{server}/{name}")).await
+        Self::with_variable("TOWLINE_DATABASE_URL", &new_postgres_database().await).await
     }
 
     /// Without an agent, and with its blobs in a bucket of its own.
@@ -82,7 +78,7 @@ impl Fleet {
         files.map(|file| file.unwrap().path()).collect()
     }
 
-    async fn new(flags: &[&str], variables: Vec<(String, String)>) -> Self {
+    pub(crate) async fn new(flags: &[&str], variables: Vec<(String, String)>) -> Self {
         #[allow(deprecated, reason = "the provider of the binary")]
         let _ = rustls::crypto::ring::default_provider().install_default();
         let folder = tempfile::tempdir().unwrap();
@@ -307,6 +303,15 @@ impl Fleet {
     pub(crate) fn assert_no_work_folder(&self, agent: &str) {
         assert_eq!(names_in(&self.path(agent).join("work")), [""; 0]);
     }
+}
+
+/// Its address.
+pub(crate) async fn new_postgres_database() -> String {
+    let server = std::env::var("TOWLINE_TEST_POSTGRES").expect("tests/run sets TOWLINE_TEST_POSTGRES");
+    let name = format!("test_{}", uuid::Uuid::now_v7().simple());
+    let mut connection = PgConnection::connect(&format!("{server}/postgres")).await.unwrap();
+    connection.execute(AssertSqlSafe(format!("CREATE DATABASE {name}"))).await.unwrap();
+    format!("{server}/{name}")
 }
 
 async fn start_orchestrator(flags: &[String], variables: &[(String, String)]) -> Process {

@@ -27,7 +27,7 @@ pub(crate) use towline_protocol::{
 };
 
 pub(crate) use self::{
-    fleet::{ADMIN_TOKEN, Fleet},
+    fleet::{ADMIN_TOKEN, Fleet, new_postgres_database},
     forge::{FORGE_TOKEN, Forge, GitMode},
     forge_api::Posted,
     process::{Process, docker, towline, towline_at},

@@ -26,8 +26,8 @@ use towline_protocol::{
     session::Dispatch,
 };
 
+pub(crate) use self::copies::Copies;
 use self::route::{ANSWER_TIMEOUT, Hitch, Route, persist};
-pub(crate) use self::{copies::Copies, route::Http};
 use crate::{Shared, sandbox::WorkFolder};
 
 /// How long a cache waits for an orchestrator that is away. All else waits for as long as its step does.

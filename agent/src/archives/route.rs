@@ -1,9 +1,9 @@
 //! Requests to the orchestrator in the name of one attempt.
 
-use std::{io, sync::OnceLock, time::Duration};
+use std::{io, time::Duration};
 
 use anyhow::{Context, anyhow};
-use reqwest::{Client, Method, RequestBuilder, Response, StatusCode, redirect::Policy};
+use reqwest::{Method, RequestBuilder, Response, StatusCode};
 use serde::de::DeserializeOwned;
 use tokio::time::{Instant, sleep};
 use towline_protocol::{Secret, api::Problem, archive::KEY_HEADER, session::Dispatch};
@@ -13,13 +13,8 @@ use crate::Shared;
 pub(super) const ANSWER_TIMEOUT: Duration = Duration::from_secs(60);
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 
-/// Made when it is first needed: loading the system's certificates takes longer than a short job.
-#[derive(Default)]
-pub(crate) struct Http(OnceLock<Client>);
-
 pub(super) struct Route<'a> {
     shared: &'a Shared,
-    http: Client,
     attempt: String,
     key: &'a Secret,
 }
@@ -33,29 +28,13 @@ pub(super) enum Hitch {
 
 impl<'a> Route<'a> {
     pub(super) fn new(shared: &'a Shared, dispatch: &'a Dispatch) -> anyhow::Result<Self> {
-        let http = match shared.http.0.get() {
-            Some(http) => http.clone(),
-            None => {
-                // No proxy, since its WebSocket has none either.
-                let builder = Client::builder().connect_timeout(ANSWER_TIMEOUT).no_proxy().redirect(Policy::none());
-                let http =
-                    if shared.config.url.scheme() == "http" { builder.tls_certs_only([]) } else { builder }.build()?;
-                shared.http.0.get_or_init(|| http).clone()
-            }
-        };
         let key = dispatch.attempt_key.as_ref().context("its orchestrator keeps no caches or artifacts")?;
-        Ok(Self { shared, http, attempt: dispatch.attempt.attempt_id.to_string(), key })
+        Ok(Self { shared, attempt: dispatch.attempt.attempt_id.to_string(), key })
     }
 
     pub(super) fn request(&self, method: Method, route: &[&str]) -> RequestBuilder {
-        let mut url = self.shared.config.url.clone();
-        if let Ok(mut path) = url.path_segments_mut() {
-            path.pop_if_empty().extend(["api", "v1", "attempts", &self.attempt]).extend(route);
-        }
-        self.http
-            .request(method, url)
-            .bearer_auth(self.shared.config.token.expose())
-            .header(KEY_HEADER, self.key.expose())
+        let route = [&["attempts", &self.attempt], route].concat();
+        self.shared.http.request(method, &route).header(KEY_HEADER, self.key.expose())
     }
 
     pub(super) async fn json<T: DeserializeOwned>(&self, request: RequestBuilder) -> Result<T, Hitch> {

@@ -1,36 +1,37 @@
-//! The WebSocket to the orchestrator, made again for ever.
+//! The session with the orchestrator, made again for ever. Whatever breaks it, the next one resumes.
 
 mod backoff;
-mod connect;
 mod outflow;
+mod poll;
+mod socket;
 mod window;
 
-use std::{convert::Infallible, pin::Pin, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
-use anyhow::{Context, anyhow, bail};
-use futures_util::{
-    SinkExt, StreamExt,
-    stream::{SplitSink, SplitStream},
+use anyhow::{Context, anyhow};
+use reqwest::{Response, StatusCode};
+use tokio::time::{Instant, sleep, timeout};
+use towline_protocol::{
+    Transport,
+    api::Problem,
+    session::{AgentMessage, Dispatch, PROTOCOL_VERSION, Registration},
 };
-use tokio::{
-    sync::mpsc,
-    time::{Instant, MissedTickBehavior, sleep, timeout},
-};
-use tokio_tungstenite::tungstenite::Message;
-use towline_protocol::session::{AgentMessage, Dispatch, MISSED_HEARTBEATS, OrchestratorMessage};
 
-use self::{
-    backoff::Backoff,
-    connect::{Refused, Registered, Socket},
-    outflow::Outflow,
-};
-use crate::{Shared, job, journal::Journal, roster::State};
+use self::{backoff::Backoff, poll::Poller, socket::Socket};
+use crate::{Shared, job, journal::Journal};
 
+const REGISTER_TIMEOUT: Duration = Duration::from_secs(20);
 const CLOSE_TIMEOUT: Duration = Duration::from_millis(500);
-/// Answers to dispatches. When it is full, no more are read.
-const MAX_WAITING_ANSWERS: usize = 64;
 
-type Sink = SplitSink<Socket, Message>;
+/// The agent's own settings are at fault, so trying again at once would not help.
+#[derive(Debug, thiserror::Error)]
+#[error("it refused the token: {0}")]
+struct Refused(String);
+
+enum Link {
+    Socket(Box<Socket>),
+    Poll(Poller),
+}
 
 /// Holds a session until `finished`.
 pub(crate) async fn keep_connected(shared: &Arc<Shared>, finished: impl Future<Output = ()>) -> anyhow::Result<()> {
@@ -38,14 +39,21 @@ pub(crate) async fn keep_connected(shared: &Arc<Shared>, finished: impl Future<O
     let (mut backoff, mut last_complaint) = (Backoff::default(), String::new());
     loop {
         let registered = tokio::select! {
-            registered = connect::register(shared) => registered,
+            registered = register(shared) => registered.with_context(|| format!("cannot connect to {}", shared.config.url)),
             () = &mut finished => return Ok(()),
         };
         let failure = match registered {
-            Ok(registered) => {
-                let (began, heartbeat) = (Instant::now(), registered.heartbeat);
+            Ok((link, heartbeat)) => {
+                let (began, labels) = (Instant::now(), shared.labels.join(", "));
+                tracing::info!("connected to {} as {} with the labels {labels}", shared.config.url, shared.name);
                 last_complaint.clear();
-                let Err(failure) = hold(shared, registered, finished.as_mut()).await else { return Ok(()) };
+                shared.roster.set_connected(true);
+                let result = match link {
+                    Link::Socket(socket) => socket::hold(shared, *socket, heartbeat, finished.as_mut()).await,
+                    Link::Poll(poller) => poller.hold(shared, finished.as_mut()).await,
+                };
+                shared.roster.set_connected(false);
+                let Err(failure) = result else { return Ok(()) };
                 backoff.session_ended(began.elapsed(), heartbeat);
                 failure.context("lost the orchestrator")
             }
@@ -67,68 +75,41 @@ pub(crate) async fn keep_connected(shared: &Arc<Shared>, finished: impl Future<O
     }
 }
 
-/// An error is why the session broke before `finished`.
-async fn hold(
-    shared: &Arc<Shared>,
-    Registered { socket, heartbeat }: Registered,
-    finished: Pin<&mut impl Future<Output = ()>>,
-) -> anyhow::Result<()> {
-    tracing::info!(
-        "connected to {} as {} with the labels {}",
-        shared.config.url,
-        shared.name,
-        shared.labels.join(", ")
-    );
-    shared.roster.set_connected(true);
-    let (mut sink, source) = socket.split();
-    let (answers, answers_to_send) = mpsc::channel(MAX_WAITING_ANSWERS);
-    let result = tokio::select! {
-        Err(failure) = read(shared, source, answers, heartbeat * MISSED_HEARTBEATS) => Err(failure),
-        Err(failure) = write(shared, &mut sink, answers_to_send, heartbeat) => Err(failure),
-        () = finished => Ok(()),
+/// With the interval of heartbeats.
+async fn register(shared: &Shared) -> anyhow::Result<(Link, Duration)> {
+    let registered = async {
+        match shared.config.transport {
+            Transport::Websocket => socket::register(shared).await.map(|(it, beat)| (Link::Socket(it.into()), beat)),
+            _ => Poller::register(shared).await.map(|(it, beat)| (Link::Poll(it), beat)),
+        }
     };
-    shared.roster.set_connected(false);
-    if result.is_ok() {
-        let _ = timeout(CLOSE_TIMEOUT, sink.close()).await;
-    }
-    result
+    timeout(REGISTER_TIMEOUT, registered).await.unwrap_or_else(|_| Err(anyhow!("it does not answer")))
 }
 
-async fn read(
-    shared: &Arc<Shared>,
-    mut source: SplitStream<Socket>,
-    answers: mpsc::Sender<AgentMessage>,
-    patience: Duration,
-) -> anyhow::Result<Infallible> {
-    let silent = |_| anyhow!("it was silent for {}", towline_protocol::human_duration(patience));
-    loop {
-        let text = match timeout(patience, source.next()).await.map_err(silent)?.transpose()? {
-            None | Some(Message::Close(_)) => bail!("it closed the connection"),
-            Some(Message::Text(text)) => text,
-            Some(_) => continue,
-        };
-        match serde_json::from_str(&text) {
-            Ok(OrchestratorMessage::Dispatch(dispatch)) => {
-                timeout(patience, answers.send(take(shared, *dispatch))).await.map_err(silent)??;
-            }
-            Ok(OrchestratorMessage::Cancel { attempt_id, stop }) => {
-                shared.roster.get(attempt_id).inspect(|attempt| attempt.stop(stop));
-            }
-            Ok(OrchestratorMessage::JournalAck(cursor)) => {
-                shared.roster.get(cursor.attempt_id).inspect(|attempt| attempt.acknowledge(cursor));
-            }
-            Ok(OrchestratorMessage::Emitted(emitted)) => {
-                shared.roster.get(emitted.attempt_id).inspect(|attempt| attempt.take_response(emitted));
-            }
-            Ok(OrchestratorMessage::Error { message }) => tracing::warn!("the orchestrator says: {message}"),
-            // The cursor says what a concurrency acknowledgement does, and says it again after a break.
-            Ok(
-                OrchestratorMessage::ConcurrencyAck { .. }
-                | OrchestratorMessage::RegisterAck { .. }
-                | OrchestratorMessage::Unknown,
-            ) => {}
-            Err(error) => tracing::warn!("passed over a malformed frame: {error}"),
+fn registration(shared: &Shared) -> Registration {
+    let (draining, attempts) = shared.roster.read(|state| (state.draining, state.attempts.keys().copied().collect()));
+    Registration {
+        protocol_version: PROTOCOL_VERSION,
+        key: Some(shared.data.key.clone()),
+        name: shared.name.clone(),
+        labels: shared.labels.clone(),
+        any_label: shared.config.any_label,
+        slots: shared.roster.slots,
+        draining,
+        attempts,
+        lease_seconds: shared.config.lease_seconds,
+    }
+}
+
+/// What an answer that is no success says.
+async fn refusal(response: Response) -> anyhow::Error {
+    let status = response.status();
+    let detail = response.json::<Problem>().await.map(|problem| problem.detail);
+    match status {
+        StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => {
+            Refused(detail.unwrap_or_else(|_| status.to_string())).into()
         }
+        _ => anyhow!(detail.unwrap_or_else(|_| format!("it answers {status}"))),
     }
 }
 
@@ -152,54 +133,4 @@ fn take(shared: &Arc<Shared>, dispatch: Dispatch) -> AgentMessage {
             AgentMessage::JobReject { attempt_id, reason: format!("it cannot create a journal: {error}") }
         }
     }
-}
-
-/// Journals come last, so nothing else ever waits behind a backlog for more than a window.
-async fn write(
-    shared: &Shared,
-    sink: &mut Sink,
-    mut answers: mpsc::Receiver<AgentMessage>,
-    heartbeat: Duration,
-) -> anyhow::Result<Infallible> {
-    let mut heartbeats = tokio::time::interval_at(Instant::now() + heartbeat, heartbeat);
-    heartbeats.set_missed_tick_behavior(MissedTickBehavior::Delay);
-    let mut roster = shared.roster.subscribe();
-    roster.mark_changed();
-    let mut outflow = Outflow::default();
-    loop {
-        tokio::select! {
-            biased;
-            Some(answer) = answers.recv() => send(sink, &answer).await?,
-            _ = heartbeats.tick() => {
-                send(sink, &AgentMessage::Heartbeat).await?;
-                // Also for a finished job whose backlog is still on its way: it needs its lease until the end.
-                for attempt_id in shared.roster.read(|state| state.attempts.keys().copied().collect::<Vec<_>>()) {
-                    send(sink, &AgentMessage::JobHeartbeat { attempt_id }).await?;
-                }
-                send(sink, &shared.roster.read(status)).await?;
-            }
-            Ok(()) = roster.changed() => {
-                shared.roster.read(|state| outflow.follow(state.attempts.values()));
-                send(sink, &shared.roster.read(status)).await?;
-            }
-            lines = outflow.next() => {
-                for line in lines.context("cannot read a journal")? {
-                    sink.feed(Message::text(line)).await?;
-                }
-                sink.flush().await?;
-            }
-        }
-    }
-}
-
-fn status(state: &State) -> AgentMessage {
-    let load = <procfs::LoadAverage as procfs::Current>::current().ok().map(|load| load.one);
-    AgentMessage::Status { active_jobs: state.active.len() as u32, draining: state.draining, load }
-}
-
-async fn send<S>(sink: &mut S, message: &AgentMessage) -> anyhow::Result<()>
-where
-    S: futures_util::Sink<Message, Error = tokio_tungstenite::tungstenite::Error> + Unpin,
-{
-    Ok(sink.send(Message::text(serde_json::to_string(message)?)).await?)
 }

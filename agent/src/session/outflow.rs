@@ -36,13 +36,13 @@ impl Outflow {
         }
     }
 
-    /// Waits for entries to send. If it is cancelled, nothing has been taken.
-    pub(super) async fn next(&mut self) -> io::Result<Vec<String>> {
+    /// Waits for entries to send, which are of one attempt. If it is cancelled, nothing has been taken.
+    pub(super) async fn next(&mut self) -> io::Result<(Arc<Attempt>, Vec<String>)> {
         loop {
             let has_room = self.has_room();
             let turn = self.flows.iter().position(|flow| has_room && flow.has_unread(&flow.attempt.progress()));
             if let Some(turn) = turn {
-                let lines = self.flows[turn].read().await?;
+                let lines = (self.flows[turn].attempt.clone(), self.flows[turn].read().await?);
                 self.flows.rotate_left(turn + 1);
                 return Ok(lines);
             }
@@ -136,7 +136,7 @@ mod tests {
     /// The next entry, as (journal, seq).
     async fn take(outflow: &mut Outflow) -> (i32, u64) {
         loop {
-            if let Some(json) = outflow.next().await.unwrap().pop() {
+            if let Some(json) = outflow.next().await.unwrap().1.pop() {
                 let Entry { report: Report::Log(chunk), seq, .. } = Entry::decode(&json).unwrap() else {
                     panic!("{json}")
                 };

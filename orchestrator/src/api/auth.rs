@@ -14,7 +14,7 @@ use towline_protocol::{Role, Secret};
 
 use super::problem::{Problem, Result};
 use crate::{
-    Shared, credentials, now,
+    Shared, credentials, listener, now,
     store::{Topic, Watch},
 };
 
@@ -91,6 +91,7 @@ pub(super) async fn require(
     next: Next,
 ) -> Result<Response> {
     let mut caller = Caller::of(&shared, request.headers()).await?;
+    listener::sign_in(&request);
     caller.require(needed)?;
     // Any site can have a browser open a socket, and an agent's is sent secrets.
     if needed == Role::Agent && caller.session.is_some() {

@@ -72,9 +72,10 @@ impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Body<T> {
 
     async fn from_request(request: Request, state: &S) -> Result<Self> {
         let bytes = Bytes::from_request(request, state).await.map_err(|rejection| match rejection.status() {
-            status @ StatusCode::PAYLOAD_TOO_LARGE => {
-                Problem::new(status, format!("the body is larger than {MAX_BODY_BYTES} bytes"))
-            }
+            status @ StatusCode::PAYLOAD_TOO_LARGE => Problem::new(
+                status,
+                format!("the body is larger than its route takes, which for most is {MAX_BODY_BYTES} bytes"),
+            ),
             status => Problem::new(status, rejection.body_text()),
         })?;
         axum::Json::from_bytes(if bytes.is_empty() { b"{}" } else { &bytes })

@@ -76,6 +76,27 @@ pub(super) async fn cancel(
     Ok((StatusCode::ACCEPTED, Json(Cancellation::new(was_going, job.status, job))))
 }
 
+/// Take a job from its agent and queue it again
+#[utoipa::path(post, path = "/api/v1/jobs/{id}/requeue", responses((status = 200, body = Job)))]
+pub(super) async fn requeue(
+    State(shared): App,
+    Extension(caller): Extension<Caller>,
+    Reference(reference): Reference,
+) -> Result<Json<Job>> {
+    let id = reference::job(&shared.store, &reference).await?;
+    match shared.store.requeue(id, &caller.name, now()).await? {
+        Ok(()) => find(&shared, &id.to_string()).await.map(Json),
+        Err(None) => Err(Problem::not_found("job", id)),
+        Err(Some(status)) => {
+            let advice = if status.is_final() { "; re-run its run instead" } else { "" };
+            Err(Problem::new(
+                StatusCode::CONFLICT,
+                format!("job {id} is {status}, and not at work on an agent{advice}"),
+            ))
+        }
+    }
+}
+
 /// What a job, or one of its steps, has written so far
 #[utoipa::path(get, path = "/api/v1/jobs/{id}/log", params(LogPart), responses((status = 200, body = String)))]
 pub(super) async fn log(
@@ -122,7 +143,7 @@ pub(super) async fn log_records(
     }
 }
 
-async fn find(shared: &Shared, reference: &str) -> Result<Job> {
+pub(crate) async fn find(shared: &Shared, reference: &str) -> Result<Job> {
     let id = reference::job(&shared.store, reference).await?;
     shared.store.job(id).await?.ok_or_else(|| Problem::not_found("job", id))
 }

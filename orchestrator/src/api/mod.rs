@@ -7,18 +7,19 @@ pub(crate) mod auth;
 mod deliveries;
 mod events;
 pub(crate) mod input;
-mod jobs;
+pub(crate) mod jobs;
 mod lines;
 mod messages;
 mod openapi;
 pub(crate) mod problem;
 mod proposals;
+pub(crate) mod pull;
 pub(crate) mod reference;
 pub(crate) mod repos;
 pub(crate) mod runs;
 mod settings;
 mod status;
-mod submit;
+pub(crate) mod submit;
 mod tasks;
 pub(crate) mod tokens;
 pub(crate) mod wait;
@@ -26,7 +27,13 @@ mod webhooks;
 
 use std::sync::Arc;
 
-use axum::{Router, extract::State, http::header, middleware, routing::get};
+use axum::{
+    Router,
+    extract::{DefaultBodyLimit, State},
+    http::header,
+    middleware,
+    routing::get,
+};
 use towline_protocol::Role;
 use utoipa_axum::{router::OpenApiRouter, routes};
 
@@ -41,7 +48,10 @@ type Routes = OpenApiRouter<Arc<Shared>>;
 /// open or undocumented by mistake.
 pub(crate) fn router(shared: &Arc<Shared>) -> Router<Arc<Shared>> {
     // A delivery's signature stands in for a token.
-    let open = Routes::new().routes(routes!(status::health)).routes(routes!(webhooks::receive));
+    let open = Routes::new()
+        .routes(routes!(status::health))
+        .routes(routes!(status::readiness))
+        .routes(routes!(webhooks::receive));
     let groups = [
         (None, open),
         (Some(Role::Viewer), viewer()),
@@ -96,6 +106,7 @@ fn operator() -> Routes {
         .routes(routes!(tasks::submit))
         .routes(routes!(tasks::prepare_worktree))
         .routes(routes!(jobs::cancel))
+        .routes(routes!(jobs::requeue))
         .routes(routes!(archives::add_overlay))
         .routes(routes!(runs::delete))
         .routes(routes!(runs::approve))
@@ -121,6 +132,15 @@ fn admin() -> Routes {
 
 fn agent() -> Routes {
     Routes::new()
+        .routes(routes!(pull::messages))
+        // Only for the route before it.
+        .layer(DefaultBodyLimit::max(towline_protocol::pull::MAX_MESSAGES_BYTES))
+        .routes(routes!(pull::register))
+        .routes(routes!(pull::leave))
+        .routes(routes!(pull::list))
+        .routes(routes!(pull::claim))
+        .routes(routes!(pull::heartbeat))
+        .routes(routes!(pull::set_status))
         .routes(routes!(agents::connect))
         .routes(routes!(attempts::find_cache))
         .routes(routes!(attempts::artifacts))

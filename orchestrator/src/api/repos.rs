@@ -64,7 +64,6 @@ pub(super) async fn change(
     let (mut settings, mut secrets) = (repo.settings.clone(), repo.secrets.clone().unwrap_or_default());
     let made = apply(fields, &mut settings, &mut secrets)?;
     shared.store.change_repo(&repo, &settings, &secrets, now()).await?;
-    shared.tokens.forget(repo.id);
     probed(&shared, &name, made).await
 }
 

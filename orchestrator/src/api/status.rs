@@ -11,6 +11,13 @@ pub(super) async fn health() -> &'static str {
     "ok\n"
 }
 
+/// Answers while the database does, for a load balancer
+#[utoipa::path(get, path = "/readyz", responses((status = 200, body = String)))]
+pub(super) async fn readiness() -> &'static str {
+    // Otherwise no request gets this far.
+    "ready\n"
+}
+
 /// Metrics for Prometheus
 #[utoipa::path(
     get, path = "/metrics",

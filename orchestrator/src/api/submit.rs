@@ -78,7 +78,7 @@ pub(super) fn trigger_of(caller: &Caller, label: Option<Trigger>) -> Result<Trig
     }
 }
 
-pub(super) async fn start(
+pub(crate) async fn start(
     shared: &Shared,
     mut submission: Submission,
     trigger: Trigger,

@@ -25,9 +25,14 @@ impl<'a> Wait<'a> {
         Self { shared, watch: shared.store.watch(topic), deadline }
     }
 
+    /// Whether it would still wait.
+    pub(crate) fn has_time(&self) -> bool {
+        Instant::now() < self.deadline
+    }
+
     /// Tells whether to read again. If not, it is time to answer with what there is.
     pub(crate) async fn changed(&mut self) -> bool {
-        Instant::now() < self.deadline
+        self.has_time()
             && tokio::select! {
                 () = self.watch.changed() => true,
                 () = sleep_until(self.deadline) => false,

@@ -85,6 +85,7 @@ async fn require(State((shared, needed)): State<(Arc<Shared>, Role)>, mut reques
     let visit = Visit::new(caller.as_ref().ok().cloned(), request.headers(), request.uri().clone());
     match caller.and_then(|caller| caller.require(needed)) {
         Ok(()) => {
+            crate::listener::sign_in(&request);
             request.extensions_mut().insert(visit);
             next.run(request).await
         }

@@ -44,7 +44,8 @@ pub(super) enum Purpose {
 pub(crate) struct Tokens(Mutex<Cache>);
 
 /// Each with the time until which it stands.
-type Cache = HashMap<(RepoId, Purpose), (Result<Secret, Setback>, Timestamp)>;
+/// The number counts the repository's edits, which another orchestrator may have made.
+type Cache = HashMap<(RepoId, u64, Purpose), (Result<Secret, Setback>, Timestamp)>;
 
 #[derive(Deserialize)]
 struct Installation {
@@ -78,7 +79,7 @@ impl Tokens {
     }
 
     pub(crate) fn forget(&self, repo: RepoId) {
-        self.cache().retain(|(owner, _), _| *owner != repo);
+        self.cache().retain(|(owner, ..), _| *owner != repo);
     }
 
     pub(super) async fn get(
@@ -100,7 +101,8 @@ impl Tokens {
                 (Err(setback), pause.unwrap_or_default().max(now() + FAILURE_LIFE))
             }
         };
-        self.cache().insert((repo.id, purpose), (token.clone(), good_until));
+        self.cache().retain(|_, (_, good_until)| *good_until > now());
+        self.cache().insert((repo.id, repo.edits, purpose), (token.clone(), good_until));
         token.map(Some)
     }
 
@@ -111,7 +113,7 @@ impl Tokens {
             Err(cause) => Some(Err(cause.into())),
             Ok(secrets) if secrets.app_key.is_none() => Some(Ok(secrets.token.clone())),
             Ok(_) => {
-                let (token, good_until) = self.cache().get(&(repo.id, purpose))?.clone();
+                let (token, good_until) = self.cache().get(&(repo.id, repo.edits, purpose))?.clone();
                 (now() < good_until).then(|| token.map(Some))
             }
         }
@@ -119,6 +121,13 @@ impl Tokens {
 
     fn cache(&self) -> MutexGuard<'_, Cache> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Setback {
+    /// While its App's forge is down or its limit is used up, a job is better off in the queue.
+    pub(crate) fn passes_for(&self, repo: &Repo) -> bool {
+        repo.secrets().is_ok_and(|secrets| secrets.app_key.is_some()) && (self.status.is_none() || self.pause.is_some())
     }
 }
 

@@ -54,6 +54,7 @@ async fn require_token(State(shared): App, request: Request, next: Next) -> Resu
     if caller.session.is_some() {
         return Err(Problem::new(StatusCode::UNAUTHORIZED, "send `Authorization: Bearer TOKEN`"));
     }
+    crate::listener::sign_in(&request);
     caller.require(Role::Viewer)?;
     Ok(next.run(request).await)
 }

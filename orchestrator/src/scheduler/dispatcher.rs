@@ -12,7 +12,6 @@ use towline_protocol::{RepoId, error_chain, source::GitCredential};
 
 use crate::{
     Shared, now,
-    outbound::Setback,
     store::{ACK_TIMEOUT, QueueHead, Result, Topic},
 };
 
@@ -79,11 +78,8 @@ impl Dispatcher {
             let Some(credential) = self.credential(head).await? else { continue };
             // Taken before the lease begins: a silent agent is then out of the running before its job is requeued.
             let ack_due = Instant::now() + ACK_TIMEOUT;
-            if let Some(mut dispatch) = store.claim(head, chosen.agent, now()).await? {
-                if let Some(source) = &mut dispatch.source {
-                    (source.credential, source.credential_error) =
-                        (credential.clone().unwrap_or_default(), credential.err());
-                }
+            if let Some(mut dispatch) = store.claim(head, chosen.agent, ACK_TIMEOUT, now()).await? {
+                dispatch.source.iter_mut().for_each(|source| source.set_credential(credential.clone()));
                 let attempt = dispatch.attempt.attempt_id;
                 if !fleet.hand_over(chosen, dispatch, ack_due) {
                     store.reject(chosen.agent, attempt, "it had just left", now()).await?;
@@ -100,16 +96,15 @@ impl Dispatcher {
         let Some(id) = head.repo_id else { return Ok(Some(Ok(None))) };
         let Some(repo) = self.shared.store.repo(id).await? else { return Ok(Some(Ok(None))) };
         let credential = self.shared.tokens.credential_at_hand(&repo);
-        let repo_has_app = repo.secrets().is_ok_and(|secrets| secrets.app_key.is_some());
         if credential.is_none() && self.asking.insert(id) {
-            let shared = self.shared.clone();
+            let (shared, repo) = (self.shared.clone(), repo.clone());
             self.answers.push(Box::pin(async move {
                 let _ = shared.tokens.credential(&shared.outbound, &repo).await;
                 id
             }));
         }
-        // While the forge is down or its limit is used up, the job is better off in the queue.
-        let is_passing = |it: &Setback| repo_has_app && (it.status.is_none() || it.pause.is_some());
-        Ok(credential.filter(|it| !it.as_ref().is_err_and(is_passing)).map(|it| it.map_err(|setback| setback.cause)))
+        Ok(credential
+            .filter(|it| !it.as_ref().is_err_and(|it| it.passes_for(&repo)))
+            .map(|it| it.map_err(|setback| setback.cause)))
     }
 }

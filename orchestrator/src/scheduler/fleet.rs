@@ -31,6 +31,7 @@ pub(crate) struct Seat {
     session: u64,
     offer: Offer,
     slots: usize,
+    lease: Duration,
     /// The attempts that take up a slot, each with the time by which it must be acknowledged, until it is.
     attempts: HashMap<AttemptId, Option<Instant>>,
     paused_until: Option<Instant>,
@@ -43,7 +44,7 @@ impl Seat {
     pub(crate) fn new(
         connected: Connected,
         offer: Offer,
-        slots: u32,
+        (slots, lease): (u32, Duration),
         attempts: impl IntoIterator<Item = AttemptId>,
         outbox: mpsc::Sender<OrchestratorMessage>,
     ) -> Self {
@@ -52,6 +53,7 @@ impl Seat {
             session: connected.session,
             offer,
             slots: slots as usize,
+            lease,
             attempts,
             paused_until: None,
             is_drained: None,
@@ -89,6 +91,15 @@ impl Fleet {
             }
             _ => Vec::new(),
         }
+    }
+
+    /// Each connects again.
+    pub(crate) fn dismiss_all(&self) {
+        self.seats().clear();
+    }
+
+    pub(crate) fn attempts(&self, connected: Connected) -> Vec<AttemptId> {
+        self.with_seat(connected, |seat| seat.attempts.keys().copied().collect()).unwrap_or_default()
     }
 
     /// Tells whether the message is on its way. An agent that reads none is dropped, and catches up when it is back.
@@ -149,7 +160,8 @@ impl Fleet {
     }
 
     /// Tells whether the agent is still there.
-    pub(super) fn hand_over(&self, connected: Connected, dispatch: Dispatch, ack_due: Instant) -> bool {
+    pub(super) fn hand_over(&self, connected: Connected, mut dispatch: Dispatch, ack_due: Instant) -> bool {
+        dispatch.lease_ms = self.with_seat(connected, |seat| seat.lease.as_millis().try_into().ok()).flatten();
         self.with_seat(connected, |seat| seat.attempts.insert(dispatch.attempt.attempt_id, Some(ack_due)));
         self.send(connected, OrchestratorMessage::Dispatch(Box::new(dispatch)))
     }

@@ -3,9 +3,11 @@
 mod dispatcher;
 mod fleet;
 mod gatekeeper;
+mod leases;
 mod reaper;
 mod waiting;
 
+pub use self::leases::Leases;
 pub(crate) use self::{
     dispatcher::dispatch,
     fleet::{Fleet, Seat},

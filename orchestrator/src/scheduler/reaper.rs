@@ -16,7 +16,8 @@ const OUTAGE: Duration = Duration::from_secs(2);
 
 /// Runs for ever.
 pub(crate) async fn reap(shared: Arc<Shared>) {
-    let mut last_pass = now();
+    // It may take over from one that has been dead for a while.
+    let mut last_pass = if shared.store.is_shared() { Timestamp::default() } else { now() };
     let mut failing = false;
     loop {
         tokio::time::sleep(INTERVAL).await;
@@ -38,7 +39,7 @@ async fn pass(shared: &Shared, last_pass: Timestamp, began: Timestamp) -> Result
         now.since(since) > OUTAGE || since.since(now) > OUTAGE || store_failed.load(Ordering::Relaxed)
     };
     if was_outage(last_pass) {
-        store.renew_all_leases(shared.lease, began).await?;
+        store.renew_all_leases(shared.leases.default, began).await?;
         store_failed.store(false, Ordering::Relaxed);
         return Ok(());
     }

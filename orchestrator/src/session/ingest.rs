@@ -59,7 +59,7 @@ impl Backlog {
 }
 
 async fn commit(session: Session<'_>, work: Vec<Work>) -> Result<(), End> {
-    let Session { shared: Shared { store, fleet, lease, .. }, connected } = session;
+    let Session { shared: Shared { store, fleet, .. }, connected, lease } = session;
     let mut reports = BTreeMap::<AttemptId, Vec<Entry>>::new();
     for item in work {
         match item {
@@ -72,8 +72,8 @@ async fn commit(session: Session<'_>, work: Vec<Work>) -> Result<(), End> {
         }
     }
     for (attempt, entries) in reports {
-        let Receipt { cursor, refused, emitted } =
-            store.report(connected.agent, attempt, &entries, *lease, now()).await?;
+        let Receipt { cursor, refused, emitted, .. } =
+            store.report(connected.agent, attempt, &entries, lease, now()).await?;
         if entries.iter().any(|entry| matches!(entry.report, Report::Concurrency(_)) && entry.seq <= cursor.seq) {
             session.send(OrchestratorMessage::ConcurrencyAck { attempt_id: attempt, proceed: cursor.stop.is_none() });
         }

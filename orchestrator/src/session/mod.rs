@@ -21,11 +21,12 @@ use tokio::{
     time::{Instant, MissedTickBehavior, sleep_until, timeout},
 };
 use towline_protocol::{
-    clip, error_chain, human_duration,
-    session::{AgentFrame, AgentMessage, MAX_SLOTS, MISSED_HEARTBEATS, OrchestratorMessage},
+    Transport, clip, error_chain, human_duration,
+    session::{AgentFrame, AgentMessage, MAX_SLOTS, MISSED_HEARTBEATS, OrchestratorMessage, Stop, heartbeat_interval},
 };
 
 use self::ingest::{Intake, Work};
+pub(crate) use self::register::{check, identity};
 use crate::{
     Shared,
     api::Caller,
@@ -33,7 +34,6 @@ use crate::{
     store::{self, ACK_TIMEOUT, Connected, Topic, Watch},
 };
 
-const MAX_HEARTBEAT_INTERVAL: Duration = Duration::from_secs(10);
 /// Room for a dispatch, a cancel and an acknowledgement for every slot.
 const OUTBOX_MESSAGES: usize = 4 * MAX_SLOTS as usize;
 const FAREWELL_TIMEOUT: Duration = Duration::from_secs(1);
@@ -69,6 +69,7 @@ enum End {
 struct Session<'a> {
     shared: &'a Shared,
     connected: Connected,
+    lease: Duration,
 }
 
 pub(crate) async fn serve(shared: Arc<Shared>, socket: WebSocket, mut caller: Caller) {
@@ -77,22 +78,23 @@ pub(crate) async fn serve(shared: Arc<Shared>, socket: WebSocket, mut caller: Ca
         Ok(registration) => registration,
         Err(end) => return say_farewell(&shared, &mut sink, &end).await,
     };
-    let session = match shared.store.register(&identity, &registration, now()).await {
-        Ok(connected) => Session { shared: &shared, connected },
+    let lease = shared.leases.granted(registration.lease_seconds);
+    let session = match shared.store.register(&identity, &registration, (Transport::Websocket, lease), now()).await {
+        Ok(connected) => Session { shared: &shared, connected, lease: lease.length },
         Err(error) => return say_farewell(&shared, &mut sink, &error.into()).await,
     };
 
     let (intake, backlog) = ingest::queue();
     let conversation = async {
         let (outbox, mut outgoing) = mpsc::channel(OUTBOX_MESSAGES);
-        let stops = shared.store.watch(Topic::Stop(session.connected.agent));
+        let orders = shared.store.watch(Topic::Agent(session.connected.agent));
         let ack = register::admit(session, &registration, outbox).await?;
         send(&mut sink, &ack).await?;
         tracing::info!(agent = registration.name, "connected");
         tokio::select! {
             end = session.read(&mut source, intake) => end,
             end = session.write(&mut sink, &mut outgoing) => end,
-            end = session.pass_on_stops(stops) => end,
+            end = session.pass_on_orders(orders) => end,
             () = caller.revoked() => Err(End::Revoked),
             () = shared.shutdown.cancelled() => Err(End::Shutdown),
         }
@@ -118,9 +120,8 @@ pub(crate) async fn serve(shared: Arc<Shared>, socket: WebSocket, mut caller: Ca
 }
 
 impl Session<'_> {
-    /// Several heartbeats fit a lease, so one that is late loses no job.
     fn heartbeat_interval(self) -> Duration {
-        (self.shared.lease / 4).min(MAX_HEARTBEAT_INTERVAL)
+        heartbeat_interval(self.lease)
     }
 
     /// Never on a newer session: that one would not learn what its agent had been told.
@@ -191,11 +192,18 @@ impl Session<'_> {
         }
     }
 
-    /// An agent that misses one gets it with its next acknowledgement.
-    async fn pass_on_stops(self, mut stops: Watch) -> Result<Infallible, End> {
+    /// They may come from another orchestrator. An agent that misses a stop gets it with its next acknowledgement.
+    async fn pass_on_orders(self, mut orders: Watch) -> Result<Infallible, End> {
+        let Self { shared: Shared { store, fleet, .. }, connected, .. } = self;
         loop {
-            stops.changed().await;
-            for (attempt_id, stop) in self.shared.store.stops_for(self.connected.agent).await? {
+            orders.changed().await;
+            fleet.set_drained(connected.agent, store.is_drained(connected).await?.ok_or(End::Replaced)?);
+            // In this order, so that each of them has had its lease by the time that those are read.
+            let (attempts, leases) = (fleet.attempts(connected), store.leases_of(connected.agent).await?);
+            let superseded =
+                attempts.into_iter().filter(|id| !leases.contains_key(id)).map(|id| (id, Stop::Superseded));
+            let stops: Vec<_> = superseded.chain(leases.iter().filter_map(|(&id, &stop)| Some((id, stop?)))).collect();
+            for (attempt_id, stop) in stops {
                 self.send(OrchestratorMessage::Cancel { attempt_id, stop });
             }
         }

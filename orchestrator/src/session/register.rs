@@ -33,11 +33,14 @@ pub(super) async fn read(source: &mut Source, caller: &Caller) -> Result<(String
     registration.labels = normalize_labels(&registration.labels);
     check(&registration).map_err(|fault| refused(&fault))?;
 
-    let identity = match &registration.key {
+    Ok((identity(&registration, caller), registration))
+}
+
+pub(crate) fn identity(registration: &Registration, caller: &Caller) -> String {
+    credentials::hash(match &registration.key {
         Some(key) => format!("key {}", key.expose()),
         None => format!("token {} {}", caller.token_hash, registration.name),
-    };
-    Ok((credentials::hash(identity), registration))
+    })
 }
 
 /// Settles the agent's attempts, seats it in the fleet, and returns its `register.ack`.
@@ -46,11 +49,11 @@ pub(super) async fn admit(
     registration: &Registration,
     outbox: mpsc::Sender<OrchestratorMessage>,
 ) -> Result<OrchestratorMessage, End> {
-    let Session { shared: Shared { store, fleet, lease, .. }, connected } = session;
+    let Session { shared: Shared { store, fleet, .. }, connected, lease } = session;
     store.resume_jobs(connected.agent, &registration.attempts, now()).await?;
     let (mut cursors, mut unfinished) = (Vec::new(), Vec::new());
     for &attempt in &registration.attempts {
-        let receipt = store.report(connected.agent, attempt, &[], *lease, now()).await?;
+        let receipt = store.report(connected.agent, attempt, &[], lease, now()).await?;
         cursors.push(receipt.cursor);
         // A step may still be waiting for it. The outbox has room for one of each attempt.
         for emitted in receipt.emitted.into_iter().filter(|_| !receipt.cursor.complete) {
@@ -60,8 +63,11 @@ pub(super) async fn admit(
     }
 
     let Registration { labels, any_label, draining, slots, .. } = registration.clone();
-    fleet.join(connected.agent, Seat::new(connected, Offer { labels, any_label, draining }, slots, unfinished, outbox));
-    fleet.settle_in(connected, store.is_drained(connected.agent).await?);
+    fleet.join(
+        connected.agent,
+        Seat::new(connected, Offer { labels, any_label, draining }, (slots, lease), unfinished, outbox),
+    );
+    fleet.settle_in(connected, store.is_drained(connected).await?.ok_or(End::Replaced)?);
     Ok(OrchestratorMessage::RegisterAck {
         protocol_version: PROTOCOL_VERSION,
         agent_id: connected.agent,
@@ -70,7 +76,7 @@ pub(super) async fn admit(
     })
 }
 
-fn check(registration: &Registration) -> Result<(), String> {
+pub(crate) fn check(registration: &Registration) -> Result<(), String> {
     let Registration { protocol_version, name, labels, slots, attempts, .. } = registration;
     // A newer agent is let in: it learns this side's version from the acknowledgement.
     if *protocol_version < PROTOCOL_VERSION {

@@ -4,13 +4,13 @@ use std::time::Duration;
 
 use sqlx::any::AnyRow;
 use towline_protocol::{
-    AgentId, AgentStatus, AttemptId, EventKind, Status, Timestamp,
+    AgentId, AgentStatus, AttemptId, EventKind, Status, Timestamp, Transport,
     api::{Agent, JobName},
     session::Registration,
 };
 
 use super::{
-    Result, Store, Topic,
+    Member, Result, Store, Topic,
     column::{Fields, ids, json, sql},
     new_id,
 };
@@ -22,6 +22,14 @@ const PIN: &str = "agent-id:";
 pub(crate) struct Connected {
     pub(crate) agent: AgentId,
     pub(crate) session: u64,
+}
+
+/// How long an agent may be away.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Lease {
+    pub(crate) length: Duration,
+    /// It has asked for it, so it does not follow the orchestrator's.
+    pub(crate) is_own: bool,
 }
 
 /// Which jobs an agent takes.
@@ -54,16 +62,20 @@ impl Store {
         &self,
         identity: &str,
         registration: &Registration,
+        (transport, lease): (Transport, Lease),
         now: Timestamp,
     ) -> Result<Connected> {
         // In a transaction, since SQLite would commit only after it has returned the row.
         let mut transaction = self.begin().await?;
         let row = sql!(
-            "INSERT INTO agents (id, identity, name, labels, any_label, slots, status, since, session)
-             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, 1)
+            "INSERT INTO agents (id, identity, name, labels, any_label, slots, status, since, session,
+                                 transport, lease_ms, orchestrator, present_until)
+             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, 1, $9, $10, $11, $12)
              ON CONFLICT (identity) DO UPDATE SET name = excluded.name, labels = excluded.labels,
                  any_label = excluded.any_label, slots = excluded.slots, status = excluded.status,
-                 since = excluded.since, session = agents.session + 1
+                 since = excluded.since, session = agents.session + 1, transport = excluded.transport,
+                 lease_ms = excluded.lease_ms, orchestrator = excluded.orchestrator,
+                 present_until = excluded.present_until
              RETURNING id, session",
             new_id::<AgentId>(),
             identity,
@@ -72,18 +84,25 @@ impl Store {
             registration.any_label,
             registration.slots,
             connected_status(registration.draining),
-            now
+            now,
+            transport,
+            lease.is_own.then_some(lease.length),
+            (transport == Transport::Websocket).then(|| self.member_id()),
+            (transport != Transport::Websocket).then(|| now + lease.length)
         )
         .fetch_one(&mut *transaction)
         .await?;
         let connected = Connected { agent: row.field("id")?, session: row.field("session")? };
         self.commit_announcing(transaction, EventKind::AgentOnline, &[connected.agent], now).await?;
+        if connected.session > 1 {
+            self.watchers.notify(&Topic::Agent(connected.agent));
+        }
         Ok(connected)
     }
 
     /// Resumes the agent's jobs that it still has, and gives up those that it has not.
     pub(crate) async fn resume_jobs(&self, agent: AgentId, in_flight: &[AttemptId], now: Timestamp) -> Result<()> {
-        for id in self.leased_to(agent).await? {
+        for id in self.leases_of(agent).await?.into_keys() {
             let Some((mut change, mut attempt)) = self.change_attempt(id, now).await? else { continue };
             if attempt.lease.is_none() {
                 continue;
@@ -104,21 +123,45 @@ impl Store {
     /// Does nothing where the agent has registered again since.
     pub(crate) async fn disconnect(&self, connected: Connected, now: Timestamp) -> Result<()> {
         self.set_agent_status(connected, AgentStatus::Offline, now).await?;
-        for id in self.leased_to(connected.agent).await? {
+        for id in self.leases_of(connected.agent).await?.into_keys() {
             self.mark_recovering(id, now).await?;
         }
         Ok(())
     }
 
-    /// At a start no agent is connected, and the time since the last stop is not held against any.
-    pub(crate) async fn take_over(&self, lease: Duration, now: Timestamp) -> Result<()> {
+    /// The time since its last stop is not held against any agent.
+    pub(crate) async fn take_over(&self, own: &Member, lease: Duration, now: Timestamp) -> Result<()> {
         self.renew_all_leases(lease, now).await?;
-        let mut transaction = self.begin().await?;
-        let gone = sql!("UPDATE agents SET status = 'offline', since = $1 WHERE status <> 'offline' RETURNING id", now);
-        let gone = ids(gone.fetch_all(&mut *transaction).await?)?;
-        self.commit_announcing(transaction, EventKind::AgentOffline, &gone, now).await?;
-        for row in sql!("SELECT attempt_id FROM leases").fetch_all(&self.reader).await? {
-            self.mark_recovering(row.field("attempt_id")?, now).await?;
+        self.join(own).await?;
+        self.mark_absent(now).await
+    }
+
+    /// Of those whose orchestrator has gone, and of those that pull and have not been heard from.
+    pub(crate) async fn mark_absent(&self, now: Timestamp) -> Result<()> {
+        macro_rules! absent {
+            () => {
+                " WHERE status <> 'offline' AND (present_until <= $1 OR (present_until IS NULL
+                  AND COALESCE(orchestrator, 0) NOT IN (SELECT id FROM orchestrators)))"
+            };
+        }
+        if sql!(concat!("SELECT id FROM agents", absent!(), " LIMIT 1"), now)
+            .fetch_optional(&self.reader)
+            .await?
+            .is_some()
+        {
+            let mut transaction = self.begin().await?;
+            let gone =
+                sql!(concat!("UPDATE agents SET status = 'offline', since = $1", absent!(), " RETURNING id"), now);
+            let gone = ids(gone.fetch_all(&mut *transaction).await?)?;
+            self.commit_announcing(transaction, EventKind::AgentOffline, &gone, now).await?;
+        }
+        let stranded = sql!(
+            "SELECT l.attempt_id AS id FROM leases l JOIN agents g ON g.id = l.agent_id
+             JOIN attempts a ON a.id = l.attempt_id JOIN jobs j ON j.id = a.job_id
+             WHERE g.status = 'offline' AND g.present_until IS NULL AND j.status = 'running'"
+        );
+        for attempt in ids(stranded.fetch_all(&self.reader).await?)? {
+            self.mark_recovering(attempt, now).await?;
         }
         Ok(())
     }
@@ -126,7 +169,7 @@ impl Store {
     /// Newest first, from behind `before`.
     pub(crate) async fn agents(&self, before: AgentId, limit: usize) -> Result<Vec<Agent>> {
         let agents = sql!(
-            "SELECT id, name, labels, slots, status, since, drained FROM agents
+            "SELECT id, name, labels, slots, status, since, drained, transport FROM agents
              WHERE id < $1 ORDER BY id DESC LIMIT $2",
             before,
             limit
@@ -137,7 +180,7 @@ impl Store {
     /// Those that are connected by their names, and then the others, the last to leave first.
     pub(crate) async fn roster(&self, skipped: u32, limit: usize) -> Result<Vec<Agent>> {
         let agents = sql!(
-            "SELECT id, name, labels, slots, status, since, drained FROM agents
+            "SELECT id, name, labels, slots, status, since, drained, transport FROM agents
              ORDER BY status = 'offline', CASE WHEN status = 'offline' THEN since END DESC, name, id
              LIMIT $2 OFFSET $1",
             skipped,
@@ -150,13 +193,15 @@ impl Store {
     pub(crate) async fn set_drained(&self, agent: AgentId, drained: bool) -> Result<bool> {
         let update = sql!("UPDATE agents SET drained = $2 WHERE id = $1", agent, drained);
         let exists = update.execute(&self.writer).await?.rows_affected() == 1;
-        self.watchers.notify(&Topic::Overview);
+        [Topic::Overview, Topic::Agent(agent)].iter().for_each(|topic| self.watchers.notify(topic));
         Ok(exists)
     }
 
-    pub(crate) async fn is_drained(&self, agent: AgentId) -> Result<bool> {
-        let drained = sql!("SELECT id FROM agents WHERE id = $1 AND drained = 1", agent);
-        Ok(drained.fetch_optional(&self.reader).await?.is_some())
+    /// `None` where a newer session has replaced this one.
+    pub(crate) async fn is_drained(&self, connected: Connected) -> Result<Option<bool>> {
+        let agent =
+            sql!("SELECT drained FROM agents WHERE id = $1 AND session = $2", connected.agent, connected.session);
+        agent.fetch_optional(&self.reader).await?.map(|row| row.field("drained")).transpose()
     }
 
     /// What the connected agents offer, each offer once.
@@ -169,7 +214,12 @@ impl Store {
         offers.fetch_all(&self.reader).await?.iter().map(offer).collect()
     }
 
-    async fn set_agent_status(&self, connected: Connected, status: AgentStatus, now: Timestamp) -> Result<()> {
+    pub(super) async fn set_agent_status(
+        &self,
+        connected: Connected,
+        status: AgentStatus,
+        now: Timestamp,
+    ) -> Result<()> {
         let mut transaction = self.begin().await?;
         let changed = sql!(
             "UPDATE agents SET status = $3, since = $4 WHERE id = $1 AND session = $2 AND status <> $3 RETURNING id",
@@ -217,15 +267,11 @@ impl Store {
                 other => other,
             },
             since: row.field("since")?,
+            transport: row.field("transport")?,
             drained,
             jobs,
             last_job: last.fetch_optional(&self.reader).await?.as_ref().map(job_name).transpose()?,
         })
-    }
-
-    async fn leased_to(&self, agent: AgentId) -> Result<Vec<AttemptId>> {
-        let leases = sql!("SELECT attempt_id FROM leases WHERE agent_id = $1", agent).fetch_all(&self.reader).await?;
-        leases.iter().map(|row| row.field("attempt_id")).collect()
     }
 
     async fn mark_recovering(&self, id: AttemptId, now: Timestamp) -> Result<()> {

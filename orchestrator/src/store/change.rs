@@ -16,7 +16,7 @@ const MAX_ERROR_BYTES: usize = 10_000;
 /// Holds its run's lock, which is taken before any other of the run's rows, so changes cannot deadlock
 /// and two jobs that end together cannot both miss the job that needs them.
 pub(super) struct Change<'a> {
-    store: &'a Store,
+    pub(super) store: &'a Store,
     transaction: Transaction<'static, Any>,
     pub(super) run: RunId,
     pub(super) run_status: Status,

@@ -36,6 +36,18 @@ pub(crate) struct QueueHead {
     pub(crate) repo_id: Option<RepoId>,
 }
 
+impl QueueHead {
+    pub(super) fn of(row: &AnyRow) -> Result<Self> {
+        Ok(Self {
+            run: row.field("run_id")?,
+            job: row.field("id")?,
+            labels: row.json("labels")?,
+            repo: row.field("repo")?,
+            repo_id: row.field("repo_id")?,
+        })
+    }
+}
+
 impl Store {
     /// One job for each repository and set of labels, oldest first. Each costs one probe, however long its queue.
     pub(crate) async fn queue_heads(&self) -> Result<Vec<QueueHead>> {
@@ -49,21 +61,22 @@ impl Store {
         .fetch_optional(&self.reader)
         .await?
         {
-            heads.push(QueueHead {
-                run: row.field("run_id")?,
-                job: row.field("id")?,
-                labels: row.json("labels")?,
-                repo: row.field("repo")?,
-                repo_id: row.field("repo_id")?,
-            });
+            heads.push(QueueHead::of(&row)?);
             queue = row.field("queue")?;
         }
         heads.sort_by_key(|head| head.job);
         Ok(heads)
     }
 
-    /// Makes an attempt. `None` where the job is no longer queued; either way it has left the queue.
-    pub(crate) async fn claim(&self, head: &QueueHead, agent: AgentId, now: Timestamp) -> Result<Option<Dispatch>> {
+    /// Makes an attempt, whose lease first lasts for `patience`. `None` where the job is no longer queued; either way it
+    /// has left the queue.
+    pub(crate) async fn claim(
+        &self,
+        head: &QueueHead,
+        agent: AgentId,
+        patience: Duration,
+        now: Timestamp,
+    ) -> Result<Option<Dispatch>> {
         let Some(mut change) = self.change(head.run, now).await? else {
             self.fail_orphan(head.job, now).await?;
             return Ok(None);
@@ -106,10 +119,11 @@ impl Store {
         .execute(change.db())
         .await?;
         sql!(
-            "INSERT INTO leases (attempt_id, agent_id, expires_at, key_hash) VALUES ($1, $2, $3, $4)",
+            "INSERT INTO leases (attempt_id, agent_id, expires_at, key_hash, length_ms)
+             VALUES ($1, $2, $3, $4, (SELECT lease_ms FROM agents WHERE id = $2))",
             attempt_id,
             agent,
-            now + ACK_TIMEOUT,
+            now + patience,
             dispatch.attempt_key.as_ref().map(|key| credentials::hash(key.expose()))
         )
         .execute(change.db())
@@ -172,6 +186,7 @@ impl Store {
                 contexts,
                 secrets,
                 attempt_key,
+                lease_ms: None,
             };
             match serde_json::to_vec(&dispatch).map_or(usize::MAX, |json| json.len()) {
                 size if size < MAX_DISPATCH_BYTES - CREDENTIAL_ROOM_BYTES => Ok(dispatch),

@@ -4,7 +4,7 @@ use serde::{Serialize, de::DeserializeOwned};
 use sqlx::{Any, Decode, Row, Type, any::AnyRow};
 use towline_protocol::{
     AgentId, AgentStatus, ArchiveId, AttemptId, DeliveryId, DeliverySource, DeliveryStatus, EventKind, ExitReason,
-    Forge, JobId, RepoId, Role, RunId, Status, SubscriptionId, Timestamp, TokenId, Trigger,
+    Forge, JobId, RepoId, Role, RunId, Status, SubscriptionId, Timestamp, TokenId, Transport, Trigger,
 };
 
 use super::{Error, Result};
@@ -79,7 +79,7 @@ macro_rules! columns {
 columns!(
     String, |value| value.to_string(), |text| text.parse::<Self>().map_err(|error| error.to_string()),
     for RunId, JobId, ArchiveId, AttemptId, AgentId, TokenId, RepoId, DeliveryId, SubscriptionId,
-        Status, ExitReason, Trigger, Role, AgentStatus, Forge, DeliverySource, DeliveryStatus, EventKind
+        Status, ExitReason, Trigger, Role, AgentStatus, Forge, DeliverySource, DeliveryStatus, EventKind, Transport
 );
 columns!(
     i64, |value| i64::try_from(*value).unwrap_or(i64::MAX),
@@ -89,6 +89,10 @@ columns!(
 columns!(i64, |value| i64::from(*value), |number| Self::try_from(number).map_err(|error| error.to_string()), for u32);
 columns!(i64, |flag| i64::from(*flag), |number| Ok(number != 0), for bool);
 columns!(i64, |time| time.millis(), |millis| Ok(Self::from_millis(millis)), for Timestamp);
+columns!(
+    i64, |span| i64::try_from(span.as_millis()).unwrap_or(i64::MAX),
+    |millis| Ok(Self::from_millis(millis.unsigned_abs())), for std::time::Duration
+);
 columns!(String, |text| text.clone(), |text| Ok(text), for String);
 columns!(Vec<u8>, |bytes| bytes.clone(), |bytes| Ok(bytes), for Vec<u8>);
 

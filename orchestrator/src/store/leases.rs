@@ -3,14 +3,14 @@
 use std::time::Duration;
 
 use towline_protocol::{
-    AgentId, AttemptId, ExitReason, Status, Timestamp, clip,
+    AgentId, AttemptId, ExitReason, JobId, Status, Timestamp, clip,
     journal::JobReport,
     session::{Emitted, REJECT_BUSY, REJECT_DRAINING},
 };
 use towline_workflow::Leg;
 
 use super::{
-    Result, Store,
+    Result, Store, Topic,
     change::{Change, JobState},
     column::{Fields, sql},
 };
@@ -61,7 +61,15 @@ impl Store {
 
     /// Gives every attempt a full lease, after a time in which no heartbeat could have been stored.
     pub(crate) async fn renew_all_leases(&self, lease: Duration, now: Timestamp) -> Result<()> {
-        sql!("UPDATE leases SET expires_at = $1", now + lease).execute(&self.writer).await?;
+        sql!("UPDATE leases SET expires_at = $1 + COALESCE(length_ms, $2)", now, lease).execute(&self.writer).await?;
+        sql!(
+            "UPDATE agents SET present_until = $1 + COALESCE(lease_ms, $2)
+             WHERE present_until IS NOT NULL AND status <> 'offline'",
+            now,
+            lease
+        )
+        .execute(&self.writer)
+        .await?;
         Ok(())
     }
 
@@ -80,6 +88,25 @@ impl Store {
             change.lose(&mut attempt, &cause).await?;
         }
         change.commit().await
+    }
+
+    /// Takes a job from its agent and queues it again, whatever it has done. The inner error is the job's status.
+    pub(crate) async fn requeue(
+        &self,
+        job: JobId,
+        by: &str,
+        now: Timestamp,
+    ) -> Result<std::result::Result<(), Option<Status>>> {
+        let Some((status, attempts)) = self.attempts_of(job, 0).await? else { return Ok(Err(None)) };
+        let Some(&(_, id)) = attempts.last() else { return Ok(Err(Some(status))) };
+        let Some((mut change, mut attempt)) = self.change_attempt(id, now).await? else { return Ok(Err(None)) };
+        if attempt.lease.is_none() || attempt.job.status == Status::Cancelling {
+            return Ok(Err(Some(attempt.job.status)));
+        }
+        change.end_lease(&mut attempt).await?;
+        change.move_job(&mut attempt.job, Status::Queued, Some(&format!("it was requeued by {by}"))).await?;
+        change.notify(Topic::Agent(attempt.agent));
+        change.commit().await.map(Ok)
     }
 
     /// Locks the run that `id` belongs to. `None` where there is no such attempt.
@@ -116,9 +143,14 @@ impl Store {
 
 impl Change<'_> {
     pub(super) async fn renew_lease(&mut self, attempt: &Attempt, lease: Duration) -> Result<()> {
-        sql!("UPDATE leases SET expires_at = $2 WHERE attempt_id = $1", attempt.id, self.now + lease)
-            .execute(self.db())
-            .await?;
+        sql!(
+            "UPDATE leases SET expires_at = $2 + COALESCE(length_ms, $3) WHERE attempt_id = $1",
+            attempt.id,
+            self.now,
+            lease
+        )
+        .execute(self.db())
+        .await?;
         Ok(())
     }
 
@@ -135,6 +167,7 @@ impl Change<'_> {
     /// where its `retry` says so.
     pub(super) async fn lose(&mut self, attempt: &mut Attempt, cause: &str) -> Result<()> {
         self.end_lease(attempt).await?;
+        self.notify(Topic::Agent(attempt.agent));
         let cause = format!("the agent `{}` {cause}", attempt.agent_name);
         let cut_short = format!("{cause}; the end of the log may be missing");
         let outcome = match attempt.job.status {
@@ -159,7 +192,12 @@ impl Change<'_> {
         if outcome.status == Status::Failed {
             let row = sql!("SELECT leg, retries FROM jobs WHERE id = $1", job.id).fetch_one(self.db()).await?;
             let tries = row.field::<u32>("retries")? + 1;
-            if row.json::<Leg>("leg")?.retry.is_some_and(|retry| retry.allows(tries, outcome.exit_reason)) {
+            if row
+                .json::<Leg>("leg")?
+                .retry
+                .or_else(|| self.store.default_retry.clone())
+                .is_some_and(|retry| retry.allows(tries, outcome.exit_reason))
+            {
                 sql!("UPDATE jobs SET retries = $2, rules = NULL WHERE id = $1", job.id, tries)
                     .execute(self.db())
                     .await?;

@@ -97,8 +97,13 @@ impl Store {
         }))
     }
 
+    /// None while an orchestrator could not read them afterwards.
     pub(crate) async fn logs_to_archive(&self, limit: usize) -> Result<Vec<AttemptId>> {
-        let due = sql!("SELECT id FROM attempts WHERE archive_due = 1 ORDER BY id LIMIT $1", limit);
+        let due = sql!(
+            "SELECT id FROM attempts WHERE archive_due = 1
+             AND (SELECT COUNT(DISTINCT blobs) FROM orchestrators) <= 1 ORDER BY id LIMIT $1",
+            limit
+        );
         due.fetch_all(&self.reader).await?.iter().map(|row| row.field("id")).collect()
     }
 

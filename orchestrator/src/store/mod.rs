@@ -12,16 +12,21 @@ mod change;
 mod claims;
 mod column;
 mod conversations;
+mod copy;
 mod deliveries;
 mod dynamic;
 mod emissions;
 mod groups;
 mod history;
 mod housekeeping;
+mod launchers;
 mod leases;
 mod lineage;
 mod logs;
+mod members;
+mod notices;
 mod outline;
+mod pull;
 mod reports;
 mod repos;
 mod reruns;
@@ -40,7 +45,11 @@ mod watchers;
 #[cfg(test)]
 mod tests;
 
-use std::{path::Path, sync::Arc, time::Duration};
+use std::{
+    path::Path,
+    sync::{Arc, atomic::AtomicU64},
+    time::Duration,
+};
 
 use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
 use sqlx::{
@@ -48,18 +57,23 @@ use sqlx::{
     any::{AnyConnectOptions, AnyPoolOptions},
     migrate::{MigrateError, Migration, MigrationType, Migrator},
 };
+use towline_protocol::spec::Retry;
 
+pub use self::copy::{CopyError, back_up, copy_database};
 use self::watchers::Watchers;
 pub(crate) use self::{
-    agents::{Connected, Offer, pin, pinned},
+    agents::{Connected, Lease, Offer, pin, pinned},
     archives::{Pass, blob_of},
     claims::{ACK_TIMEOUT, QueueHead},
     conversations::Destination,
     deliveries::{Arrival, Hitch, Pending},
     history::{Moment, Try},
+    launchers::{LauncherSession, LauncherWork},
     lineage::{Ancestor, Lineage, Resumed},
     logs::{Piece, Segment},
+    members::{Member, Pulse},
     outline::{Mark, PlacedStep},
+    pull::Puller,
     reports::Receipt,
     runs::{Idempotency, Origin, Submission, Submitted},
     sessions::SESSION_LIFE,
@@ -79,7 +93,10 @@ const MIGRATIONS: &[(&str, &str)] = &[
     ("dashboard", include_str!("../../migrations/0003_dashboard.sql")),
     ("archives", include_str!("../../migrations/0004_archives.sql")),
     ("tasks", include_str!("../../migrations/0005_tasks.sql")),
+    ("fleets", include_str!("../../migrations/0006_fleets.sql")),
 ];
+
+pub const DATABASE_FILE: &str = "towline.db";
 
 /// Past this a request is answered 503, instead of piling up behind a database that is down.
 const ACQUIRE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -97,6 +114,10 @@ pub(crate) struct Store {
     pub(crate) profiles: Profiles,
     /// A run that ends joins the outbox of traces.
     pub(crate) is_traced: bool,
+    /// For a job without a `retry` of its own.
+    pub(crate) default_retry: Option<Retry>,
+    /// This orchestrator's row among the others.
+    member: Arc<AtomicU64>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -126,20 +147,17 @@ enum Dialect {
 impl Store {
     /// Connects, and brings the schema up to date.
     pub(crate) async fn open(database: &Database, data: &Path, vault: Vault) -> Result<Self> {
-        sqlx::any::install_default_drivers();
-        let options = match database {
-            Database::Url(url) => url.expose().parse().map_err(|_| Error::UnknownDatabase)?,
-            Database::Sqlite | Database::Throwaway => {
-                let path = data.join("towline.db");
-                format!("sqlite:{}?mode=rwc", percent_encode(path.as_os_str().as_encoded_bytes(), NON_ALPHANUMERIC))
-                    .parse()?
-            }
-        };
-        let options = AnyConnectOptions::disable_statement_logging(options);
+        let options = address_of(database, data)?;
         let pool = AnyPoolOptions::new().acquire_timeout(ACQUIRE_TIMEOUT);
         let (dialect, reader, writer) = match options.database_url.scheme() {
             "postgres" | "postgresql" => {
-                let pool = pool.max_connections(10).connect_with(options).await?;
+                // One that is frozen or cut off in a transaction would otherwise hold its locks against all others.
+                let pool = pool.max_connections(10).after_connect(|connection, _| {
+                    Box::pin(async {
+                        connection.execute("SET idle_in_transaction_session_timeout = '10s'").await.map(drop)
+                    })
+                });
+                let pool = pool.connect_with(options).await?;
                 (Dialect::Postgres, pool.clone(), pool)
             }
             "sqlite" => {
@@ -157,22 +175,29 @@ impl Store {
             }
             _ => return Err(Error::UnknownDatabase),
         };
-        dialect.migrator().run(&writer).await?;
+        dialect.migrator_up_to(MIGRATIONS.len()).run(&writer).await?;
         Ok(Self {
             reader,
             writer,
             dialect,
-            watchers: Watchers::default(),
+            watchers: Watchers::new(dialect == Dialect::Postgres),
             vault: Arc::new(vault),
             meters: Meters::default(),
             profiles: Profiles::default(),
             is_traced: false,
+            default_retry: None,
+            member: Arc::default(),
         })
     }
 
     pub(crate) async fn close(&self) {
         self.reader.close().await;
         self.writer.close().await;
+    }
+
+    /// Whether other orchestrators may have it too.
+    pub(crate) fn is_shared(&self) -> bool {
+        self.dialect == Dialect::Postgres
     }
 
     /// Subscribe before reading, so that no change can fall between the read and the wait.
@@ -190,17 +215,36 @@ impl Store {
 }
 
 impl Dialect {
-    fn migrator(self) -> Migrator {
+    fn migrator_up_to(self, version: usize) -> Migrator {
         let (bytes, serial) = match self {
             Self::Sqlite => ("BLOB", "INTEGER PRIMARY KEY AUTOINCREMENT"),
             Self::Postgres => ("BYTEA", "BIGINT GENERATED ALWAYS AS IDENTITY PRIMARY KEY"),
         };
-        let migrations = (1..).zip(MIGRATIONS).map(|(version, &(description, template))| {
+        let migrations = (1..).zip(MIGRATIONS).take(version).map(|(version, &(description, template))| {
             let sql = AssertSqlSafe(template.replace("{bytes}", bytes).replace("{serial}", serial));
             Migration::new(version, description.into(), MigrationType::Simple, sql.into_sql_str(), false)
         });
         Migrator::with_migrations(migrations.collect())
     }
+}
+
+fn address_of(database: &Database, data: &Path) -> Result<AnyConnectOptions> {
+    match database {
+        Database::Url(url) => parse_address(url.expose()),
+        Database::Sqlite | Database::Throwaway => address_of_file(&data.join(DATABASE_FILE), "rwc"),
+    }
+}
+
+fn address_of_file(path: &Path, mode: &str) -> Result<AnyConnectOptions> {
+    parse_address(&format!(
+        "sqlite:{}?mode={mode}",
+        percent_encode(path.as_os_str().as_encoded_bytes(), NON_ALPHANUMERIC)
+    ))
+}
+
+fn parse_address(url: &str) -> Result<AnyConnectOptions> {
+    sqlx::any::install_default_drivers();
+    Ok(url.parse::<AnyConnectOptions>().map_err(|_| Error::UnknownDatabase)?.disable_statement_logging())
 }
 
 fn new_id<T: From<uuid::Uuid>>() -> T {

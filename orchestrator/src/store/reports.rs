@@ -27,6 +27,8 @@ pub(crate) struct Receipt {
     pub(crate) refused: Option<String>,
     /// The responses to its new events, or else the last one again.
     pub(crate) emitted: Vec<Emitted>,
+    /// The attempt no longer spoke for its job when this came.
+    pub(crate) was_stale: bool,
 }
 
 impl Store {
@@ -41,13 +43,58 @@ impl Store {
         now: Timestamp,
     ) -> Result<Receipt> {
         // Compressed before the lock is taken, in the hope that all entries are new, as they nearly always are.
-        let mut encoded = batch::encode(entries, false)?;
-        let found = self.change_attempt(id, now).await?;
-        let Some((mut change, mut attempt)) = found.filter(|(_, attempt)| attempt.agent == agent) else {
-            let cursor = Cursor { attempt_id: id, seq: 0, complete: true, stop: Some(Stop::Disowned) };
-            return Ok(Receipt { cursor, refused: None, emitted: Vec::new() });
-        };
+        let encoded = batch::encode(entries, false)?;
+        match self.change_attempt(id, now).await?.filter(|(_, attempt)| attempt.agent == agent) {
+            Some((change, attempt)) => self.commit_entries(change, attempt, (entries, encoded), lease).await,
+            None => Ok(Receipt::disowned(id)),
+        }
+    }
 
+    /// For one that keeps no journal. They take the next numbers.
+    pub(crate) async fn append(
+        &self,
+        id: AttemptId,
+        reports: Vec<Report>,
+        lease: Duration,
+        now: Timestamp,
+    ) -> Result<Receipt> {
+        let Some((change, attempt)) = self.change_attempt(id, now).await? else { return Ok(Receipt::disowned(id)) };
+        let entry = |(seq, report)| Entry { report, attempt_id: id, seq, timestamp: now };
+        let entries: Vec<_> = (attempt.cursor + 1..).zip(reports).map(entry).collect();
+        self.commit_entries(change, attempt, (&entries, batch::encode(&entries, false)?), lease).await
+    }
+
+    /// Beside the journal, so that it takes none of that one's numbers.
+    pub(crate) async fn set_status(
+        &self,
+        id: AttemptId,
+        status: JobReport,
+        lease: Duration,
+        now: Timestamp,
+    ) -> Result<Receipt> {
+        let Some((mut change, mut attempt)) = self.change_attempt(id, now).await? else {
+            return Ok(Receipt::disowned(id));
+        };
+        let (was_stale, report) = (attempt.lease.is_none(), Report::Job(status));
+        change.apply(&mut attempt, &report).await?;
+        if report.is_final() {
+            attempt.complete = true;
+            sql!("UPDATE attempts SET complete = 1 WHERE id = $1", id).execute(change.db()).await?;
+        }
+        Ok(Receipt {
+            was_stale,
+            ..self.commit_entries(change, attempt, (&[], batch::encode(&[], false)?), lease).await?
+        })
+    }
+
+    async fn commit_entries(
+        &self,
+        mut change: Change<'_>,
+        mut attempt: Attempt,
+        (entries, mut encoded): (&[Entry], batch::Encoded),
+        lease: Duration,
+    ) -> Result<Receipt> {
+        let (id, was_stale) = (attempt.id, attempt.lease.is_none());
         let (fresh, refused) = fresh_entries(entries, &attempt);
         if fresh.len() != entries.len() || (attempt.log_open && encoded.minds_its_start) {
             encoded = batch::encode(fresh, attempt.log_open)?;
@@ -104,7 +151,15 @@ impl Store {
             cursor: Cursor { attempt_id: id, seq: attempt.cursor, complete: attempt.complete, stop },
             refused,
             emitted,
+            was_stale,
         })
+    }
+}
+
+impl Receipt {
+    fn disowned(attempt_id: AttemptId) -> Self {
+        let cursor = Cursor { attempt_id, seq: 0, complete: true, stop: Some(Stop::Disowned) };
+        Self { cursor, refused: None, emitted: Vec::new(), was_stale: true }
     }
 }
 

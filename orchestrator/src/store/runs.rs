@@ -1,6 +1,9 @@
 //! Starts and cancels runs.
 
+use std::collections::HashMap;
+
 use serde_json::Value as Json;
+use sqlx::any::AnyRow;
 use towline_protocol::{
     AgentId, AttemptId, DeliveryId, EventKind, JobId, RepoId, RunId, Status, Timestamp, Trigger, clip,
     journal::JobReport,
@@ -178,17 +181,19 @@ impl Store {
         change.commit().await.map(|()| true)
     }
 
-    /// The agent's attempts whose jobs are being cancelled.
-    pub(crate) async fn stops_for(&self, agent: AgentId) -> Result<Vec<(AttemptId, Stop)>> {
-        let stops = sql!(
-            "SELECT l.attempt_id, r.cancel_forced
+    /// The attempts that speak for their jobs, and whether each must stop.
+    pub(crate) async fn leases_of(&self, agent: AgentId) -> Result<HashMap<AttemptId, Option<Stop>>> {
+        let leases = sql!(
+            "SELECT l.attempt_id, j.status, r.cancel_forced
              FROM leases l JOIN attempts a ON a.id = l.attempt_id JOIN jobs j ON j.id = a.job_id
-             JOIN runs r ON r.id = j.run_id
-             WHERE l.agent_id = $1 AND j.status = 'cancelling'",
+             JOIN runs r ON r.id = j.run_id WHERE l.agent_id = $1",
             agent
         );
-        let rows = stops.fetch_all(&self.reader).await?;
-        rows.iter().map(|row| Ok((row.field("attempt_id")?, stop(row.field("cancel_forced")?)))).collect()
+        let lease = |row: &AnyRow| {
+            let is_cancelling = row.field::<Status>("status")? == Status::Cancelling;
+            Ok((row.field("attempt_id")?, is_cancelling.then_some(stop(row.field("cancel_forced")?))))
+        };
+        leases.fetch_all(&self.reader).await?.iter().map(lease).collect()
     }
 }
 
@@ -226,7 +231,7 @@ impl Change<'_> {
         if job.status == Status::Cancelling {
             let holder = sql!("SELECT agent_id FROM attempts WHERE job_id = $1 ORDER BY number DESC LIMIT 1", job.id);
             let agent = holder.fetch_one(self.db()).await?.field("agent_id")?;
-            self.notify(Topic::Stop(agent));
+            self.notify(Topic::Agent(agent));
         }
         Ok(())
     }

@@ -1,14 +1,15 @@
 //! Tells those who wait that something was committed. A notice is only a hint to read again.
 
 use std::{
-    collections::HashMap,
+    collections::{HashMap, HashSet},
     sync::{Arc, Mutex, MutexGuard, PoisonError},
 };
 
-use tokio::sync::watch;
+use serde::{Deserialize, Serialize};
+use tokio::sync::{Notify, watch};
 use towline_protocol::{AgentId, JobId, RunId};
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(crate) enum Topic {
     /// A job was queued.
     Queue,
@@ -28,15 +29,28 @@ pub(crate) enum Topic {
     Run(RunId),
     /// The job's log grew, or the job changed state.
     Job(JobId),
-    /// One of this agent's jobs must stop.
-    Stop(AgentId),
+    /// One of this agent's jobs must stop, or it has been drained or has registered again.
+    Agent(AgentId),
     /// The token or the session with this hash has ended.
     Revoked(String),
+    /// Notices may have been lost, so all is to be read again.
+    Everything,
 }
 
 /// Holds only the topics that somebody is watching.
-#[derive(Clone, Default)]
-pub(super) struct Watchers(Arc<Mutex<HashMap<Topic, Watched>>>);
+#[derive(Clone)]
+pub(super) struct Watchers {
+    topics: Arc<Mutex<HashMap<Topic, Watched>>>,
+    /// Where there may be other orchestrators.
+    pub(super) outgoing: Option<Arc<Outgoing>>,
+}
+
+/// What the other orchestrators are still to be told.
+#[derive(Default)]
+pub(super) struct Outgoing {
+    topics: Mutex<HashSet<Topic>>,
+    pub(super) has_news: Notify,
+}
 
 #[derive(Default)]
 struct Watched {
@@ -51,6 +65,10 @@ pub(crate) struct Watch {
 }
 
 impl Watchers {
+    pub(super) fn new(is_shared: bool) -> Self {
+        Self { topics: Arc::default(), outgoing: is_shared.then(Arc::default) }
+    }
+
     pub(super) fn watch(&self, topic: Topic) -> Watch {
         let mut topics = self.lock();
         let watched = topics.entry(topic.clone()).or_default();
@@ -59,6 +77,17 @@ impl Watchers {
     }
 
     pub(super) fn notify(&self, topic: &Topic) {
+        self.notify_here(topic);
+        if let Some(outgoing) = &self.outgoing {
+            outgoing.add(topic.clone());
+        }
+    }
+
+    pub(super) fn watched(&self) -> Vec<Topic> {
+        self.lock().keys().cloned().collect()
+    }
+
+    pub(super) fn notify_here(&self, topic: &Topic) {
         let is_listed = matches!(topic, Topic::Run(_) | Topic::Deliveries | Topic::Schedules | Topic::Surveys);
         let topics = self.lock();
         for watched in [Some(topic), is_listed.then_some(&Topic::Overview)].into_iter().filter_map(|it| topics.get(it?))
@@ -68,7 +97,22 @@ impl Watchers {
     }
 
     fn lock(&self) -> MutexGuard<'_, HashMap<Topic, Watched>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        self.topics.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Outgoing {
+    const MAX_TOPICS: usize = 10_000;
+
+    pub(super) fn add(&self, topic: Topic) {
+        let mut topics = self.topics.lock().unwrap_or_else(PoisonError::into_inner);
+        let is_full = topics.len() >= Self::MAX_TOPICS;
+        topics.insert(if is_full { Topic::Everything } else { topic });
+        self.has_news.notify_one();
+    }
+
+    pub(super) fn take(&self) -> Vec<Topic> {
+        self.topics.lock().unwrap_or_else(PoisonError::into_inner).drain().collect()
     }
 }
 

@@ -8,7 +8,7 @@ use towline_protocol::{
     api::{NewTask, NewWorktree},
     one_line,
     spec::{JobSpec, MAX_NAME_BYTES, StepSpec},
-    task::{DEFAULT_PROFILE, MAX_PROMPT_BYTES, Overrides, Profile, TASK_JOB},
+    task::{DEFAULT_PROFILE, MAX_PROMPT_BYTES, Overrides, Profile, STEP_NAME, TASK_JOB},
 };
 use towline_workflow::{Launch, Workflow};
 
@@ -54,7 +54,7 @@ pub(crate) async fn plan(shared: &Shared, request: NewTask, actor: String) -> Re
 
     // As an input it stays text, whatever it contains.
     let step = StepSpec {
-        name: Some("Coding agent".to_owned()),
+        name: Some(STEP_NAME.to_owned()),
         prompt: Some("${{ inputs.prompt }}".to_owned()),
         profile: Some(name.clone()),
         ..StepSpec::default()

@@ -13,7 +13,7 @@ use utoipa::ToSchema;
 pub use self::{lines::*, repos::*, stream::*, tasks::*};
 use crate::{
     AgentId, AgentStatus, DeliveryId, ExitReason, JobId, Role, RunId, Secret, Status, StepKind, Timestamp, TokenId,
-    Trigger,
+    Transport, Trigger,
     journal::{Annotation, JobContext, RuleResult, SETUP_STEP, StepReport},
 };
 
@@ -222,6 +222,8 @@ pub struct Agent {
     pub slots: u32,
     pub active_jobs: u32,
     pub status: AgentStatus,
+    #[serde(default)]
+    pub transport: Transport,
     /// When `status` last changed.
     pub since: Timestamp,
     /// An operator has had it drained. Unlike one that drains by a signal, it stays connected and can go on.

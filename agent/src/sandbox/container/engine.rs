@@ -20,7 +20,10 @@ use futures_util::StreamExt;
 use tokio::{sync::OnceCell, time::timeout};
 use towline_protocol::{AttemptId, error_chain, runner};
 
-use super::runtime::{self, Runtime};
+use super::{
+    outside,
+    runtime::{self, Runtime},
+};
 use crate::{
     data::Data,
     sandbox::{
@@ -44,7 +47,8 @@ pub(in crate::sandbox) struct Engine {
     pub(super) keep_failed: bool,
     tag: String,
     data: PathBuf,
-    data_for_engine: Option<PathBuf>,
+    /// The data folder as the engine sees it.
+    data_for_engine: OnceCell<PathBuf>,
     docker: OnceCell<Docker>,
     runtime: OnceCell<Runtime>,
 }
@@ -56,7 +60,7 @@ impl Engine {
             keep_failed: config.keep_failed_containers,
             tag: data.tag(),
             data: data.root.clone(),
-            data_for_engine: config.engine_data_path.clone(),
+            data_for_engine: OnceCell::new_with(config.engine_data_path.clone()),
             docker: OnceCell::new(),
             runtime: OnceCell::new(),
         }
@@ -102,6 +106,8 @@ impl Engine {
         let install = || runtime::install(self.data.clone());
         let runtime =
             self.runtime.get_or_try_init(install).await.context("cannot prepare the runner for containers")?;
+        let docker = self.docker().await?;
+        self.data_for_engine.get_or_try_init(|| outside::path_of(docker, &self.data)).await?;
         let labels = [(AGENT_LABEL, self.tag.clone()), (ATTEMPT_LABEL, folder.attempt.to_string())];
         Ok(ContainerCreateBody {
             image: Some(image.to_owned()),
@@ -183,7 +189,7 @@ impl Engine {
 
     /// A mount, not a bind: for a source that the engine lacks, a bind would make an empty folder without a word.
     fn mount(&self, source: &Path, target: &str, read_only: bool) -> Mount {
-        let source = match (&self.data_for_engine, source.strip_prefix(&self.data)) {
+        let source = match (self.data_for_engine.get(), source.strip_prefix(&self.data)) {
             (Some(outside), Ok(below_data)) => outside.join(below_data),
             _ => source.to_owned(),
         };

@@ -1,6 +1,7 @@
 //! A runner as PID 1 of a container, linked to the agent through the engine's attach stream.
 
 mod engine;
+mod outside;
 mod pull;
 mod runtime;
 

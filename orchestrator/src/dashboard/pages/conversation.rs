@@ -64,7 +64,8 @@ pub(super) async fn conversation(
                 nav.pager { a.button href=(visit.link(&here)) { "Newest messages" } }
             } @else if is_live {
                 p.quiet { (icon(job.status.as_str())) " " (if messages.is_empty() { "Starting…" } else { "Working…" }) }
-            } @else if job.task.conversation.session_id.is_some() && visit.may(Role::Operator) {
+            } @else if job.task.conversation.session_id.is_some() && visit.may(Role::Operator)
+                && !job.labels.iter().any(|label| label == crate::launcher::LABEL) {
                 (follow_up(job))
             }
         }

@@ -4,7 +4,7 @@ on_both_databases! {
     async fn of_many_claimants_one_wins(bench) {
         bench.submit(ONE_JOB).await;
         let heads = bench.store.queue_heads().await.unwrap();
-        let claims = join_all((0..16).map(|_| bench.store.claim(&heads[0], bench.agent, at(0)))).await;
+        let claims = join_all((0..16).map(|_| bench.store.claim(&heads[0], bench.agent, ACK_TIMEOUT, at(0)))).await;
         assert_eq!(claims.into_iter().filter_map(Result::unwrap).count(), 1);
     }
 
@@ -22,7 +22,7 @@ on_both_databases! {
         bench.execute("DELETE FROM job_templates").await;
         let whole = bench.submit(ONE_JOB).await;
         let heads = bench.store.queue_heads().await.unwrap();
-        assert_eq!(bench.store.claim(&heads[0], bench.agent, at(0)).await.unwrap(), None);
+        assert_eq!(bench.store.claim(&heads[0], bench.agent, ACK_TIMEOUT, at(0)).await.unwrap(), None);
         assert_eq!(bench.statuses(broken).await, (Status::Failed, vec![Status::Failed]));
         assert_eq!(bench.claim(at(0)).await.run_id, whole);
     }
@@ -92,7 +92,7 @@ on_both_databases! {
 
     async fn time_without_an_orchestrator_does_not_count_against_a_lease(bench) {
         let attempt = bench.running().await;
-        bench.store.take_over(LEASE, at(10_000)).await.unwrap();
+        bench.store.take_over(&Member::default(), LEASE, at(10_000)).await.unwrap();
         assert_eq!(bench.reap(10_119).await, 0);
         assert_eq!(bench.job(attempt).await.status, Status::Recovering);
         assert_eq!(bench.reap(10_120).await, 1);

@@ -75,7 +75,7 @@ on_both_databases! {
         // Whoever can write the database cannot hand one repository's secret to another.
         bench.execute("UPDATE settings SET repo = 'app' WHERE name = 'C'").await;
         let Submitted::Run(run, _) = bench.store.submit(&request, at(0)).await.unwrap() else { panic!() };
-        assert_eq!(bench.store.claim(&bench.store.queue_heads().await.unwrap()[0], bench.agent, at(0)).await.unwrap(), None);
+        assert_eq!(bench.store.claim(&bench.store.queue_heads().await.unwrap()[0], bench.agent, ACK_TIMEOUT, at(0)).await.unwrap(), None);
         assert!(bench.store.run(run, Detail::Full).await.unwrap().unwrap().jobs[0].error.as_ref().unwrap().contains("C was encrypted under another key"));
     }
 }

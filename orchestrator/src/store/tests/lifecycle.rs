@@ -49,7 +49,7 @@ on_both_databases! {
         let run = bench.submit(DIAMOND).await;
         let left = bench.claim(at(0)).await;
         bench.store.cancel(run, None, false, at(0)).await.unwrap();
-        assert_eq!(bench.store.stops_for(bench.agent).await.unwrap(), [(left.attempt_id, Stop::Cancel)]);
+        assert_eq!(bench.store.leases_of(bench.agent).await.unwrap(), [(left.attempt_id, Some(Stop::Cancel))].into());
         assert_eq!(bench.statuses(run).await, (Cancelling, vec![Cancelled, Cancelled, Cancelling, Cancelled]));
         assert_eq!(bench.report(left, 1, &[RUNNING]).await.cursor.stop, Some(Stop::Cancel));
 

@@ -6,7 +6,7 @@ use futures_util::future::join_all;
 use sqlx::{AnyConnection, Connection};
 use tempfile::TempDir;
 use towline_protocol::{
-    AgentId, AgentStatus, AttemptId, ExitReason, Role, RunId, Secret, Status, StepKind, Timestamp,
+    AgentId, AgentStatus, AttemptId, ExitReason, Role, RunId, Secret, Status, StepKind, Timestamp, Transport,
     api::{Job, LogCursor, LogRecord},
     journal::{AttemptRef, Entry, JobReport, LogChunk, Report, StepReport},
     session::{Cursor, Dispatch, PROTOCOL_VERSION, REJECT_BUSY, Registration, Stop},
@@ -97,8 +97,12 @@ async fn register(store: &Store, name: &str) -> Connected {
         slots: 1,
         draining: false,
         attempts: Vec::new(),
+        lease_seconds: None,
     };
-    store.register(name, &registration, at(0)).await.unwrap()
+    store
+        .register(name, &registration, (Transport::Websocket, Lease { length: LEASE, is_own: false }), at(0))
+        .await
+        .unwrap()
 }
 
 impl Bench {
@@ -119,7 +123,7 @@ impl Bench {
     /// Claims the oldest queued job.
     async fn claim(&self, now: Timestamp) -> AttemptRef {
         let heads = self.store.queue_heads().await.unwrap();
-        self.store.claim(&heads[0], self.agent, now).await.unwrap().unwrap().attempt
+        self.store.claim(&heads[0], self.agent, ACK_TIMEOUT, now).await.unwrap().unwrap().attempt
     }
 
     /// A new job that has reported `running` as entry 1.
@@ -149,7 +153,7 @@ impl Bench {
     /// Runs the oldest queued job to this end, and returns its dispatch.
     async fn finish_next(&self, outcome: JobReport) -> Dispatch {
         let heads = self.store.queue_heads().await.unwrap();
-        let dispatch = self.store.claim(&heads[0], self.agent, at(0)).await.unwrap().unwrap();
+        let dispatch = self.store.claim(&heads[0], self.agent, ACK_TIMEOUT, at(0)).await.unwrap().unwrap();
         self.report(dispatch.attempt, 1, &[RUNNING, Report::Job(outcome)]).await;
         dispatch
     }
@@ -190,4 +194,16 @@ impl Bench {
     async fn execute(&self, statement: &'static str) {
         sql!(statement).execute(&self.store.writer).await.unwrap();
     }
+}
+
+#[tokio::test]
+async fn a_copy_leaves_no_table_out() {
+    let bench = Bench::on(Database::Sqlite).await;
+    let tables = sql!(
+        "SELECT name AS id FROM sqlite_master WHERE type = 'table'
+         AND name NOT IN ('sqlite_sequence', '_sqlx_migrations', 'orchestrators') ORDER BY name"
+    );
+    let mut copied: Vec<_> = copy::TABLES.split(' ').collect();
+    copied.sort_unstable();
+    assert_eq!(column::ids::<String>(tables.fetch_all(&bench.store.reader).await.unwrap()).unwrap(), copied);
 }
