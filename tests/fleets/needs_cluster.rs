@@ -95,7 +95,7 @@ impl Cluster {
         let bin = std::env::var("TOWLINE_TEST_POSTGRES_BIN").unwrap();
         let postgres = format!(
             "[ -e /data/PG_VERSION ] || {{ {bin}/initdb -D /data -U towline -A trust -E UTF8 --no-locale --no-sync
-             echo host all all all trust >>/data/pg_hba.conf; }}; exec {bin}/postgres -D /data -h 0.0.0.0 -k /tmp"
+             echo host all all all trust >>/data/pg_hba.conf; }}; exec {bin}/postgres -D /data -h 0.0.0.0 -k /data"
         );
         self.start_own("postgres", "-u $(id -u postgres) -v $PWD/postgres:/data --stop-signal INT", &postgres);
         let moto = Path::new(&std::env::var("TOWLINE_TEST_PYTHON").unwrap()).with_file_name("moto_server");

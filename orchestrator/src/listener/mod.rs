@@ -15,8 +15,8 @@ use tokio::{
 };
 use tower::ServiceExt;
 
-use self::strangers::Strangers;
-pub(crate) use self::strangers::{Visitor, sign_in};
+pub(crate) use self::strangers::sign_in;
+use self::strangers::{Strangers, Visitor};
 pub use self::tls::Certificate;
 pub(crate) use self::tls::Tls;
 use crate::Shared;
@@ -41,7 +41,7 @@ pub(crate) async fn serve(shared: Arc<Shared>, listener: TcpListener, tls: Optio
     let (strangers, mut was_failing) = (Strangers::default(), false);
     loop {
         strangers.make_room().await;
-        let (stream, peer) = match listener.accept().await {
+        let (stream, _) = match listener.accept().await {
             Ok(accepted) => accepted,
             Err(error) => {
                 if !std::mem::replace(&mut was_failing, true) {
@@ -54,7 +54,7 @@ pub(crate) async fn serve(shared: Arc<Shared>, listener: TcpListener, tls: Optio
         was_failing = false;
         // Acknowledgements are small, and a job waits for them.
         let _ = stream.set_nodelay(true);
-        let (own, tls, router, visitor) = (shared.clone(), tls.clone(), router.clone(), strangers.admit(peer));
+        let (own, tls, router, visitor) = (shared.clone(), tls.clone(), router.clone(), strangers.admit());
         shared.tasks.spawn(visitor.evicted().run_until_cancelled_owned(async move {
             let Some(tls) = tls else { return converse(&own, stream, router, visitor).await };
             if let Some(Ok(Ok(stream))) =

@@ -3,7 +3,6 @@
 
 use std::{
     collections::BTreeMap,
-    net::{IpAddr, SocketAddr},
     sync::{Arc, Mutex, MutexGuard, PoisonError},
     time::Duration,
 };
@@ -28,12 +27,11 @@ struct Lobby {
 
 /// One connection. Each of its requests has it as an extension.
 #[derive(Clone)]
-pub(crate) struct Visitor(Arc<Place>);
+pub(super) struct Visitor(Arc<Place>);
 
 struct Place {
     strangers: Strangers,
     number: u64,
-    peer: IpAddr,
     evicted: CancellationToken,
 }
 
@@ -44,12 +42,12 @@ impl Strangers {
         }
     }
 
-    pub(super) fn admit(&self, peer: SocketAddr) -> Visitor {
+    pub(super) fn admit(&self) -> Visitor {
         let (mut lobby, evicted) = (self.lobby(), CancellationToken::new());
         lobby.admitted += 1;
         let number = lobby.admitted;
         lobby.waiting.insert(number, (Instant::now(), evicted.clone()));
-        Visitor(Arc::new(Place { strangers: self.clone(), number, peer: peer.ip(), evicted }))
+        Visitor(Arc::new(Place { strangers: self.clone(), number, evicted }))
     }
 
     fn try_to_make_room(&self) -> bool {
@@ -68,10 +66,6 @@ impl Strangers {
 }
 
 impl Visitor {
-    pub(crate) fn peer(&self) -> IpAddr {
-        self.0.peer
-    }
-
     pub(super) fn evicted(&self) -> CancellationToken {
         self.0.evicted.clone()
     }
