@@ -164,7 +164,7 @@ async fn bad_input_gets_a_problem_that_names_the_cause_and_harms_nothing() {
         (needing("b"), 422, "ci.yml:3:12: the job `a` needs `b`, but there is no such job"),
         (needing("a"), 422, "ci.yml:2:3: no job can start: these jobs need each other in a cycle: a → a"),
         (workflow(&"#".repeat(600_000)), 422, "larger than 524288 bytes"),
-        (fleet.post("runs").body(vec![b' '; (2 << 20) + 1]), 413, "the body is larger than 2097152 bytes"),
+        (fleet.post("runs").body(vec![b' '; (2 << 20) + 1]), 413, "for most is 2097152 bytes"),
         (fleet.post("runs").body("{"), 400, "EOF while parsing"),
         (fleet.post("runs").body(b"{\"workflow\": \"\xff\"}".to_vec()), 400, "invalid unicode"),
         (fleet.post("runs"), 422, "a run needs a `workflow`"),
