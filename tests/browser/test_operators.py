@@ -39,6 +39,8 @@ def test_the_openapi_document_is_valid_and_describes_real_answers(fleet):
     [run] = Project(fleet, "app", ci=workflow).push("A change")
     fleet.finish(run)
     ids = {"runs": run["id"], "jobs": run["jobs"][0]["id"], "deliveries": run["deliveryId"], "repos": "app"}
+    ids["pull"] = fleet.api("pull/agents", {"name": "puller", "labels": ["far"]})["id"]
+    fleet.submit(waiting=job("true", **{"runs-on": "far"}))
 
     checked = 0
     for path, methods in document["paths"].items():
