@@ -230,7 +230,7 @@ async fn a_job_that_asks_for_it_runs_again_after_its_agent_is_lost() {
     let (fleet, mut agent) = Fleet::start().await;
     let run = fleet.submit(&job_with(json!({"retry": {"attempts": 2, "on": ["agent_lost"]}}), &[HELD])).await;
     fleet.wait_for_log(&run, "ready").await;
-    agent.kill();
+    fleet.kill_with_runners("first", &mut agent);
     fleet.open_gate("go");
     let _agent = fleet.agent("first", &[]).await;
     let run = fleet.finish(&run).await;
@@ -279,7 +279,7 @@ async fn a_group_is_released_when_its_holder_fails_or_loses_its_agent() {
     let submit = async |script| fleet.submit(&job_with(json!({"concurrency": "g"}), &[script])).await;
     let (_failing, lost, last) = (submit("false").await, submit(HELD).await, submit("true").await);
     fleet.wait_for_log(&lost, "ready").await;
-    agent.kill();
+    fleet.kill_with_runners("first", &mut agent);
     let _agent = fleet.agent("first", &[]).await;
     assert_eq!(fleet.finish(&last).await.status, Status::Success);
     assert_eq!(ending(&fleet.now(&lost).await), (Status::Failed, Some(ExitReason::AgentLost)));

@@ -2,6 +2,7 @@
 
 mod kit;
 
+mod adoption;
 mod agents;
 mod api;
 mod artifacts;

@@ -238,12 +238,12 @@ async fn a_store_that_takes_no_writes_holds_that_against_no_agent() {
 }
 
 #[tokio::test]
-async fn a_killed_agent_comes_back_reports_its_job_as_lost_and_leaves_nothing() {
+async fn after_a_power_cut_an_agent_reports_its_job_as_lost_and_leaves_nothing() {
     let (fleet, mut agent) = Fleet::start().await;
     let run = fleet.submit(&steps(&["trap '' TERM; echo $$ $PPID >>$OUT/pids; echo before; sleep 600"])).await;
     fleet.wait_for_log(&run, "before").await;
-    agent.kill();
-    // As after a power cut: the orchestrator has entries that the disk has not, and the last one is torn.
+    fleet.kill_with_runners("first", &mut agent);
+    // The orchestrator has entries that the disk has not, and the last one is torn.
     let journals = fleet.path("first/journals");
     let journal = journals.join(&names_in(&journals)[0]);
     let text = std::fs::read_to_string(&journal).unwrap();

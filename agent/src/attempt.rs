@@ -20,6 +20,10 @@ pub(crate) struct Attempt {
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Progress {
     pub(crate) written: Position,
+    /// The number of the runner's last event that is in the journal.
+    pub(crate) event: u64,
+    /// The `seq` of the last entry that the orchestrator answers.
+    pub(crate) request: u64,
     /// The last `seq` that the orchestrator has committed. Unknown for a journal found on disk, until it says.
     pub(crate) cursor: Option<u64>,
     /// A place at or before the cursor, from which a new session starts to read.

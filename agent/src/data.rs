@@ -24,7 +24,9 @@ pub(crate) struct Data {
 impl Data {
     pub(crate) fn open(path: &Path) -> anyhow::Result<Self> {
         let context = || format!("cannot use the data folder `{}`", path.display());
-        DirBuilder::new().recursive(true).mode(0o700).create(path.join("journals")).with_context(context)?;
+        for folder in ["journals", "custody"] {
+            DirBuilder::new().recursive(true).mode(0o700).create(path.join(folder)).with_context(context)?;
+        }
         let root = fs::canonicalize(path).with_context(context)?;
         let mut options = OpenOptions::new();
         let mut file =
@@ -47,6 +49,10 @@ impl Data {
 
     pub(crate) fn journals(&self) -> PathBuf {
         self.root.join("journals")
+    }
+
+    pub(crate) fn custody(&self) -> PathBuf {
+        self.root.join("custody")
     }
 
     /// Marks this agent's containers and work folders, without giving its key away.

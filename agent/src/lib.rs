@@ -3,6 +3,7 @@
 mod archives;
 mod attempt;
 mod checkout;
+mod custody;
 mod data;
 mod health;
 mod http;
@@ -27,7 +28,10 @@ use towline_protocol::{
 };
 use url::Url;
 
-use crate::{archives::Copies, checkout::Mirrors, data::Data, http::Http, roster::Roster, sandbox::Sandboxes};
+use crate::{
+    archives::Copies, checkout::Mirrors, custody::Custody, data::Data, http::Http, job::Orphan, roster::Roster,
+    sandbox::Sandboxes,
+};
 pub use crate::{
     http::{is_loopback, read_certificates},
     sandbox::{SandboxConfig, empty_folder},
@@ -81,7 +85,7 @@ struct Shared {
 }
 
 impl Agent {
-    /// Takes the data folder, and removes the sandboxes that an earlier process left in it.
+    /// Takes the data folder and the jobs that an earlier process left in it, and removes its other sandboxes.
     pub async fn open(mut config: Config) -> anyhow::Result<Self> {
         let name = match config.name.take() {
             Some(name) => name,
@@ -93,12 +97,18 @@ impl Agent {
 
         let data = Data::open(&config.data)?;
         let sandboxes = Sandboxes::new(std::mem::take(&mut config.sandbox), &data)?;
-        sandboxes.sweep().await;
+        let journals = journal::recover(data.journals(), config.max_backlog_bytes).await?;
+        let attempts: Vec<_> = journals.iter().map(|journal| journal.attempt().ids.attempt_id).collect();
+        Custody::keep_only(&data.custody(), &attempts);
+        let orphans: Vec<_> = journals.into_iter().map(|journal| Orphan::of(journal, &data.custody())).collect();
+        sandboxes.sweep(&orphans.iter().filter_map(Orphan::at_work).collect::<Vec<_>>()).await;
         let ephemeral = config.ephemeral || sandboxes.default_kind() == SandboxKind::Firecracker;
         let roster = Roster::new(config.slots, ephemeral);
         let mirrors = Mirrors::open(data.root.join("mirrors"));
         let (copies, http) = (Copies::new(data.root.join("archives"), config.max_copies_bytes), Http::new(&config)?);
-        Ok(Self(Arc::new(Shared { config, name, labels, data, mirrors, copies, http, roster, sandboxes })))
+        let shared = Arc::new(Shared { config, name, labels, data, mirrors, copies, http, roster, sandboxes });
+        orphans.into_iter().for_each(|orphan| orphan.adopt(&shared));
+        Ok(Self(shared))
     }
 
     /// Works until it has drained. It fails only at its start: later, whatever goes wrong is tried again.
@@ -108,10 +118,6 @@ impl Agent {
             Some(address) => Some(health::serve(address, shared.clone()).await?),
             None => None,
         };
-        for journal in journal::recover(shared.data.journals()).await? {
-            shared.roster.adopt(journal.attempt().clone());
-            tokio::spawn(job::report_interrupted(shared.clone(), journal));
-        }
         session::keep_connected(shared, shared.roster.finished(LAST_REPORT_PATIENCE)).await
     }
 
@@ -135,7 +141,7 @@ impl Agent {
 pub async fn sweep_if_abandoned(data: &Path) -> bool {
     let Some(data) = Data::abandoned(data) else { return false };
     let Ok(sandboxes) = Sandboxes::new(SandboxConfig::default(), &data) else { return false };
-    sandboxes.sweep().await;
+    sandboxes.sweep(&[]).await;
     true
 }
 

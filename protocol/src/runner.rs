@@ -1,7 +1,10 @@
-//! The messages between an agent and its runner: one JSON object a line, on the runner's standard
-//! input and output. Both ends are the same binary, so this hop is private.
+//! The messages between an agent and its runner: one JSON object a line, on the runner's standard input and output.
+//! An event has its number and a space before it.
+//!
+//! This hop is private, but an agent that has been upgraded takes over the runners of its predecessor. So a change must
+//! suit those too, or else come with a new format of the agent's custody files, which leaves them out.
 
-use std::{collections::BTreeMap, path::PathBuf};
+use std::{collections::BTreeMap, path::PathBuf, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
@@ -24,10 +27,29 @@ pub const ATTEMPT_VARIABLE: &str = "TOWLINE_ATTEMPT_ID";
 /// Leaves room in a frame for the envelope of an entry.
 pub const MAX_LINE_BYTES: usize = crate::session::MAX_AGENT_FRAME_BYTES - 4 * 1024;
 
+/// An agent sends `Taken` at least this often, by which its runner knows that it lives.
+pub const HEARTBEAT: Duration = Duration::from_millis(500);
+/// A job's writes block while the runner keeps this much that the agent has not taken.
+pub const WINDOW_BYTES: usize = 2 << 20;
+
+/// How the line begins with which a runner answers `Resume`. The key of its `Survival` follows.
+pub fn greeting(nonce: u64) -> String {
+    format!("resumed {nonce} ")
+}
+
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(tag = "type", rename_all = "camelCase")]
 pub enum Command {
     Execute(Box<Execution>),
+    /// So many events need not be kept.
+    Taken {
+        events: u64,
+    },
+    /// Likewise, on a new link. After the greeting come a request that still waits, and all later events.
+    Resume {
+        events: u64,
+        nonce: u64,
+    },
     /// The job has its concurrency group.
     Proceed,
     Answer {
@@ -149,6 +171,18 @@ pub struct Execution {
     pub repo_url: Option<String>,
     /// The agent's own variables that are for a coding agent.
     pub telemetry: Env,
+    /// Without it, the job ends with its link.
+    pub survival: Option<Survival>,
+}
+
+/// How a job outlives its agent's process.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Survival {
+    /// After this much silence the job is stopped, as it has been given up.
+    pub lease_ms: u64,
+    /// To be given back to the next process, which opens the dispatch with it.
+    pub key: Secret,
 }
 
 impl Execution {

@@ -15,7 +15,7 @@ use signal_hook::{
 use towline_protocol::{
     ExitReason,
     journal::JobReport,
-    runner::{Answer, Command, Urgency},
+    runner::{Answer, Urgency},
 };
 
 use crate::{node::Reply, output::Requests, supervisor::Abort};
@@ -37,13 +37,6 @@ pub(crate) struct Inbox {
     receiver: Receiver<Notice>,
 }
 
-impl Notice {
-    pub(crate) fn agent_gone() -> Self {
-        let outcome = JobReport::failed(ExitReason::AgentLost, "the agent went away");
-        Self::Abort(Abort { outcome, urgency: Urgency::Abandon })
-    }
-}
-
 impl Inbox {
     pub(crate) fn listen_to_signals() -> io::Result<Self> {
         let (sender, receiver) = sync_channel(16);
@@ -52,22 +45,6 @@ impl Inbox {
         thread::Builder::new()
             .spawn(move || signals.forever().try_for_each(|signal| sender.send(notice_of(signal))))?;
         Ok(inbox)
-    }
-
-    pub(crate) fn listen_to_agent(&self) -> io::Result<()> {
-        let sender = self.sender();
-        thread::Builder::new().spawn(move || {
-            while let Ok(Some(command)) = read_command() {
-                match command {
-                    Command::Abort { outcome, urgency } => sender.send(Notice::Abort(Abort { outcome, urgency }))?,
-                    Command::Proceed => sender.send(Notice::Proceed)?,
-                    Command::Answer { id, result } => sender.send(Notice::Answer(id, result))?,
-                    Command::Execute(_) => {}
-                }
-            }
-            sender.send(Notice::agent_gone())
-        })?;
-        Ok(())
     }
 
     pub(crate) fn sender(&self) -> SyncSender<Notice> {
@@ -81,15 +58,6 @@ impl Inbox {
             None => self.receiver.recv().ok(),
         }
     }
-}
-
-/// `None` when the agent has closed the link.
-pub(crate) fn read_command() -> io::Result<Option<Command>> {
-    let mut line = String::new();
-    if io::stdin().read_line(&mut line)? == 0 {
-        return Ok(None);
-    }
-    Ok(Some(serde_json::from_str(&line)?))
 }
 
 fn notice_of(signal: i32) -> Notice {

@@ -6,6 +6,7 @@
 mod hash_files;
 mod inbox;
 mod job;
+mod link;
 mod memory;
 mod node;
 mod output;
@@ -15,7 +16,7 @@ mod supervisor;
 mod tree;
 mod workspace;
 
-use std::io;
+use std::io::{self, Write};
 
 use nix::{sys::prctl, unistd::setsid};
 use towline_protocol::runner::Command;
@@ -24,7 +25,7 @@ pub use crate::{
     hash_files::hash_files,
     node::{NPM_CI, SDK_TYPES, compile},
 };
-use crate::{inbox::Inbox, output::Output, supervisor::Supervisor};
+use crate::{inbox::Inbox, link::Link, output::Output, supervisor::Supervisor};
 
 /// Serves one job. An error means that there was no job to serve, or no way to report on it.
 pub fn run() -> io::Result<()> {
@@ -37,14 +38,17 @@ pub fn run() -> io::Result<()> {
     prctl::set_dumpable(false)?;
 
     let inbox = Inbox::listen_to_signals()?;
-    let Some(Command::Execute(execution)) = inbox::read_command()? else { return Ok(()) };
-    inbox.listen_to_agent()?;
+    let Some(Command::Execute(execution)) = link::read_command()? else { return Ok(()) };
+    let link = Link::open(&execution, inbox.sender())?;
 
-    let output = Output::start(&execution, inbox.sender())?;
+    let output = Output::start(&execution, link, inbox.sender())?;
     let mut supervisor = Supervisor::new(inbox, execution.grace_ms);
     let outcome = job::run(&execution, &mut supervisor, &output);
     if !supervisor.end_all_processes() {
-        eprintln!("some of the job's processes survived SIGKILL");
+        // Its reader may have died, and `eprintln!` would then panic.
+        let _ = writeln!(io::stderr(), "some of the job's processes survived SIGKILL");
     }
+    // With it goes the inbox, which would fill while the result waits, and hold the link's reader up.
+    drop(supervisor);
     output.finish(outcome)
 }

@@ -284,6 +284,7 @@ impl SandboxArgs {
             pull_timeout: Duration::from_secs(self.pull_timeout_seconds.into()),
             keep_failed_containers: self.docker_keep_failed,
             engine_data_path: self.docker_data_path,
+            end_with_agent: false,
         };
         towline_agent::Config {
             url,

@@ -67,6 +67,7 @@ pub(super) async fn run(arguments: RunArgs) -> Result<ExitCode, Failure> {
     let (url, token) = (local_url(&orchestrator)?, orchestrator.own_token());
     let mut config = arguments.sandbox.config(url.clone(), token.clone(), data.join("agent"));
     (config.any_label, config.slots, config.sandbox.seed) = (true, arguments.slots, Some(seed));
+    config.sandbox.end_with_agent = true;
     remove_leftovers(&data).await;
     let agent = Agent::open(config).await.map_err(Failure::Internal)?;
     let client = Client::new(url, token.clone())?;

@@ -177,6 +177,7 @@ async fn a_restarted_agent_removes_its_own_containers_and_no_others() {
     fleet.wait_for_log(&untouched, "ready").await;
 
     first.kill();
+    docker(&["kill", &container_of(&interrupted)]);
     let _first = fleet.agent("first", &[]).await;
     assert_eq!(ending(&fleet.finish(&interrupted).await), (Status::Failed, Some(ExitReason::AgentLost)));
     assert_left_nothing(&fleet, &interrupted);

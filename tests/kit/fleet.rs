@@ -299,6 +299,18 @@ impl Fleet {
         eventually(&format!("{name} is {status}"), find).await
     }
 
+    /// Kills an agent and its runners on bare metal, so that no job of its can be taken over.
+    pub(crate) fn kill_with_runners(&self, name: &str, agent: &mut Process) {
+        agent.kill();
+        for file in fs::read_dir(self.path(name).join("custody")).unwrap() {
+            let text = fs::read_to_string(file.unwrap().path()).unwrap();
+            // One that has a second line has ended.
+            let Ok(record) = serde_json::from_str::<Value>(&text) else { continue };
+            let runner = record["sandbox"]["Process"]["runner"][0].as_i64().unwrap().try_into().unwrap();
+            nix::sys::signal::kill(nix::unistd::Pid::from_raw(runner), super::Signal::SIGKILL).unwrap();
+        }
+    }
+
     #[track_caller]
     pub(crate) fn assert_no_work_folder(&self, agent: &str) {
         assert_eq!(names_in(&self.path(agent).join("work")), [""; 0]);

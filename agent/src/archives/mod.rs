@@ -69,7 +69,7 @@ impl<'a> Archives<'a> {
             }
             Transfer::Fetch { archive, is_cache } => {
                 let patience = CACHE_PATIENCE.filter(|_| is_cache);
-                let fetched = self.fetch(archive.id, &archive.checksum, &work.stage(file)?, patience).await?;
+                let fetched = self.fetch(archive.id, &archive.checksum, &work.stage_anew(file)?, patience).await?;
                 if fetched == Fetched::Whole {
                     work.hand_over(file).await?;
                 }

@@ -1,23 +1,27 @@
 //! Gives a runner its job, journals what it says, and stops it when it must.
 
-use std::{convert::Infallible, future::pending, time::Duration};
+use std::{
+    convert::Infallible,
+    sync::atomic::{AtomicU64, Ordering},
+    time::{Duration, SystemTime},
+};
 
 use futures_util::StreamExt;
 use tokio::{
     io::AsyncWriteExt,
-    sync::{Mutex, watch},
-    time::{Instant, sleep, sleep_until},
+    sync::{Mutex, Notify, watch},
+    time::{Instant, sleep, sleep_until, timeout},
 };
-use tokio_util::codec::{FramedRead, LinesCodec};
+use tokio_util::codec::{FramedRead, LinesCodec, LinesCodecError};
 use towline_protocol::{
     ExitReason,
     journal::{JobContext, JobReport, LogChunk, MAX_CHUNK_BYTES, Report},
-    runner::{Command, Errand, Event, MAX_LINE_BYTES, Urgency},
+    runner::{Command, Errand, Event, Execution, HEARTBEAT, MAX_LINE_BYTES, Urgency, WINDOW_BYTES},
     session::Stop,
 };
 
 use super::{
-    Job,
+    Job, adoption,
     errands::Task,
     watchdog::{Abort, Watchdog},
 };
@@ -38,31 +42,33 @@ enum Breakdown {
 struct Conversation<'a> {
     job: &'a Job<'a>,
     layout: Layout,
-    /// It stays open to the end: its closing would tell the runner that the agent has gone.
     input: Mutex<RunnerInput>,
     abort: watch::Sender<Option<Abort>>,
     /// What the runner is waiting for.
     errand: watch::Sender<Option<(u32, Task)>>,
+    /// The number of the last event that the runner need not keep.
+    taken: AtomicU64,
+    /// It had better hear that now.
+    has_taken_much: Notify,
 }
 
-pub(super) async fn hold(job: &Job<'_>, sandbox: &mut dyn Sandbox, Link { input, output }: Link) -> JobReport {
-    let conversation = Conversation {
-        job,
-        layout: sandbox.layout(),
-        input: Mutex::new(input),
-        abort: watch::Sender::default(),
-        errand: watch::Sender::default(),
-    };
-    let execute = Command::Execute(Box::new(job.execution(sandbox)));
-    // Side by side, so that a cancel waits neither behind a backlog nor behind a write to a frozen runner.
-    let breakdown = tokio::select! {
-        result = conversation.listen(output) => match result {
+/// Without `execution`, the runner has its job already.
+pub(super) async fn hold(
+    job: &Job<'_>,
+    sandbox: &mut dyn Sandbox,
+    mut link: Link,
+    mut execution: Option<Execution>,
+) -> JobReport {
+    let breakdown = loop {
+        match converse(job, sandbox.layout(), link, execution.take()).await {
             Ok(outcome) => return outcome,
-            Err(breakdown) => breakdown,
-        },
-        never = conversation.decide_on_abort() => match never {},
-        never = conversation.run_errands() => match never {},
-        never = conversation.command(execute) => match never {},
+            // Only the link may have broken, such as the connection to the Docker engine.
+            Err(Breakdown::Closed) if !job.shared.sandboxes.end_with_agent => {
+                let Ok((resumed, _)) = adoption::resume(sandbox, job.journal).await else { break Breakdown::Closed };
+                link = resumed;
+            }
+            Err(breakdown) => break breakdown,
+        }
     };
 
     let remains = sandbox.abort().await;
@@ -73,6 +79,46 @@ pub(super) async fn hold(job: &Job<'_>, sandbox: &mut dyn Sandbox, Link { input,
         Breakdown::Garbled(fault) => {
             JobReport::failed(ExitReason::Error, format!("the runner's report is broken: {fault}"))
         }
+    }
+}
+
+async fn converse(
+    job: &Job<'_>,
+    layout: Layout,
+    Link { input, output }: Link,
+    execution: Option<Execution>,
+) -> Result<JobReport, Breakdown> {
+    let watchdog = if execution.is_some() { Watchdog::new } else { Watchdog::lenient }(layout.grace, Instant::now());
+    let conversation = Conversation {
+        job,
+        layout,
+        input: Mutex::new(input),
+        abort: watch::Sender::default(),
+        errand: watch::Sender::default(),
+        taken: AtomicU64::default(),
+        has_taken_much: Notify::new(),
+    };
+    // Side by side, so that a cancel waits neither behind a backlog nor behind a write to a frozen runner.
+    let outcome = tokio::select! {
+        result = conversation.listen(output, watchdog) => result?,
+        never = conversation.decide_on_abort() => match never {},
+        never = conversation.run_errands() => match never {},
+        never = conversation.command(execution) => match never {},
+    };
+    // The runner exits when it hears that its result is taken.
+    if let Err(error) = job.custody().note_ending(&outcome, job.journal.attempt().progress().written.seq) {
+        tracing::warn!("cannot note how a job has ended, so a restart now would report it as lost: {error}");
+    }
+    let _ = timeout(PATIENCE, conversation.acknowledge()).await;
+    Ok(outcome)
+}
+
+/// A runner that cannot be written to has ended, which its reader finds out.
+pub(super) async fn write(input: &mut RunnerInput, command: &Command) {
+    if let Ok(json) = serde_json::to_string(command) {
+        // The first line feed ends whatever an earlier write has left unfinished.
+        let _ = input.write_all(format!("\n{json}\n").as_bytes()).await;
+        let _ = input.flush().await;
     }
 }
 
@@ -92,17 +138,27 @@ impl Conversation<'_> {
         }
     }
 
-    async fn command(&self, execute: Command) -> Infallible {
+    async fn command(&self, execution: Option<Execution>) -> Infallible {
         let mut aborts = self.abort.subscribe();
         aborts.mark_changed();
-        self.send(&execute).await;
-        while aborts.changed().await.is_ok() {
-            let abort = aborts.borrow_and_update().clone();
-            if let Some(Abort { outcome, urgency, .. }) = abort {
-                self.send(&Command::Abort { outcome, urgency }).await;
+        if let Some(execution) = execution {
+            self.send(&Command::Execute(Box::new(execution))).await;
+        }
+        loop {
+            tokio::select! {
+                _ = aborts.changed() => {
+                    let abort = aborts.borrow_and_update().clone();
+                    if let Some(Abort { outcome, urgency, .. }) = abort {
+                        self.send(&Command::Abort { outcome, urgency }).await;
+                    }
+                }
+                _ = timeout(HEARTBEAT, self.has_taken_much.notified()) => self.acknowledge().await,
             }
         }
-        pending().await
+    }
+
+    async fn acknowledge(&self) {
+        self.send(&Command::Taken { events: self.taken.load(Ordering::Relaxed) }).await;
     }
 
     async fn run_errands(&self) -> Infallible {
@@ -110,6 +166,8 @@ impl Conversation<'_> {
         loop {
             let errand = errands.borrow_and_update().clone();
             if let Some((id, task)) = errand {
+                // So that an errand which has been answered is never sent again.
+                self.acknowledge().await;
                 tokio::select! {
                     result = self.job.carry_out(id, task) => self.send(&Command::Answer { id, result }).await,
                     _ = errands.changed() => continue,
@@ -119,38 +177,47 @@ impl Conversation<'_> {
         }
     }
 
-    /// A runner that cannot be written to has ended, which `listen` finds out.
     async fn send(&self, command: &Command) {
-        if let Ok(mut line) = serde_json::to_vec(command) {
-            line.push(b'\n');
-            let mut input = self.input.lock().await;
-            let _ = input.write_all(&line).await;
-            let _ = input.flush().await;
-        }
+        write(&mut *self.input.lock().await, command).await;
     }
 
-    async fn listen(&self, output: RunnerOutput) -> Result<JobReport, Breakdown> {
+    async fn listen(&self, output: RunnerOutput, mut watchdog: Watchdog) -> Result<JobReport, Breakdown> {
         let mut lines = FramedRead::with_capacity(output, LinesCodec::new_with_max_length(MAX_LINE_BYTES), 64 * 1024);
-        let mut watchdog = Watchdog::new(self.layout.grace, Instant::now());
+        let mut unacknowledged_bytes = 0;
         loop {
             let line = tokio::select! {
                 line = lines.next() => line.ok_or(Breakdown::Closed)?,
                 outcome = self.silence(&watchdog) => return Err(Breakdown::Unresponsive(outcome)),
             };
-            let line = line.map_err(|error| Breakdown::Garbled(error.to_string()))?;
-            let event = serde_json::from_str(&line).map_err(|error| {
-                if error.is_eof() { Breakdown::Closed } else { Breakdown::Garbled(error.to_string()) }
-            })?;
+            let (number, event) = match line {
+                Ok(line) => {
+                    unacknowledged_bytes += line.len();
+                    parse(&line)?
+                }
+                // A link that breaks may do so in the middle of a character.
+                Err(LinesCodecError::Io(_)) => return Err(Breakdown::Closed),
+                Err(error) => return Err(Breakdown::Garbled(error.to_string())),
+            };
             watchdog.note(&event, Instant::now());
-            if let Some(outcome) = self.take(event).await? {
+            let outcome = self.take(number, event).await?;
+            self.taken.fetch_max(number, Ordering::Relaxed);
+            if let Some(outcome) = outcome {
                 return Ok(outcome);
+            } else if unacknowledged_bytes >= WINDOW_BYTES / 8 {
+                unacknowledged_bytes = 0;
+                self.has_taken_much.notify_one();
             }
         }
     }
 
     /// Returns the job's outcome where `event` is the last.
-    async fn take(&self, event: Event) -> Result<Option<JobReport>, Breakdown> {
+    async fn take(&self, number: u64, event: Event) -> Result<Option<JobReport>, Breakdown> {
         let journal = self.job.journal;
+        // Only a request that still waits for its answer comes twice.
+        let append = async |report| match journal.attempt().progress() {
+            progress if number <= progress.event => progress.request,
+            _ => journal.append_at(report, SystemTime::now().into(), Some(number)).await,
+        };
         if !matches!(event, Event::Output { .. }) {
             self.errand.send_if_modified(|errand| errand.take().is_some());
         }
@@ -160,7 +227,7 @@ impl Conversation<'_> {
                     Errand::Checkout(options) => Task::Checkout(options),
                     Errand::Archive(transfer) => Task::Archive(transfer),
                     Errand::HandIn(changes) => Task::HandIn(changes),
-                    Errand::Emit(emission) => Task::Emitted(journal.append(Report::Emit(emission)).await),
+                    Errand::Emit(emission) => Task::Emitted(append(Report::Emit(emission)).await),
                 };
                 self.errand.send_replace(Some((id, task)));
             }
@@ -174,32 +241,32 @@ impl Conversation<'_> {
                     git_ref: self.job.dispatch.git_ref.clone(),
                     env_names,
                 };
-                journal.append(Report::Context(context)).await;
+                append(Report::Context(context)).await;
             }
             Event::Concurrency(concurrency) => {
-                let seq = journal.append(Report::Concurrency(concurrency)).await;
+                let seq = append(Report::Concurrency(concurrency)).await;
                 if self.job.answer_to(seq).await.is_none() {
                     self.send(&Command::Proceed).await;
                 }
             }
             Event::RulesPassed { rules } => {
-                journal.append(Report::Job(JobReport { rules, ..JobReport::RUNNING })).await;
+                append(Report::Job(JobReport { rules, ..JobReport::RUNNING })).await;
             }
             Event::Step(step) => {
-                journal.append(Report::Step(step)).await;
+                append(Report::Step(step)).await;
             }
             Event::Message { message } => {
-                journal.append(Report::Message { message }).await;
+                append(Report::Message { message }).await;
             }
             Event::Conversation(conversation) => {
-                journal.append(Report::Conversation(conversation)).await;
+                append(Report::Conversation(conversation)).await;
             }
             Event::Busy { .. } => {}
             Event::Output { text, .. } if text.len() > MAX_CHUNK_BYTES => {
                 return Err(Breakdown::Garbled("a chunk is too large".to_owned()));
             }
             Event::Output { step_index, text, timestamp } => {
-                journal.append_at(Report::Log(LogChunk { step_index, text }), timestamp).await;
+                journal.append_at(Report::Log(LogChunk { step_index, text }), timestamp, Some(number)).await;
             }
             Event::Finished(outcome) if outcome.status.is_final() => return Ok(Some(outcome)),
             Event::Finished(outcome) => return Err(Breakdown::Garbled(format!("{} is not final", outcome.status))),
@@ -222,5 +289,16 @@ impl Conversation<'_> {
                 _ = aborts.changed() => {}
             }
         }
+    }
+}
+
+/// A line that is cut short is the end of the link.
+fn parse(line: &str) -> Result<(u64, Event), Breakdown> {
+    let (number, json) = line.split_once(' ').unwrap_or((line, ""));
+    let number = number.parse().map_err(|_| Breakdown::Garbled("an event has no number".to_owned()))?;
+    match serde_json::from_str(json) {
+        Ok(event) => Ok((number, event)),
+        Err(error) if error.is_eof() => Err(Breakdown::Closed),
+        Err(error) => Err(Breakdown::Garbled(error.to_string())),
     }
 }

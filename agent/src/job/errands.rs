@@ -72,15 +72,16 @@ impl Job<'_> {
         let own = [&*source.git_ref, source.git_ref.trim_start_matches("refs/heads/"), &source.sha];
         let has_overlay = source.overlay.is_some() && options.git_ref.as_deref().is_none_or(|name| own.contains(&name));
         let options = CheckoutOptions { git_ref: options.git_ref.clone().filter(|_| !has_overlay), ..options.clone() };
+        let staged = work.stage_anew(&name)?;
         let tip = match &self.dispatch.job.task {
             Some(task) => {
-                self.make_worktree(source, task, &work.stage(&name)?).await?;
+                self.make_worktree(source, task, &staged).await?;
                 Tip { git_ref: source.git_ref.clone(), sha: source.sha.clone() }
             }
-            None => self.shared.mirrors.check_out(source, &options, &work.stage(&name)?).await?,
+            None => self.shared.mirrors.check_out(source, &options, &staged).await?,
         };
         if has_overlay {
-            apply_overlay(self.shared, self.dispatch, &work.stage(&name)?).await?;
+            apply_overlay(self.shared, self.dispatch, &staged).await?;
         }
         work.hand_over(&name).await?;
         Ok(Answer {

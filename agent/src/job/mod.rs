@@ -1,5 +1,6 @@
 //! The life of one attempt on the agent, from its dispatch to the acknowledgement of its final status.
 
+mod adoption;
 mod conversation;
 mod errands;
 mod hand_in;
@@ -7,20 +8,28 @@ mod leaks;
 mod watchdog;
 mod worktree;
 
-use std::{env, sync::Arc, time::Duration};
+use std::{
+    env,
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
 
+use anyhow::Context;
 use tokio::time::{Instant, sleep_until};
 use towline_protocol::{
     ExitReason, Status, human_duration,
     journal::{JobReport, Report},
-    runner::{Answer, Execution},
+    runner::{Answer, Execution, Survival},
     session::{Dispatch, Stop},
 };
 
-use crate::{Shared, journal::Journal, sandbox::Sandbox};
+pub(crate) use self::adoption::Orphan;
+use crate::{Shared, custody::Custody, journal::Journal, sandbox::Sandbox};
 
 /// For a job without a limit of its own: what a step would get.
 const DEFAULT_SETUP_TIMEOUT: Duration = Duration::from_secs(30 * 60);
+/// For a dispatch that names none.
+const DEFAULT_LEASE_MS: u64 = 120_000;
 /// Of the agent's own variables, a coding agent gets these.
 const TELEMETRY: [&str; 7] = [
     "CLAUDE_CODE_ENABLE_TELEMETRY",
@@ -42,18 +51,32 @@ struct Job<'a> {
 }
 
 pub(crate) async fn run(shared: Arc<Shared>, dispatch: Dispatch, journal: Journal) {
-    let label = format!("#{} {}", dispatch.run_number, dispatch.job.key);
-    tracing::info!("job {label} begins");
+    tracing::info!("job #{} {} begins", dispatch.run_number, dispatch.job.key);
     let mut sandbox = shared.sandboxes.for_job(&dispatch);
     let job = Job { shared: &shared, dispatch: &dispatch, journal: &journal, began: Instant::now(), checkout: None };
     let outcome = tokio::select! {
-        outcome = job.run(&mut *sandbox) => outcome.unwrap_or_else(|outcome| outcome),
-        cause = journal.jammed() => {
-            sandbox.abort().await;
-            let error = format!("the agent cannot write its journal: {cause}; the end of the log is missing");
-            JobReport::failed(ExitReason::Error, error)
-        }
+        outcome = job.run(&mut *sandbox) => Ok(outcome.unwrap_or_else(|outcome| outcome)),
+        cause = journal.jammed() => Err(cause),
     };
+    conclude(&shared, &dispatch, journal, sandbox, outcome).await;
+}
+
+/// An error is why the journal is jammed.
+async fn conclude(
+    shared: &Shared,
+    dispatch: &Dispatch,
+    journal: Journal,
+    mut sandbox: Box<dyn Sandbox>,
+    outcome: Result<JobReport, String>,
+) {
+    if outcome.is_err() {
+        sandbox.abort().await;
+    }
+    let outcome = outcome.unwrap_or_else(|cause| {
+        let error = format!("the agent cannot write its journal: {cause}; the end of the log is missing");
+        JobReport::failed(ExitReason::Error, error)
+    });
+    let label = format!("#{} {}", dispatch.run_number, dispatch.job.key);
     if let Err(error) = sandbox.tear_down(outcome.status == Status::Failed).await {
         tracing::error!("job {label} has left something behind, for the next start to remove: {error:#}");
     }
@@ -62,25 +85,12 @@ pub(crate) async fn run(shared: Arc<Shared>, dispatch: Dispatch, journal: Journa
     // In this order, a final status means that the sandbox is gone and the slot is free.
     shared.roster.free_slot(dispatch.attempt.attempt_id);
     journal.append(Report::Job(outcome)).await;
-    settle(&shared, journal).await;
-}
-
-/// Sends what an earlier process journalled, and ends the attempt if that process did not.
-pub(crate) async fn report_interrupted(shared: Arc<Shared>, journal: Journal) {
-    if !journal.has_final_status() {
-        // After a power cut the orchestrator may have entries that the disk has not. Their numbers are taken.
-        let progress = journal.attempt().wait_until(|progress| progress.cursor.is_some()).await;
-        for _ in progress.written.seq..progress.cursor.unwrap_or(0) {
-            journal.append(Report::Unknown).await;
-        }
-        let error = "the agent was restarted while the job ran; the end of the log may be missing";
-        journal.append(Report::Job(JobReport::failed(ExitReason::AgentLost, error))).await;
-    }
-    settle(&shared, journal).await;
+    settle(shared, journal).await;
 }
 
 async fn settle(shared: &Shared, journal: Journal) {
     let id = journal.attempt().ids.attempt_id;
+    Custody::of(&shared.data.custody(), id).release();
     journal.settle().await;
     shared.roster.forget(id);
 }
@@ -112,7 +122,22 @@ impl Job<'_> {
             return Err(self.stopped(stop));
         }
         self.began += asked.elapsed();
-        Ok(conversation::hold(&self, sandbox, link).await)
+        let survival = self.take_into_custody(sandbox).context("cannot note the job in the data folder");
+        let execution = self.execution(sandbox, survival.map_err(setup_failed)?);
+        Ok(conversation::hold(&self, sandbox, link, Some(execution)).await)
+    }
+
+    fn custody(&self) -> Custody {
+        Custody::of(&self.shared.data.custody(), self.dispatch.attempt.attempt_id)
+    }
+
+    fn take_into_custody(&self, sandbox: &dyn Sandbox) -> anyhow::Result<Option<Survival>> {
+        if self.shared.sandboxes.end_with_agent {
+            return Ok(None);
+        }
+        let key =
+            self.custody().begin(self.dispatch, sandbox.whereabouts(), SystemTime::now() - self.began.elapsed())?;
+        Ok(Some(Survival { lease_ms: self.dispatch.lease_ms.unwrap_or(DEFAULT_LEASE_MS), key }))
     }
 
     /// Until entry `seq` is committed. `None` is leave to go on.
@@ -148,7 +173,7 @@ impl Job<'_> {
         JobReport { error, ..JobReport::CANCELLED }
     }
 
-    fn execution(&self, sandbox: &dyn Sandbox) -> Execution {
+    fn execution(&self, sandbox: &dyn Sandbox, survival: Option<Survival>) -> Execution {
         let layout = sandbox.layout();
         Execution {
             job: self.dispatch.job.clone(),
@@ -163,6 +188,7 @@ impl Job<'_> {
             checkout: self.checkout.clone(),
             max_log_size_bytes: self.dispatch.max_log_size_bytes.unwrap_or(self.shared.config.max_log_size_bytes),
             grace_ms: u64::try_from(layout.grace.as_millis()).unwrap_or(u64::MAX),
+            survival,
             own_cgroup: layout.image.is_some(),
             repo_url: self.dispatch.source.as_ref().map(|source| source.url.clone()),
             telemetry: TELEMETRY.into_iter().filter_map(|name| Some((name.to_owned(), env::var(name).ok()?))).collect(),

@@ -32,6 +32,11 @@ impl Watchdog {
         Self { grace, since: now, limit: Some(IDLE_LIMIT), outlasts_cancel: false }
     }
 
+    /// For a runner that may be in the middle of anything.
+    pub(super) fn lenient(grace: Duration, now: Instant) -> Self {
+        Self { grace, since: now, limit: None, outlasts_cancel: true }
+    }
+
     pub(super) fn note(&mut self, event: &Event, now: Instant) {
         match *event {
             Event::Output { .. } | Event::Errand { .. } | Event::Message { .. } | Event::Conversation(_) => {}

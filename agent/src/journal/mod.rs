@@ -29,6 +29,8 @@ use crate::attempt::{Attempt, Position, Progress};
 
 /// Names the format.
 const SUFFIX: &str = ".v1.jsonl";
+/// An entry's last field, where it comes from the runner. The orchestrator passes it over.
+const EVENT_FIELD: &str = "\"runnerSeq\":";
 const RETRY_DELAY: Duration = Duration::from_secs(1);
 /// A disk that stays full for longer is most likely full of the job's own files, which go only when it ends.
 const WRITE_PATIENCE: Duration = Duration::from_secs(10);
@@ -82,7 +84,7 @@ impl Journal {
 
     /// Returns the entry's `seq`.
     pub(crate) async fn append(&self, report: Report) -> u64 {
-        self.append_at(report, SystemTime::now().into()).await
+        self.append_at(report, SystemTime::now().into(), None).await
     }
 
     /// A line of the log from before the first step.
@@ -92,7 +94,8 @@ impl Journal {
     }
 
     /// Waits while the backlog or the disk is full: the job's writes then block, and nothing is dropped.
-    pub(crate) async fn append_at(&self, report: Report, timestamp: Timestamp) -> u64 {
+    /// `event` is the runner's number for it.
+    pub(crate) async fn append_at(&self, report: Report, timestamp: Timestamp, event: Option<u64>) -> u64 {
         // Statuses are few, and a job must be able to end while the orchestrator is away.
         let limit =
             if matches!(report, Report::Log(_) | Report::Message { .. }) { self.max_backlog_bytes } else { u64::MAX };
@@ -111,7 +114,7 @@ impl Journal {
                 (self.attempt.clone(), report.clone(), self.writing.clone().lock_owned().await);
             let written = spawn_blocking(move || {
                 let _turn = turn;
-                write(&attempt, &report, timestamp)
+                write(&attempt, &report, timestamp, event)
             });
             let error = match written.await.unwrap_or_else(|error| Err(error.into())) {
                 Ok(seq) => return seq,
@@ -147,13 +150,25 @@ impl Journal {
 }
 
 /// Writes by position, so the next try covers whatever a failed one left behind.
-fn write(attempt: &Attempt, report: &Report, timestamp: Timestamp) -> io::Result<u64> {
+fn write(attempt: &Attempt, report: &Report, timestamp: Timestamp, event: Option<u64>) -> io::Result<u64> {
     let Position { seq, offset } = attempt.progress().written;
     let mut line = report.encode(attempt.ids, seq + 1, timestamp)?;
+    if let Some(event) = event {
+        // In the entry itself, so that no crash can come between the two.
+        line.replace_range(line.len() - 1.., &format!(",{EVENT_FIELD}{event}}}"));
+    }
     line.push('\n');
     attempt.journal.write_all_at(line.as_bytes(), offset)?;
-    attempt.update(|progress| progress.written = Position { seq: seq + 1, offset: offset + line.len() as u64 });
+    attempt.update(|progress| advance(progress, report, event, line.len()));
     Ok(seq + 1)
+}
+
+fn advance(progress: &mut Progress, report: &Report, event: Option<u64>, bytes: usize) {
+    progress.written = Position { seq: progress.written.seq + 1, offset: progress.written.offset + bytes as u64 };
+    progress.event = event.unwrap_or(progress.event);
+    if matches!(report, Report::Emit(_) | Report::Concurrency(_)) {
+        progress.request = progress.written.seq;
+    }
 }
 
 /// The entries that follow `from`: about a chunk's worth, and at least one if there is any.

@@ -10,16 +10,18 @@ use std::{
 use anyhow::Context;
 use towline_protocol::{journal::Entry, session::MAX_AGENT_FRAME_BYTES};
 
-use super::{Journal, SUFFIX};
-use crate::attempt::{Attempt, Position, Progress};
+use super::{EVENT_FIELD, Journal, SUFFIX, advance};
+use crate::attempt::{Attempt, Progress};
 
-pub(crate) async fn recover(folder: PathBuf) -> anyhow::Result<Vec<Journal>> {
+pub(crate) async fn recover(folder: PathBuf, max_backlog_bytes: u64) -> anyhow::Result<Vec<Journal>> {
     tokio::task::spawn_blocking(move || {
         let mut journals = Vec::new();
         for entry in fs::read_dir(&folder).with_context(|| format!("cannot read `{}`", folder.display()))? {
             let path = entry?.path();
             if path.to_string_lossy().ends_with(SUFFIX) {
-                journals.extend(reopen(&path).with_context(|| format!("cannot read `{}`", path.display()))?);
+                journals.extend(
+                    reopen(&path, max_backlog_bytes).with_context(|| format!("cannot read `{}`", path.display()))?,
+                );
             }
         }
         Ok(journals)
@@ -28,22 +30,25 @@ pub(crate) async fn recover(folder: PathBuf) -> anyhow::Result<Vec<Journal>> {
 }
 
 /// Keeps the whole entries from the first on, and cuts off what a crash left after them.
-fn reopen(path: &Path) -> io::Result<Option<Journal>> {
+fn reopen(path: &Path, max_backlog_bytes: u64) -> io::Result<Option<Journal>> {
     let file = OpenOptions::new().read(true).write(true).open(path)?;
     let mut reader = BufReader::new(&file);
-    let (mut ids, mut written, mut has_final_status) = (None, Position::default(), false);
+    let (mut ids, mut progress, mut has_final_status) = (None, Progress::default(), false);
     let mut line = Vec::new();
     while !has_final_status {
         line.clear();
         reader.by_ref().take(MAX_AGENT_FRAME_BYTES as u64).read_until(b'\n', &mut line)?;
         let json = std::str::from_utf8(&line).ok().and_then(|line| line.strip_suffix('\n'));
-        let entry = json.and_then(|json| Entry::decode(json).ok()).filter(|entry| entry.seq == written.seq + 1);
+        let entry =
+            json.and_then(|json| Entry::decode(json).ok()).filter(|entry| entry.seq == progress.written.seq + 1);
         let Some(entry) = entry else { break };
         ids = ids.or_else(|| serde_json::from_slice(&line).ok());
-        written = Position { seq: entry.seq, offset: written.offset + line.len() as u64 };
+        let event = json.and_then(|json| json.rsplit_once(EVENT_FIELD)?.1.strip_suffix('}')?.parse().ok());
+        advance(&mut progress, &entry.report, event, line.len());
         has_final_status = entry.report.is_final();
     }
 
+    let written = progress.written;
     let torn_bytes = file.metadata()?.len() - written.offset;
     if torn_bytes > 0 {
         tracing::warn!("the last {torn_bytes} bytes of `{}` are no whole entry, and are dropped", path.display());
@@ -51,7 +56,7 @@ fn reopen(path: &Path) -> io::Result<Option<Journal>> {
     }
     // With nothing to send, the attempt is left out of the registration, and the orchestrator gives it up.
     let Some(ids) = ids else { return fs::remove_file(path).map(|()| None) };
-    let attempt = Attempt::new(ids, file, Progress { written, ..Progress::default() });
+    let attempt = Attempt::new(ids, file, progress);
     let (path, writing) = (path.to_owned(), Arc::default());
-    Ok(Some(Journal { attempt, path, max_backlog_bytes: u64::MAX, writing, has_final_status, jam: Default::default() }))
+    Ok(Some(Journal { attempt, path, max_backlog_bytes, writing, has_final_status, jam: Default::default() }))
 }

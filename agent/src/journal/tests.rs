@@ -34,7 +34,7 @@ async fn a_journal_cut_at_any_byte_keeps_its_whole_entries_and_takes_more() {
         // Zeros, as a file system leaves them after a power cut.
         fs::write(&journal.path, [&bytes[..length], &[0; 9]].concat()).unwrap();
         let whole = bytes[..length].iter().filter(|&&byte| byte == b'\n').count();
-        let recovered = recover(folder.path().to_owned()).await.unwrap().pop();
+        let recovered = recover(folder.path().to_owned(), u64::MAX).await.unwrap().pop();
         assert_eq!(recovered.is_some(), whole > 0);
         assert_eq!(journal.path.exists(), whole > 0);
         if let Some(recovered) = recovered {

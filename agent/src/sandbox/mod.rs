@@ -2,6 +2,7 @@
 
 mod container;
 mod firecracker;
+mod pipes;
 mod process;
 mod removal;
 mod strays;
@@ -16,8 +17,9 @@ use std::{
 };
 
 use async_trait::async_trait;
+use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncRead, AsyncWrite};
-use towline_protocol::{SandboxKind, session::Dispatch, spec::ContainerSpec};
+use towline_protocol::{AttemptId, SandboxKind, journal::AttemptRef, session::Dispatch, spec::ContainerSpec};
 
 pub use self::removal::empty_folder;
 pub(crate) use self::work_folder::WorkFolder;
@@ -58,6 +60,8 @@ pub struct SandboxConfig {
     pub keep_failed_containers: bool,
     /// The data folder's path as the Docker engine sees it, where the agent is itself in a container.
     pub engine_data_path: Option<PathBuf>,
+    /// No later process will take the jobs over, so they stop when this one dies.
+    pub end_with_agent: bool,
 }
 
 #[async_trait]
@@ -70,11 +74,31 @@ pub(crate) trait Sandbox: Send {
     /// Starts the runner, which then waits for its job. It may be dropped likewise.
     async fn execute(&mut self) -> anyhow::Result<Link>;
 
+    /// A new link to a runner that has been started, also by an earlier process. Fails where it has ended.
+    async fn attach(&mut self) -> anyhow::Result<Link>;
+
+    fn whereabouts(&self) -> Whereabouts;
+
     /// Kills the runner and all that it started. For a runner that has died or does not answer.
     async fn abort(&mut self) -> Remains;
 
     /// Removes whatever exists of the sandbox, however far it got. The link has been dropped.
     async fn tear_down(&mut self, job_failed: bool) -> anyhow::Result<()>;
+}
+
+/// How a later process finds a sandbox.
+#[derive(Serialize, Deserialize)]
+pub(crate) enum Whereabouts {
+    /// The runner's id, and its start in ticks since the boot, since an id is used again.
+    Process {
+        kind: SandboxKind,
+        grace: Duration,
+        runner: Option<(u32, u64)>,
+    },
+    Container {
+        image: String,
+        grace: Duration,
+    },
 }
 
 /// A sandbox, as its runner sees it.
@@ -106,6 +130,7 @@ pub(crate) struct Sandboxes {
     default_image: String,
     label_images: Vec<(String, String)>,
     grace: Option<Duration>,
+    pub(crate) end_with_agent: bool,
     folders: WorkFolders,
     pub(crate) worktrees: Worktrees,
     host: Arc<Host>,
@@ -126,6 +151,7 @@ impl Sandboxes {
             default_image: config.default_image,
             label_images: config.label_images,
             grace: config.grace,
+            end_with_agent: config.end_with_agent,
         })
     }
 
@@ -161,13 +187,27 @@ impl Sandboxes {
         }
     }
 
+    pub(crate) fn find(&self, ids: AttemptRef, whereabouts: &Whereabouts) -> Box<dyn Sandbox> {
+        let folder = self.folders.of(ids.attempt_id);
+        match *whereabouts {
+            Whereabouts::Process { kind, grace, runner } => {
+                Box::new(ProcessSandbox::new(self.host.clone(), kind, folder, grace).adopting(runner))
+            }
+            Whereabouts::Container { ref image, grace } => {
+                let spec = ContainerSpec { image: image.clone(), ..ContainerSpec::default() };
+                Box::new(ContainerSandbox::new(self.engine.clone(), spec, ids, folder, grace).adopting())
+            }
+        }
+    }
+
     /// Removes the containers, processes and folders that an earlier process of this agent left, and no others.
-    pub(crate) async fn sweep(&self) {
+    pub(crate) async fn sweep(&self, spared: &[AttemptId]) {
         self.worktrees.set_timers();
-        let kept = self.engine.sweep(&self.folders).await.unwrap_or_else(|error| {
+        let mut kept = self.engine.sweep(&self.folders, spared).await.unwrap_or_else(|error| {
             tracing::warn!("cannot look for containers that were left behind: {error:#}");
             Vec::new()
         });
+        kept.extend(spared);
         for folder in self.folders.existing().into_iter().filter(|folder| !kept.contains(&folder.attempt)) {
             tracing::info!("removing what is left of attempt {}", folder.attempt);
             strays::kill(folder.attempt, None).await;

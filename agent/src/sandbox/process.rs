@@ -13,7 +13,7 @@ use tokio::{
 use towline_protocol::{SandboxKind, runner};
 
 use super::{
-    Layout, Link, MAX_LAST_WORDS_BYTES, Remains, Sandbox, cause_of_death, strays,
+    Layout, Link, MAX_LAST_WORDS_BYTES, Remains, Sandbox, Whereabouts, cause_of_death, strays,
     work_folder::{Access, WorkFolder},
 };
 use crate::journal::Journal;
@@ -38,6 +38,8 @@ pub(super) struct ProcessSandbox {
     folder: WorkFolder,
     grace: Duration,
     runner: Option<Child>,
+    /// A runner that is no child of this process: its id and its start.
+    adopted: Option<(u32, u64)>,
 }
 
 impl Host {
@@ -71,8 +73,22 @@ fn find_user(name: &str) -> anyhow::Result<User> {
 
 impl ProcessSandbox {
     pub(super) fn new(host: Arc<Host>, kind: SandboxKind, folder: WorkFolder, grace: Duration) -> Self {
-        Self { host, kind, folder, grace, runner: None }
+        Self { host, kind, folder, grace, runner: None, adopted: None }
     }
+
+    pub(super) fn adopting(self, runner: Option<(u32, u64)>) -> Self {
+        // After a reboot another process may have both the id and the start, but not the pipes.
+        Self { adopted: runner.filter(|_| self.folder.pipes().open().is_ok()), ..self }
+    }
+
+    fn runner_id(&self) -> Option<u32> {
+        let adopted = self.adopted.filter(|&(id, start)| start_of(id) == Some(start)).map(|(id, _)| id);
+        self.runner.as_ref().and_then(Child::id).or(adopted)
+    }
+}
+
+fn start_of(id: u32) -> Option<u64> {
+    Some(procfs::process::Process::new(id.cast_signed()).ok()?.stat().ok()?.starttime)
 }
 
 #[async_trait]
@@ -87,6 +103,7 @@ impl Sandbox for ProcessSandbox {
     }
 
     async fn execute(&mut self) -> anyhow::Result<Link> {
+        let (stdin, stdout, link) = self.folder.pipes().create().context("cannot make the runner's pipes")?;
         // Not the binary's path: after an upgrade that is another version, and another user may not reach it.
         let mut command = Command::new("/proc/self/exe");
         command
@@ -95,20 +112,29 @@ impl Sandbox for ProcessSandbox {
             .env_clear()
             .envs(&self.host.env)
             .env(runner::ATTEMPT_VARIABLE, self.folder.attempt.to_string())
-            .stdin(Stdio::piped())
-            .stdout(Stdio::piped())
+            .stdin(stdin)
+            .stdout(stdout)
             .stderr(Stdio::piped());
         if let Some(user) = self.host.user() {
             command.uid(user.uid.as_raw()).gid(user.gid.as_raw());
         }
-        let runner = self.runner.insert(command.spawn().context("cannot start the runner")?);
-        let (input, output) = runner.stdin.take().zip(runner.stdout.take()).context("the runner has no pipes")?;
-        Ok(Link { input: Box::pin(input), output: Box::pin(output) })
+        self.runner = Some(command.spawn().context("cannot start the runner")?);
+        Ok(link)
+    }
+
+    async fn attach(&mut self) -> anyhow::Result<Link> {
+        ensure!(self.runner.is_none(), "the pipes of a child close only at its end");
+        self.folder.pipes().open().ok().context("its runner has ended")
+    }
+
+    fn whereabouts(&self) -> Whereabouts {
+        let runner = self.runner_id().and_then(|id| Some((id, start_of(id)?)));
+        Whereabouts::Process { kind: self.kind, grace: self.grace, runner }
     }
 
     async fn abort(&mut self) -> Remains {
         // Before the runner is reaped, while no other process can have its id.
-        strays::kill(self.folder.attempt, self.runner.as_ref().and_then(Child::id)).await;
+        strays::kill(self.folder.attempt, self.runner_id()).await;
         let (mut end, mut last_words) = ("it is gone".to_owned(), Vec::new());
         if let Some(mut runner) = self.runner.take() {
             let _ = timeout(EXIT_PATIENCE, async {
@@ -125,6 +151,8 @@ impl Sandbox for ProcessSandbox {
             && !timeout(EXIT_PATIENCE, runner.wait()).await.is_ok_and(|exit| exit.is_ok_and(|exit| exit.success()))
         {
             tracing::warn!("a runner did not end cleanly: {}", self.abort().await.cause);
+        } else if self.adopted.is_some() {
+            self.abort().await;
         }
         self.folder.remove().await
     }

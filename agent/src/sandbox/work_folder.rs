@@ -15,7 +15,7 @@ use nix::{
 use towline_protocol::AttemptId;
 use walkdir::WalkDir;
 
-use super::{SandboxConfig, empty_folder, worktrees::Worktrees};
+use super::{SandboxConfig, empty_folder, pipes::Pipes, worktrees::Worktrees};
 use crate::data::Data;
 
 const SEED: &str = "seed.tar";
@@ -81,6 +81,10 @@ impl WorkFolders {
 impl WorkFolder {
     pub(super) fn root(&self) -> PathBuf {
         self.path.join("root")
+    }
+
+    pub(super) fn pipes(&self) -> Pipes {
+        Pipes::in_folder(&self.path)
     }
 
     /// Where a runner that sees the root as `root` finds the seed.

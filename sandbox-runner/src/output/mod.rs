@@ -32,7 +32,7 @@ use self::{
     mask::SharedMasks,
     pump::{Order, Pump},
 };
-use crate::inbox::Notice;
+use crate::{inbox::Notice, link::Link};
 
 const MAX_ERROR_BYTES: usize = 10_000;
 
@@ -60,13 +60,13 @@ impl Deref for Output {
 }
 
 impl Output {
-    pub(crate) fn start(execution: &Execution, notices: SyncSender<Notice>) -> io::Result<Self> {
+    pub(crate) fn start(execution: &Execution, link: Link, notices: SyncSender<Notice>) -> io::Result<Self> {
         let masks = SharedMasks::default();
         if !execution.secrets.values().all(|secret| masks.lock().add(secret.expose())) {
             return Err(io::Error::other("the job's secrets are too large to mask"));
         }
         let ((orders, order_receiver), (bell, doorbell)) = (channel(), io::pipe()?);
-        let pump = Pump::new(execution, masks.clone(), notices)?;
+        let pump = Pump::new(execution, masks.clone(), link, notices);
         let pump = thread::Builder::new().spawn(move || pump.run(&order_receiver, bell))?;
         Ok(Self { reporter: Reporter { orders, doorbell: doorbell.into(), masks }, pump })
     }

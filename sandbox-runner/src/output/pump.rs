@@ -2,8 +2,7 @@
 
 use std::{
     collections::HashMap,
-    fs::File,
-    io::{self, PipeReader, Read, Write},
+    io::{self, PipeReader, Read},
     os::fd::{AsFd, BorrowedFd},
     sync::mpsc::{Receiver, SyncSender},
     time::{Duration, Instant, SystemTime},
@@ -25,7 +24,7 @@ use super::{
     mask::{MaskedStream, SharedMasks},
     utf8::Utf8Stream,
 };
-use crate::inbox::Notice;
+use crate::{inbox::Notice, link::Link};
 
 /// How long a step waits for helpers such as `tee` after its shell has exited. What they write later is
 /// still kept under that step.
@@ -47,6 +46,7 @@ pub(super) struct Pump {
     buffer: Vec<u8>,
     logs: Logs,
     shows_debug: bool,
+    notices: SyncSender<Notice>,
 }
 
 /// One process's pipe.
@@ -68,22 +68,14 @@ struct Logs {
     rows: HashMap<i32, (Cap, Batch)>,
     max_bytes: u64,
     masks: SharedMasks,
-    agent: AgentLink,
-}
-
-struct AgentLink {
-    /// Standard output, without its line buffer.
-    stdout: File,
-    notices: SyncSender<Notice>,
-    /// After a failed write, events are dropped so that the job can still be stopped.
-    health: io::Result<()>,
+    agent: Link,
 }
 
 impl Pump {
-    pub(super) fn new(execution: &Execution, masks: SharedMasks, notices: SyncSender<Notice>) -> io::Result<Self> {
-        let agent = AgentLink { stdout: io::stdout().as_fd().try_clone_to_owned()?.into(), notices, health: Ok(()) };
+    pub(super) fn new(execution: &Execution, masks: SharedMasks, agent: Link, notices: SyncSender<Notice>) -> Self {
         let logs = Logs { rows: HashMap::new(), max_bytes: execution.max_log_size_bytes, masks, agent };
-        Ok(Self { captures: Vec::new(), buffer: vec![0; MAX_CHUNK_BYTES], logs, shows_debug: execution.wants_debug() })
+        let (buffer, shows_debug) = (vec![0; MAX_CHUNK_BYTES], execution.wants_debug());
+        Self { captures: Vec::new(), buffer, logs, shows_debug, notices }
     }
 
     pub(super) fn run(mut self, orders: &Receiver<Order>, mut bell: PipeReader) -> io::Result<()> {
@@ -141,7 +133,7 @@ impl Pump {
             self.logs.flush(capture.step_index);
             capture.scanner.take_requests()
         });
-        let _ = self.logs.agent.notices.send(Notice::Drained(requests.unwrap_or_default()));
+        let _ = self.notices.send(Notice::Drained(requests.unwrap_or_default()));
     }
 
     fn finish(mut self, outcome: JobReport) -> io::Result<()> {
@@ -154,7 +146,7 @@ impl Pump {
             capture.close(&mut self.logs);
         }
         self.logs.agent.send(&Event::Finished(outcome));
-        self.logs.agent.health
+        self.logs.agent.flush()
     }
 
     /// Waits for output, `bell`, a batch's time or `deadline`; reads each pipe once; tells whether `bell` rang.
@@ -170,7 +162,7 @@ impl Pump {
         }
         for (&step_index, (_, batch)) in &mut self.logs.rows {
             while let Some(text) = batch.take_due(Instant::now()) {
-                self.logs.agent.send_output(step_index, text);
+                self.logs.agent.send(&output(step_index, text));
             }
         }
         ready.next() == Some(true)
@@ -216,28 +208,13 @@ impl Logs {
         let Some((cap, batch)) = self.rows.get_mut(&step_index) else { return };
         batch.push(&cap.take_tail(), Instant::now());
         while let Some(text) = batch.take() {
-            self.agent.send_output(step_index, text);
+            self.agent.send(&output(step_index, text));
         }
     }
 }
 
-impl AgentLink {
-    fn send_output(&mut self, step_index: i32, text: String) {
-        self.send(&Event::Output { step_index, text, timestamp: SystemTime::now().into() });
-    }
-
-    fn send(&mut self, event: &Event) {
-        if self.health.is_err() {
-            return;
-        }
-        self.health = serde_json::to_vec(event).map_err(io::Error::from).and_then(|mut line| {
-            line.push(b'\n');
-            self.stdout.write_all(&line)
-        });
-        if self.health.is_err() {
-            let _ = self.notices.try_send(Notice::agent_gone());
-        }
-    }
+fn output(step_index: i32, text: String) -> Event {
+    Event::Output { step_index, text, timestamp: SystemTime::now().into() }
 }
 
 /// For each descriptor, whether a read would return at once.

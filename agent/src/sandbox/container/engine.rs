@@ -45,6 +45,7 @@ const WIPE_TIMEOUT: Duration = Duration::from_secs(600);
 pub(in crate::sandbox) struct Engine {
     pub(super) pull_timeout: Duration,
     pub(super) keep_failed: bool,
+    pub(super) end_with_agent: bool,
     tag: String,
     data: PathBuf,
     /// The data folder as the engine sees it.
@@ -58,6 +59,7 @@ impl Engine {
         Self {
             pull_timeout: config.pull_timeout,
             keep_failed: config.keep_failed_containers,
+            end_with_agent: config.end_with_agent,
             tag: data.tag(),
             data: data.root.clone(),
             data_for_engine: OnceCell::new_with(config.engine_data_path.clone()),
@@ -67,7 +69,11 @@ impl Engine {
     }
 
     /// Removes this agent's containers, and returns the attempts of those that are kept on purpose.
-    pub(in crate::sandbox) async fn sweep(&self, folders: &WorkFolders) -> anyhow::Result<Vec<AttemptId>> {
+    pub(in crate::sandbox) async fn sweep(
+        &self,
+        folders: &WorkFolders,
+        spared: &[AttemptId],
+    ) -> anyhow::Result<Vec<AttemptId>> {
         let mut kept = Vec::new();
         if !runtime::was_ever_installed(&self.data) {
             return Ok(kept);
@@ -77,7 +83,9 @@ impl Engine {
         for container in self.docker().await?.list_containers(Some(options)).await.map_err(explain)? {
             let attempt = container.labels.as_ref().and_then(|labels| labels.get(ATTEMPT_LABEL)?.parse().ok());
             let (Some(attempt), Some(id), Some(image)) = (attempt, container.id, container.image_id) else { continue };
-            if self.keep_failed && container.state == Some(ContainerSummaryStateEnum::EXITED) {
+            if spared.contains(&attempt)
+                || (self.keep_failed && container.state == Some(ContainerSummaryStateEnum::EXITED))
+            {
                 kept.push(attempt);
             } else if let Err(error) = self.remove_with_folder(&id, &image, &folders.of(attempt)).await {
                 tracing::warn!("cannot remove what is left of attempt {attempt}: {error:#}");

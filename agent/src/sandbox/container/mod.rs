@@ -12,11 +12,12 @@ use std::{
     time::Duration,
 };
 
-use anyhow::Context;
+use anyhow::{Context, ensure};
 use async_trait::async_trait;
 use bollard::{
     Docker,
     container::{AttachContainerResults, LogOutput},
+    errors::Error,
     models::ContainerCreateBody,
     query_parameters::AttachContainerOptions,
 };
@@ -32,13 +33,14 @@ use towline_protocol::{SandboxKind, journal::AttemptRef, runner, spec::Container
 pub(super) use self::engine::Engine;
 use self::engine::{ROOT, explain};
 use super::{
-    Layout, Link, MAX_LAST_WORDS_BYTES, Remains, Sandbox, cause_of_death,
+    Layout, Link, MAX_LAST_WORDS_BYTES, Remains, Sandbox, Whereabouts, cause_of_death,
     work_folder::{Access, WorkFolder},
 };
 use crate::journal::Journal;
 
 /// An attach stream can stay open after its container has exited. It is given up after this much silence.
 const DRAIN_PATIENCE: Duration = Duration::from_secs(2);
+const ENGINE_PAUSE: Duration = Duration::from_millis(250);
 const CREATION_PATIENCE: Duration = Duration::from_secs(10);
 
 pub(super) struct ContainerSandbox {
@@ -65,6 +67,10 @@ impl ContainerSandbox {
         Self { engine, spec, ids, name, folder, grace, creation: None, last_words: Arc::default() }
     }
 
+    pub(super) fn adopting(self) -> Self {
+        Self { creation: Some(std::future::ready(Ok(())).boxed().shared()), ..self }
+    }
+
     async fn start(&mut self) -> anyhow::Result<Link> {
         let docker = self.engine.docker().await?;
         let base = self.engine.container(&self.spec.image, &self.folder, &[runner::SUBCOMMAND]).await?;
@@ -72,8 +78,8 @@ impl ContainerSandbox {
             user: self.spec.user.clone(),
             attach_stdin: Some(true),
             open_stdin: Some(true),
-            // When the agent dies, the runner's input ends and it stops the job.
-            stdin_once: Some(true),
+            // With this, the runner's input ends when the agent dies, and nobody can attach to it again.
+            stdin_once: Some(self.engine.end_with_agent),
             ..base
         };
         let labels = [("towline.run", self.ids.run_id.to_string()), ("towline.job", self.ids.job_id.to_string())];
@@ -86,11 +92,17 @@ impl ContainerSandbox {
         let (engine, name) = (self.engine.clone(), self.name.clone());
         let creation = async move { engine.create(&name, body).await.map_err(|error| format!("{error:#}")) };
         self.creation.insert(creation.boxed().shared()).clone().await.map_err(anyhow::Error::msg)?;
+        let link = self.link(docker).await?;
+        docker.start_container(&self.name, None).await.map_err(explain)?;
+        Ok(link)
+    }
+
+    /// The container must have been started by the time that its output is read.
+    async fn link(&self, docker: &Docker) -> anyhow::Result<Link> {
         let streams =
             AttachContainerOptions { stream: true, stdin: true, stdout: true, stderr: true, ..Default::default() };
         let AttachContainerResults { input, output } =
             docker.attach_container(&self.name, Some(streams)).await.map_err(explain)?;
-        docker.start_container(&self.name, None).await.map_err(explain)?;
         let output = messages(output, exited(docker.clone(), self.name.clone()), self.last_words.clone());
         Ok(Link { input, output: Box::pin(StreamReader::new(output)) })
     }
@@ -110,6 +122,26 @@ impl Sandbox for ContainerSandbox {
 
     async fn execute(&mut self) -> anyhow::Result<Link> {
         self.start().await.with_context(|| format!("cannot start a container of `{}`", self.spec.image))
+    }
+
+    async fn attach(&mut self) -> anyhow::Result<Link> {
+        // The engine may be starting again. The caller bounds the wait.
+        let (docker, state) = loop {
+            if let Ok(docker) = self.engine.docker().await {
+                match docker.inspect_container(&self.name, None).await {
+                    Ok(container) => break (docker, container.state),
+                    Err(error @ Error::DockerResponseServerError { .. }) => return Err(explain(error)),
+                    Err(_) => {}
+                }
+            }
+            tokio::time::sleep(ENGINE_PAUSE).await;
+        };
+        ensure!(state.is_some_and(|state| state.running == Some(true)), "its container has stopped");
+        self.link(docker).await
+    }
+
+    fn whereabouts(&self) -> Whereabouts {
+        Whereabouts::Container { image: self.spec.image.clone(), grace: self.grace }
     }
 
     async fn abort(&mut self) -> Remains {
@@ -149,7 +181,7 @@ async fn exited(docker: Docker, name: String) {
 
 /// The runner's standard output. Its standard error goes to `last_words`.
 fn messages(
-    attached: impl Stream<Item = Result<LogOutput, bollard::errors::Error>> + Unpin,
+    attached: impl Stream<Item = Result<LogOutput, Error>> + Unpin,
     exited: impl Future<Output = ()>,
     last_words: Arc<Mutex<Vec<u8>>>,
 ) -> impl Stream<Item = io::Result<Bytes>> {

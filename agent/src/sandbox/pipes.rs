@@ -1,0 +1,41 @@
+//! The link to a child process: two named pipes, which a later process of the agent can open again.
+
+use std::{
+    fs::File,
+    io,
+    path::{Path, PathBuf},
+};
+
+use nix::{sys::stat::Mode, unistd::mkfifo};
+use tokio::net::unix::pipe::OpenOptions;
+
+use super::Link;
+
+pub(super) struct Pipes {
+    commands: PathBuf,
+    events: PathBuf,
+}
+
+impl Pipes {
+    pub(super) fn in_folder(folder: &Path) -> Self {
+        Self { commands: folder.join("commands"), events: folder.join("events") }
+    }
+
+    /// Returns the runner's standard input and output, and the agent's ends.
+    pub(super) fn create(&self) -> io::Result<(File, File, Link)> {
+        // Opened both ways, a pipe waits for no other end, and a write to it never fails for want of a reader.
+        let both_ways = |path: &Path| {
+            mkfifo(path, Mode::S_IRUSR | Mode::S_IWUSR)?;
+            File::options().read(true).write(true).open(path)
+        };
+        let (_writer, stdout) = (both_ways(&self.commands)?, both_ways(&self.events)?);
+        let stdin = File::open(&self.commands)?;
+        Ok((stdin, stdout, self.open()?))
+    }
+
+    /// Fails where the runner has ended. In this order, a later end shows as the end of its output.
+    pub(super) fn open(&self) -> io::Result<Link> {
+        let output = OpenOptions::new().open_receiver(&self.events)?;
+        Ok(Link { input: Box::pin(OpenOptions::new().open_sender(&self.commands)?), output: Box::pin(output) })
+    }
+}
