@@ -101,13 +101,15 @@ impl Agent {
         let attempts: Vec<_> = journals.iter().map(|journal| journal.attempt().ids.attempt_id).collect();
         Custody::keep_only(&data.custody(), &attempts);
         let orphans: Vec<_> = journals.into_iter().map(|journal| Orphan::of(journal, &data.custody())).collect();
-        sandboxes.sweep(&orphans.iter().filter_map(Orphan::at_work).collect::<Vec<_>>()).await;
+        let at_work: Vec<_> = orphans.iter().filter_map(Orphan::at_work).collect();
         let ephemeral = config.ephemeral || sandboxes.default_kind() == SandboxKind::Firecracker;
         let roster = Roster::new(config.slots, ephemeral);
         let mirrors = Mirrors::open(data.root.join("mirrors"));
         let (copies, http) = (Copies::new(data.root.join("archives"), config.max_copies_bytes), Http::new(&config)?);
         let shared = Arc::new(Shared { config, name, labels, data, mirrors, copies, http, roster, sandboxes });
+        // These first: a sweep can take long, and their runners are counting.
         orphans.into_iter().for_each(|orphan| orphan.adopt(&shared));
+        shared.sandboxes.sweep(&at_work).await;
         Ok(Self(shared))
     }
 

@@ -89,6 +89,13 @@ impl Git {
         self
     }
 
+    /// A commit that it makes has this time, in seconds since 1970.
+    pub fn dated(mut self, seconds: u64) -> Self {
+        let date = format!("@{seconds} +0000");
+        self.command.env("GIT_AUTHOR_DATE", &date).env("GIT_COMMITTER_DATE", &date);
+        self
+    }
+
     pub fn args(mut self, arguments: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Self {
         self.command.args(arguments);
         self

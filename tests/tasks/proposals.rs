@@ -187,3 +187,27 @@ async fn a_workflow_hands_in_from_the_runs_own_commit_and_says_so_before_any_oth
         );
     }
 }
+
+#[tokio::test]
+async fn an_agent_that_is_killed_after_its_push_makes_no_second_branch() {
+    let (fleet, mut agent, _forge, project) = Fleet::for_tasks().await;
+    let first = fleet.passing_task(on_app("echo 1 >version; finish done")).await;
+    agent.kill();
+    let (relay, claude) = (Relay::to(fleet.address).await, format!("sh {STAND_IN}"));
+    let mut agent = Fleet::connected(fleet.agent_with("first", &claude).env("TOWLINE_URL", &relay.url)).await;
+    let prompt = "echo 2 >version; echo >$OUT/ready; until [ -e $OUT/go ]; do sleep 0.02; done; finish done";
+    let run = fleet.start_task(json!({"resume": first.id, "prompt": prompt})).await;
+    fleet.wait_for_out("ready").await;
+    relay.set(Mode::CutAt("prUrl"));
+    fleet.open_gate("go");
+    relay.wait_until_cut().await;
+    agent.kill();
+    let pushed = project.git(&format!("rev-parse {}", branch_of(&first)));
+    // A commit that had the time of its making would now be another.
+    tokio::time::sleep(std::time::Duration::from_secs(1)).await;
+
+    let _agent = fleet.coding_agent("first", &[]).await;
+    let job = fleet.finish(&run).await.jobs.remove(0);
+    assert_eq!((job.status, branch_of(&job)), (Status::Success, branch_of(&first)), "{:?}", job.error);
+    assert_eq!(job.task.proposal.commit, Some(pushed));
+}

@@ -162,7 +162,7 @@ pub(crate) async fn apply_overlay(shared: &Shared, dispatch: &Dispatch, checkout
         Fetched::Damaged => bail!("the changes of its working tree are damaged; submit them again"),
     }
     let apply = move || {
-        let scratch = fs::File::options().read(true).write(true).create_new(true).open(plain)?;
+        let scratch = fs::File::options().read(true).write(true).create(true).truncate(true).open(plain)?;
         towline_archive::overlay::apply(fs::File::open(sealed)?, &overlay.key, scratch, &checkout)
     };
     tokio::task::spawn_blocking(apply).await?.context("cannot apply the changes of its working tree")

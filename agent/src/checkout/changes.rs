@@ -83,8 +83,8 @@ impl Draft {
         Ok(self.diff(&["--shortstat"]).text().await?.trim().to_owned())
     }
 
-    pub(crate) async fn commit(&self, message: &str) -> anyhow::Result<String> {
-        let git = AUTHOR.into_iter().fold(self.git(), |git, (key, value)| git.set(key, value));
+    pub(crate) async fn commit(&self, message: &str, seconds: u64) -> anyhow::Result<String> {
+        let git = AUTHOR.into_iter().fold(self.git().dated(seconds), |git, (key, value)| git.set(key, value));
         Ok(git.args(["commit-tree", "-p", &self.base, "-m", message, &self.tree]).text().await?)
     }
 

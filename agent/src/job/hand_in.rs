@@ -1,6 +1,6 @@
 //! What a coding agent has changed becomes a commit, a push and a pull request, or else a patch.
 
-use std::{fs::File, io::Seek, path::Path};
+use std::{fs::File, io::Seek, path::Path, time::UNIX_EPOCH};
 
 use anyhow::{Context, ensure};
 use serde_json::json;
@@ -21,6 +21,8 @@ impl Job<'_> {
         let source = self.dispatch.source.as_ref().context("the run has no repository")?;
         let work = self.shared.sandboxes.folder_of(self.dispatch);
         let (parcel, folder) = (work.open(&archive_file(id))?, work.stage_anew(&format!("changes-{id}"))?);
+        // The commit's time. An agent that was restarted then makes the same commit, and its second push changes nothing.
+        let packed = parcel.metadata()?.modified()?.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
         let (checksum, target, files) = (changes.checksum.clone(), folder.clone(), folder.join(Changes::FILES));
         tokio::task::spawn_blocking(move || unpack_checked(parcel, &checksum, &target)).await??;
         let mut draft = self.shared.mirrors.draft(source, work.stage_anew("draft")?).await?;
@@ -39,7 +41,7 @@ impl Job<'_> {
         lines.push(draft.extent().await?);
         let result = match leaked {
             Some(name) => Err(anyhow::anyhow!("the changes contain the secret {name}, which is masked in the patch")),
-            None if changes.are_to_be_pushed => self.propose(source, &draft, &changes, &mut lines).await,
+            None if changes.are_to_be_pushed => self.propose(source, &draft, &changes, packed, &mut lines).await,
             None => Ok(()),
         };
         let mut error = result.err().map(|error| format!("{error:#}"));
@@ -62,11 +64,12 @@ impl Job<'_> {
         source: &Source,
         draft: &Draft,
         changes: &Changes,
+        seconds: u64,
         lines: &mut Vec<String>,
     ) -> anyhow::Result<()> {
         let (job, archives) = (self.dispatch.attempt.job_id, Archives::of(self.shared, self.dispatch)?);
         let Changes { title, body, .. } = changes.clone();
-        let commit = draft.commit(&format!("{title}\n\n{body}\n\nTowline-Job: {job}")).await?;
+        let commit = draft.commit(&format!("{title}\n\n{body}\n\nTowline-Job: {job}"), seconds).await?;
         // Asked for now: the job's own may only read, or have run out, and a superseded attempt gets none.
         let credential: Option<GitCredential> = archives.post("push-credential", &json!({})).await?;
         let remote = Remote::new(Address::parse(&source.url).map_err(anyhow::Error::msg)?, credential);
