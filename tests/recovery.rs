@@ -207,17 +207,18 @@ async fn a_cancel_outlives_a_restart_and_reaches_an_agent_that_was_away() {
 #[tokio::test]
 async fn an_orchestrator_that_stood_still_holds_that_against_no_agent() {
     let fleet = Fleet::without_agent(&["--lease-seconds", "6"]).await;
-    let agent = fleet.agent("first", &[]).await;
+    let relay = Relay::to(fleet.address).await;
+    let _agent = agent_behind(&relay, &fleet, &[]).await;
     let run = fleet.submit(&steps(&[&format!("echo ready; {WAIT_FOR_GO}")])).await;
     fleet.wait_for_log(&run, "ready").await;
-    // The agent stands still too, so that no heartbeat waits in the socket to save the job.
-    agent.signal(Signal::SIGSTOP);
+    // The link is cut too, so that no heartbeat waits in the socket to save the job.
+    relay.set(Mode::BadGateway);
     fleet.orchestrator.signal(Signal::SIGSTOP);
     // Not a wait for something to happen: the stop must outlast the lease.
     tokio::time::sleep(std::time::Duration::from_secs(7)).await;
     fleet.orchestrator.signal(Signal::SIGCONT);
     fleet.wait_for_agent("first", AgentStatus::Offline).await;
-    agent.signal(Signal::SIGCONT);
+    relay.set(Mode::Forward);
     fleet.open_gate("go");
     assert_eq!(fleet.finish(&run).await.status, Status::Success);
 }
