@@ -5,8 +5,6 @@ use towline_protocol::AgentStatus;
 
 use crate::kit::*;
 
-const WAIT_FOR_GO: &str = "until [ -e $OUT/go ]; do sleep 0.02; done";
-
 async fn agent_behind(relay: &Relay, fleet: &Fleet, flags: &[&str]) -> Process {
     Fleet::connected(fleet.agent_command("first").args(flags).env("TOWLINE_URL", &relay.url)).await
 }
@@ -146,10 +144,12 @@ async fn an_agent_may_start_first_and_outlasts_a_proxy_that_answers_502() {
 
 #[tokio::test]
 async fn a_link_cut_at_any_message_runs_the_job_once() {
-    for lost_message in ["job.dispatch", "journal.ack", "\"seq\":1,", "\"complete\":true"] {
+    let on_socket = ["job.dispatch", "journal.ack", "\"seq\":1,", "\"complete\":true"].map(|it| ("websocket", it));
+    let polling = ["\"attemptKey\"", "\"cancel\":false", "\"complete\":true"].map(|it| ("poll", it));
+    for (transport, lost_message) in on_socket.into_iter().chain(polling) {
         let fleet = Fleet::without_agent(&[]).await;
         let relay = Relay::to(fleet.address).await;
-        let _first = agent_behind(&relay, &fleet, &[]).await;
+        let _first = agent_behind(&relay, &fleet, &["--transport", transport]).await;
         relay.set(Mode::CutAt(lost_message));
         let run = fleet.submit(&steps(&["echo ran >>$OUT/count; echo once"])).await;
         relay.wait_until_cut().await;
@@ -161,6 +161,20 @@ async fn a_link_cut_at_any_message_runs_the_job_once() {
         let found = (run.status, fleet.read_out("count"), fleet.log(&run).await);
         assert_eq!(found, (Status::Success, "ran\n".into(), "once\n".into()), "cut at {lost_message}");
     }
+}
+
+#[tokio::test]
+async fn a_job_whose_agent_dies_just_before_its_first_step_is_queued_again() {
+    let fleet = Fleet::without_agent(&[]).await;
+    let relay = Relay::to(fleet.address).await;
+    let mut agent = agent_behind(&relay, &fleet, &[]).await;
+    relay.set(Mode::CutAt("\"seq\":1,"));
+    let run = fleet.submit(&steps(&["echo ran >>$OUT/count"])).await;
+    fleet.wait_for_job(&run, Status::Recovering).await;
+    agent.kill();
+    let _agent = fleet.agent("first", &[]).await;
+    let run = fleet.finish(&run).await;
+    assert_eq!((run.status, run.jobs[0].attempt, fleet.read_out("count").as_str()), (Status::Success, 2, "ran\n"));
 }
 
 #[tokio::test]

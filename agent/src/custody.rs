@@ -1,4 +1,4 @@
-//! What another process of this agent needs to take a job over: a file for each attempt that has reached its runner.
+//! What another process of this agent needs to take a job over: a file for each attempt that has a runner.
 //!
 //! The dispatch has secrets and credentials, so it is encrypted. Only the runner's memory keeps the key.
 
@@ -10,9 +10,9 @@ use std::{
     time::SystemTime,
 };
 
-use anyhow::{Context, anyhow};
-use ring::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
+use anyhow::Context;
 use serde::{Deserialize, Serialize};
+use towline_archive::cipher;
 use towline_protocol::{AttemptId, Secret, journal::JobReport, session::Dispatch};
 
 use crate::sandbox::Whereabouts;
@@ -53,14 +53,24 @@ impl Custody {
         }
     }
 
-    /// Returns the key.
+    /// Until `begin`, the file has only the id of this boot. After a power cut it may have that again, though steps
+    /// have run.
+    pub(crate) fn note_unstarted(&self) -> io::Result<()> {
+        self.append(&boot_id()?)
+    }
+
+    pub(crate) fn is_unstarted(&self) -> bool {
+        let noted = fs::read(&self.0).ok().and_then(|text| serde_json::from_slice::<String>(&text).ok());
+        noted.is_some_and(|noted| boot_id().is_ok_and(|boot| boot == noted))
+    }
+
+    /// Before the runner gets its job. Returns the key.
     pub(crate) fn begin(&self, dispatch: &Dispatch, sandbox: Whereabouts, began: SystemTime) -> anyhow::Result<Secret> {
-        let (mut key, mut text) = ([0; 32], serde_json::to_vec(dispatch)?);
-        getrandom::fill(&mut key).map_err(|error| anyhow!("{error}"))?;
-        let (cipher, nonce) = cipher(&key)?;
-        cipher.seal_in_place_append_tag(nonce, Aad::empty(), &mut text).ok().context("it cannot be encrypted")?;
+        let mut text = Vec::new();
+        let key = cipher::encrypt(&serde_json::to_vec(dispatch)?[..], &mut text)?;
+        fs::remove_file(&self.0)?;
         self.append(&Record { sandbox, began, sealed_dispatch: hex::encode(text) })?;
-        Ok(Secret::new(hex::encode(key)))
+        Ok(key)
     }
 
     pub(crate) fn note_ending(&self, outcome: &JobReport, entries: u64) -> io::Result<()> {
@@ -92,14 +102,29 @@ impl Custody {
 
 impl Record {
     pub(crate) fn dispatch(&self, key: &Secret) -> anyhow::Result<Dispatch> {
-        let ((cipher, nonce), mut text) = (cipher(&hex::decode(key.expose())?)?, hex::decode(&self.sealed_dispatch)?);
-        let json = cipher.open_in_place(nonce, Aad::empty(), &mut text).ok().context("its runner has another key")?;
-        Ok(serde_json::from_slice(json)?)
+        let mut json = Vec::new();
+        cipher::decrypt(&hex::decode(&self.sealed_dispatch)?[..], &mut json, key)
+            .context("its runner has another key")?;
+        Ok(serde_json::from_slice(&json)?)
     }
 }
 
-/// A key encrypts one text, so its nonce can be fixed.
-fn cipher(key: &[u8]) -> anyhow::Result<(LessSafeKey, Nonce)> {
-    let key = UnboundKey::new(&CHACHA20_POLY1305, key).ok().context("its runner has no key")?;
-    Ok((LessSafeKey::new(key), Nonce::assume_unique_for_key([0; NONCE_LEN])))
+fn boot_id() -> io::Result<String> {
+    fs::read_to_string("/proc/sys/kernel/random/boot_id")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_note_of_this_boot_shows_that_a_job_has_not_begun() {
+        let folder = tempfile::tempdir().unwrap();
+        let custody = Custody(folder.path().join("file"));
+        assert!(!custody.is_unstarted());
+        custody.note_unstarted().unwrap();
+        assert!(custody.is_unstarted() && custody.record().is_none());
+        fs::write(&custody.0, "\"an earlier boot\"\n").unwrap();
+        assert!(!custody.is_unstarted());
+    }
 }

@@ -65,9 +65,7 @@ fn read_or_make_key(file: &mut File) -> io::Result<Secret> {
     let mut key = String::new();
     file.read_to_string(&mut key)?;
     if key.trim().is_empty() {
-        let mut bytes = [0; 32];
-        getrandom::fill(&mut bytes).map_err(|error| io::Error::other(error.to_string()))?;
-        key = hex::encode(bytes);
+        towline_archive::cipher::new_key()?.expose().clone_into(&mut key);
         writeln!(file, "{key}")?;
     }
     Ok(Secret::new(key.trim()))

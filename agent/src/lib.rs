@@ -12,6 +12,9 @@ mod journal;
 mod roster;
 mod sandbox;
 mod session;
+#[cfg(feature = "simulation")]
+pub mod simulation;
+mod tasks;
 
 use std::{
     net::SocketAddr,

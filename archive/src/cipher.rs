@@ -11,18 +11,23 @@ use crate::invalid;
 
 const CHUNK_BYTES: usize = 64 * 1024;
 
-/// Returns the key that it has made.
-pub(crate) fn encrypt(source: impl Read, target: impl Write) -> io::Result<Secret> {
+/// 32 random bytes, in hexadecimal.
+pub fn new_key() -> io::Result<Secret> {
     let mut bytes = [0; 32];
     getrandom::fill(&mut bytes).map_err(|error| io::Error::other(error.to_string()))?;
-    let key = Secret::new(hex::encode(bytes));
+    Ok(Secret::new(hex::encode(bytes)))
+}
+
+/// Returns the key that it has made.
+pub fn encrypt(source: impl Read, target: impl Write) -> io::Result<Secret> {
+    let key = new_key()?;
     transform(source, target, &key, CHUNK_BYTES, |key, nonce, chunk| {
         key.seal_in_place_append_tag(nonce, Aad::empty(), chunk).ok()
     })?;
     Ok(key)
 }
 
-pub(crate) fn decrypt(source: impl Read, target: impl Write, key: &Secret) -> io::Result<()> {
+pub fn decrypt(source: impl Read, target: impl Write, key: &Secret) -> io::Result<()> {
     transform(source, target, key, CHUNK_BYTES + MAX_TAG_LEN, |key, nonce, chunk| {
         let length = key.open_in_place(nonce, Aad::empty(), chunk).ok()?.len();
         chunk.truncate(length);

@@ -1,7 +1,7 @@
 //! Caches, artifacts and overlays as gzipped tar files, written and read as streams.
 
 mod checksum;
-mod cipher;
+pub mod cipher;
 pub mod overlay;
 mod pack;
 mod unpack;

@@ -19,6 +19,8 @@ mod repo;
 mod scheduler;
 mod server;
 mod session;
+#[cfg(feature = "simulation")]
+pub mod simulation;
 mod store;
 mod stream;
 mod task;
@@ -30,6 +32,7 @@ use std::{
     fs::{DirBuilder, File, TryLockError},
     io,
     net::{Ipv4Addr, Ipv6Addr, SocketAddr},
+    num::NonZeroU32,
     os::unix::fs::{DirBuilderExt, MetadataExt},
     path::{Path, PathBuf},
     sync::{Arc, atomic::AtomicBool},
@@ -53,7 +56,11 @@ pub use crate::{
     store::{CopyError, DATABASE_FILE, back_up, copy_database},
     traces::Collector,
 };
-use crate::{cluster::Cluster, listener::Tls, store::Member};
+use crate::{
+    cluster::Cluster,
+    listener::{Tls, rates::Rates},
+    store::Member,
+};
 
 /// How long a shutdown waits for requests and sessions. What it cuts off is resumed by its sender.
 const SHUTDOWN_PATIENCE: Duration = Duration::from_secs(3);
@@ -73,6 +80,8 @@ pub struct Config {
     pub default_retry: Option<Retry>,
     /// Of agents that pull.
     pub max_held_requests: u32,
+    /// A second, for each token.
+    pub max_request_rate: Option<NonZeroU32>,
     pub admin_token: Option<Secret>,
     /// Encrypts secrets. Without it a key is made and kept in the data folder.
     pub secrets_key: Option<Secret>,
@@ -136,6 +145,7 @@ struct Shared {
     leases: Leases,
     cluster: Cluster,
     held_requests: Semaphore,
+    rates: Rates,
     /// The store has failed an agent since the reaper last looked, so leases could not be renewed.
     store_failed: AtomicBool,
     own_token_hash: String,
@@ -161,12 +171,7 @@ impl Orchestrator {
         let shared = Arc::new(Shared::open(config, address, &data_lock, &own_token).await?);
         let new_admin_token = shared.store.ensure_admin_token(admin_token.as_ref(), now()).await?;
 
-        let own = shared.clone();
-        shared.spawn_until_shutdown(cluster::take_part(shared.clone(), move |tasks| lead(&own, is_lasting, tasks)));
-        shared.spawn_until_shutdown(scheduler::dispatch(shared.clone()));
-        if is_lasting {
-            shared.spawn_until_shutdown(housekeeping::prune_mirrors(shared.clone()));
-        }
+        shared.start_work(is_lasting);
         let router = server::router(shared.clone());
         for (listener, tls) in plain.map(|plain| (plain, None)).into_iter().chain([(listener, tls)]) {
             shared.spawn_until_shutdown(listener::serve(shared.clone(), listener, tls, router.clone()));
@@ -245,11 +250,21 @@ impl Shared {
             leases: config.leases,
             cluster: Cluster::new(own),
             held_requests: Semaphore::new(config.max_held_requests as usize),
+            rates: Rates::new(config.max_request_rate),
             store_failed: AtomicBool::new(false),
             own_token_hash: credentials::hash(own_token.expose()),
             shutdown: CancellationToken::new(),
             tasks: TaskTracker::new(),
         })
+    }
+
+    fn start_work(self: &Arc<Self>, is_lasting: bool) {
+        let own = self.clone();
+        self.spawn_until_shutdown(cluster::take_part(self.clone(), move |tasks| lead(&own, is_lasting, tasks)));
+        self.spawn_until_shutdown(scheduler::dispatch(self.clone()));
+        if is_lasting {
+            self.spawn_until_shutdown(housekeeping::prune_mirrors(self.clone()));
+        }
     }
 
     fn spawn_until_shutdown(&self, task: impl Future<Output = ()> + Send + 'static) {
@@ -316,5 +331,9 @@ fn url_of(scheme: &str, address: SocketAddr) -> String {
 }
 
 fn now() -> Timestamp {
+    #[cfg(feature = "simulation")]
+    if let Some(world) = simulation::world() {
+        return world.now();
+    }
     SystemTime::now().into()
 }

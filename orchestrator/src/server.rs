@@ -13,7 +13,9 @@ use axum::{
 use crate::{
     Shared,
     api::{self, App, input::MAX_BODY_BYTES, problem::Problem},
-    dashboard, launcher, mcp,
+    dashboard, launcher,
+    listener::rates,
+    mcp,
 };
 
 const HEADERS: [(&str, &str); 4] = [
@@ -41,6 +43,7 @@ pub(crate) fn router(shared: Arc<Shared>) -> Router {
         .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
         .layer(middleware::from_fn_with_state(shared.clone(), finish_changes))
         .layer(middleware::from_fn_with_state(shared.clone(), refuse_without_database))
+        .layer(middleware::from_fn_with_state(shared.clone(), rates::limit))
         .layer(middleware::from_fn_with_state(shared.clone(), dashboard::dress_problems))
         .layer(middleware::map_response(add_headers))
         .with_state(shared.clone());

@@ -14,7 +14,6 @@ use towline_protocol::Secret;
 use crate::{Config, Database, blobs::Blobs, credentials, store};
 
 const KEY_FILE: &str = "secrets.key";
-const KEY_BYTES: usize = 32;
 /// The first byte of a sealed value. The nonce follows, and then the ChaCha20-Poly1305 text with its tag.
 const FORMAT: u8 = 1;
 
@@ -65,9 +64,7 @@ impl Vault {
 }
 
 fn new_key() -> io::Result<String> {
-    let mut bytes = [0; KEY_BYTES];
-    getrandom::fill(&mut bytes).map_err(|error| io::Error::other(error.to_string()))?;
-    Ok(hex::encode(bytes))
+    Ok(towline_archive::cipher::new_key()?.expose().to_owned())
 }
 
 /// In the blob store, where all orchestrators find it, and which is still apart from the database.

@@ -75,6 +75,9 @@ pub struct JobReport {
     pub rules: Vec<RuleResult>,
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub outputs: BTreeMap<String, String>,
+    /// With `agent_lost`: the agent knows that no step has started, so the job can be queued again.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub unstarted: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, utoipa::ToSchema)]
@@ -170,7 +173,7 @@ impl JobReport {
     }
 
     const fn new(status: Status, exit_reason: Option<ExitReason>, error: Option<String>) -> Self {
-        Self { status, exit_reason, error, rules: Vec::new(), outputs: BTreeMap::new() }
+        Self { status, exit_reason, error, rules: Vec::new(), outputs: BTreeMap::new(), unstarted: false }
     }
 }
 

@@ -73,6 +73,9 @@ pub(crate) struct OrchestratorArgs {
     /// How many requests of agents that pull may be waiting
     #[arg(long, default_value_t = 10_000, value_name = "N")]
     max_held_requests: u32,
+    /// Requests a second for each token, and a twentieth of that for each address without one; 0 for no limit
+    #[arg(long, default_value_t = 2_000, value_name = "N")]
+    max_request_rate: u32,
     /// Serve TLS with this chain of certificates, in PEM; it is read again when it changes
     #[arg(long, value_name = "FILE", value_parser = folder)]
     tls_cert: Option<PathBuf>,
@@ -229,6 +232,7 @@ impl OrchestratorArgs {
                 delay_seconds: 0.0,
             }),
             max_held_requests: self.max_held_requests,
+            max_request_rate: self.max_request_rate.try_into().ok(),
             admin_token: given(self.admin_token),
             secrets_key: given(self.secrets_key),
             housekeeping: Housekeeping {

@@ -114,6 +114,7 @@ async fn start_orchestrator(data: &Path, profiles: Option<PathBuf>) -> Result<Or
         leases: Leases { default: LEASE, bounds: LEASE..=LEASE },
         default_retry: None,
         max_held_requests: 0,
+        max_request_rate: None,
         admin_token: None,
         secrets_key: None,
         public_url: None,

@@ -6,8 +6,6 @@ use std::fs;
 
 use crate::kit::*;
 
-const WAIT_FOR_GO: &str = "until [ -e $OUT/go ]; do sleep 0.02; done";
-
 /// Kills the agent again and again in the middle of a log, which `stop` then brings to its end.
 async fn kills_lose_and_double_no_line(keys: Value, stop: impl Fn(&Fleet, &Run)) {
     let (fleet, mut agent) = Fleet::start().await;

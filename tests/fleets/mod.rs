@@ -11,8 +11,6 @@ use reqwest::{Method, RequestBuilder};
 
 use crate::kit::*;
 
-const WAIT_FOR_GO: &str = "until [ -e $OUT/go ]; do sleep 0.02; done";
-
 impl Fleet {
     fn pull(&self, method: Method, route: &str) -> RequestBuilder {
         self.request_as(&self.agent_token, method, &format!("pull/{route}"))

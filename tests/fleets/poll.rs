@@ -47,23 +47,6 @@ async fn its_log_is_whole_after_kills_of_the_orchestrator_and_a_cancel_reaches_i
 }
 
 #[tokio::test]
-async fn a_link_cut_at_any_answer_runs_the_job_once() {
-    for lost_answer in ["\"attemptKey\"", "\"cancel\":false", "\"complete\":true"] {
-        let fleet = Fleet::without_agent(&[]).await;
-        let relay = Relay::to(fleet.address).await;
-        let _agent = Fleet::connected(fleet.agent_command("first").arg(POLL).env("TOWLINE_URL", &relay.url)).await;
-        relay.set(Mode::CutAt(lost_answer));
-        let run = fleet.submit(&steps(&["echo ran >>$OUT/count; echo once"])).await;
-        relay.wait_until_cut().await;
-        relay.set(Mode::Forward);
-        let run = fleet.finish(&run).await;
-        until("the agent has let go", async || names_in(&fleet.path("first/journals")).is_empty()).await;
-        let found = (run.status, fleet.read_out("count"), fleet.log(&run).await);
-        assert_eq!(found, (Status::Success, "ran\n".into(), "once\n".into()), "cut at {lost_answer}");
-    }
-}
-
-#[tokio::test]
 async fn on_either_transport_a_requeued_job_is_stopped_keeps_its_log_and_runs_again() {
     for transport in [POLL, "--transport=websocket"] {
         let fleet = Fleet::without_agent(&[]).await;

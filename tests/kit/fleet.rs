@@ -91,7 +91,7 @@ impl Fleet {
         all_flags.extend(flags.iter().map(|&flag| flag.to_owned()));
         // A fresh connection each time: one from before a restart would fail.
         let http = reqwest::Client::builder().tls_certs_only([]).no_proxy().pool_max_idle_per_host(0).timeout(DEADLINE);
-        let orchestrator = start_orchestrator(&all_flags, &variables).await;
+        let orchestrator = start_orchestrator(towline(), &all_flags, &variables).await;
         let mut fleet = Self {
             orchestrator,
             address,
@@ -107,7 +107,13 @@ impl Fleet {
 
     pub(crate) async fn restart_orchestrator(&mut self) {
         self.orchestrator.kill();
-        self.orchestrator = start_orchestrator(&self.flags, &self.variables).await;
+        self.orchestrator = start_orchestrator(towline(), &self.flags, &self.variables).await;
+    }
+
+    /// In a mount namespace of its own, in which `script` has run.
+    pub(crate) async fn restart_orchestrator_with_mounts(&mut self, script: &str) {
+        self.orchestrator.kill();
+        self.orchestrator = start_orchestrator(self.with_mounts(script), &self.flags, &self.variables).await;
     }
 
     /// From its next start on.
@@ -169,10 +175,14 @@ impl Fleet {
     /// An agent in a mount namespace of its own, in which `script` has run.
     pub(crate) fn agent_command_with_mounts(&self, name: &str, script: &str) -> Command {
         fs::create_dir_all(self.path(name)).unwrap();
+        self.as_agent(self.with_mounts(script), name)
+    }
+
+    fn with_mounts(&self, script: &str) -> Command {
         let mut unshare = towline_at("unshare".as_ref());
         unshare.args(["--mount", "sh", "-ec", &format!("{script}; exec \"$@\""), "-", env!("CARGO_BIN_EXE_towline")]);
         unshare.current_dir(self.folder.path());
-        self.as_agent(unshare, name)
+        unshare
     }
 
     pub(crate) async fn agent_metric(&self, health: SocketAddr, name: &str) -> u64 {
@@ -326,9 +336,9 @@ pub(crate) async fn new_postgres_database() -> String {
     format!("{server}/{name}")
 }
 
-async fn start_orchestrator(flags: &[String], variables: &[(String, String)]) -> Process {
+async fn start_orchestrator(mut towline: Command, flags: &[String], variables: &[(String, String)]) -> Process {
     let orchestrator = Process::start(
-        towline().arg("orchestrator").args(flags).envs(variables.to_vec()).env("TOWLINE_ADMIN_TOKEN", ADMIN_TOKEN),
+        towline.arg("orchestrator").args(flags).envs(variables.to_vec()).env("TOWLINE_ADMIN_TOKEN", ADMIN_TOKEN),
     );
     orchestrator.wait_for("listening on").await;
     orchestrator

@@ -19,6 +19,7 @@ use crate::{
     custody::{Custody, Record},
     journal::Journal,
     sandbox::{Link, Sandbox},
+    tasks,
 };
 
 /// For a runner that is frozen, or a Docker engine that is away.
@@ -29,7 +30,7 @@ pub(crate) struct Orphan {
     journal: Journal,
     /// Where its runner may still be at work.
     record: Option<Record>,
-    /// Where its runner had finished.
+    /// Where its runner had finished, or had not begun.
     outcome: Option<JobReport>,
 }
 
@@ -37,7 +38,10 @@ impl Orphan {
     pub(crate) fn of(journal: Journal, custody: &Path) -> Self {
         let (attempt, is_open) = (journal.attempt(), !journal.has_final_status());
         let custody = Custody::of(custody, attempt.ids.attempt_id);
-        let outcome = custody.outcome(attempt.progress().written.seq).filter(|_| is_open);
+        let unstarted =
+            || JobReport { unstarted: true, ..JobReport::failed(ExitReason::AgentLost, "the agent was restarted") };
+        let outcome = custody.outcome(attempt.progress().written.seq);
+        let outcome = outcome.or_else(|| custody.is_unstarted().then(unstarted)).filter(|_| is_open);
         Self { record: custody.record().filter(|_| is_open && outcome.is_none()), outcome, journal }
     }
 
@@ -50,10 +54,10 @@ impl Orphan {
         let Self { journal, record, outcome } = self;
         if let Some(record) = record {
             shared.roster.take_slot(journal.attempt().clone());
-            tokio::spawn(go_on(shared.clone(), journal, record));
+            tasks::spawn(go_on(shared.clone(), journal, record));
         } else {
             shared.roster.adopt(journal.attempt().clone());
-            tokio::spawn(report(shared.clone(), journal, outcome, None));
+            tasks::spawn(report(shared.clone(), journal, outcome, None));
         }
     }
 }

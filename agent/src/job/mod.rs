@@ -30,6 +30,7 @@ use crate::{Shared, custody::Custody, journal::Journal, sandbox::Sandbox};
 const DEFAULT_SETUP_TIMEOUT: Duration = Duration::from_secs(30 * 60);
 /// For a dispatch that names none.
 const DEFAULT_LEASE_MS: u64 = 120_000;
+const NO_CUSTODY: &str = "cannot note the job in the data folder";
 /// Of the agent's own variables, a coding agent gets these.
 const TELEMETRY: [&str; 7] = [
     "CLAUDE_CODE_ENABLE_TELEMETRY",
@@ -109,6 +110,7 @@ impl Job<'_> {
             outcome = self.interruption(Some(setup_limit)) => return Err(outcome),
         };
 
+        self.custody().note_unstarted().context(NO_CUSTODY).map_err(setup_failed)?;
         let running = self.journal.append(Report::Job(JobReport::RUNNING)).await;
         let link = tokio::select! {
             link = sandbox.execute() => link.map_err(setup_failed)?,
@@ -122,7 +124,7 @@ impl Job<'_> {
             return Err(self.stopped(stop));
         }
         self.began += asked.elapsed();
-        let survival = self.take_into_custody(sandbox).context("cannot note the job in the data folder");
+        let survival = self.take_into_custody(sandbox).context(NO_CUSTODY);
         let execution = self.execution(sandbox, survival.map_err(setup_failed)?);
         Ok(conversation::hold(&self, sandbox, link, Some(execution)).await)
     }
@@ -133,6 +135,7 @@ impl Job<'_> {
 
     fn take_into_custody(&self, sandbox: &dyn Sandbox) -> anyhow::Result<Option<Survival>> {
         if self.shared.sandboxes.end_with_agent {
+            self.custody().release();
             return Ok(None);
         }
         let key =

@@ -16,7 +16,6 @@ use std::{
 
 use tokio::{
     sync::{Mutex, watch},
-    task::spawn_blocking,
     time::{Instant, sleep, timeout},
 };
 use towline_protocol::{
@@ -25,7 +24,10 @@ use towline_protocol::{
 };
 
 pub(crate) use self::recovery::recover;
-use crate::attempt::{Attempt, Position, Progress};
+use crate::{
+    attempt::{Attempt, Position, Progress},
+    tasks::on_disk,
+};
 
 /// Names the format.
 const SUFFIX: &str = ".v1.jsonl";
@@ -112,11 +114,11 @@ impl Journal {
             }
             let (attempt, report, turn) =
                 (self.attempt.clone(), report.clone(), self.writing.clone().lock_owned().await);
-            let written = spawn_blocking(move || {
+            let written = on_disk(move || {
                 let _turn = turn;
                 write(&attempt, &report, timestamp, event)
             });
-            let error = match written.await.unwrap_or_else(|error| Err(error.into())) {
+            let error = match written.await {
                 Ok(seq) => return seq,
                 Err(error) => error,
             };
@@ -136,9 +138,7 @@ impl Journal {
         let complete = || self.attempt.wait_until(|progress| progress.complete);
         if timeout(SYNC_DELAY, complete()).await.is_err() {
             let (file, folder) = (self.attempt.journal.clone(), self.path.with_file_name(""));
-            if let Ok(Err(error)) =
-                spawn_blocking(move || file.sync_all().and_then(|()| File::open(folder)?.sync_all())).await
-            {
+            if let Err(error) = on_disk(move || file.sync_all().and_then(|()| File::open(folder)?.sync_all())).await {
                 tracing::warn!("cannot sync `{}`: {error}", self.path.display());
             }
             complete().await;
@@ -175,7 +175,7 @@ fn advance(progress: &mut Progress, report: &Report, event: Option<u64>, bytes: 
 pub(crate) async fn read(attempt: &Attempt, mut from: Position) -> io::Result<Vec<Line>> {
     let (file, written) = (attempt.journal.clone(), attempt.progress().written.offset);
     let enough = written.min(from.offset + MAX_CHUNK_BYTES as u64);
-    spawn_blocking(move || {
+    on_disk(move || {
         let mut reader = BufReader::with_capacity(64 * 1024, ReadAt { file: &file, offset: from.offset });
         let mut lines = Vec::new();
         while from.offset < enough {
@@ -188,7 +188,7 @@ pub(crate) async fn read(attempt: &Attempt, mut from: Position) -> io::Result<Ve
         }
         Ok(lines)
     })
-    .await?
+    .await
 }
 
 /// Reads without the file's own position, which a read of an ended session may still be using.

@@ -11,22 +11,22 @@ use anyhow::Context;
 use towline_protocol::{journal::Entry, session::MAX_AGENT_FRAME_BYTES};
 
 use super::{EVENT_FIELD, Journal, SUFFIX, advance};
-use crate::attempt::{Attempt, Progress};
+use crate::{
+    attempt::{Attempt, Progress},
+    tasks::on_disk,
+};
 
+/// The oldest first.
 pub(crate) async fn recover(folder: PathBuf, max_backlog_bytes: u64) -> anyhow::Result<Vec<Journal>> {
-    tokio::task::spawn_blocking(move || {
-        let mut journals = Vec::new();
-        for entry in fs::read_dir(&folder).with_context(|| format!("cannot read `{}`", folder.display()))? {
-            let path = entry?.path();
-            if path.to_string_lossy().ends_with(SUFFIX) {
-                journals.extend(
-                    reopen(&path, max_backlog_bytes).with_context(|| format!("cannot read `{}`", path.display()))?,
-                );
-            }
-        }
-        Ok(journals)
-    })
-    .await?
+    let unreadable = |path: &Path| format!("cannot read `{}`", path.display());
+    let entries = fs::read_dir(&folder).and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect());
+    let (mut paths, mut journals): (Vec<_>, _) = (entries.with_context(|| unreadable(&folder))?, Vec::new());
+    paths.sort();
+    for path in paths.into_iter().filter(|path| path.to_string_lossy().ends_with(SUFFIX)) {
+        let context = unreadable(&path);
+        journals.extend(on_disk(move || reopen(&path, max_backlog_bytes)).await.context(context)?);
+    }
+    Ok(journals)
 }
 
 /// Keeps the whole entries from the first on, and cuts off what a crash left after them.

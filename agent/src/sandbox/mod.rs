@@ -164,6 +164,10 @@ impl Sandboxes {
     }
 
     pub(crate) fn for_job(&self, dispatch: &Dispatch) -> Box<dyn Sandbox> {
+        #[cfg(feature = "simulation")]
+        if let Some(sandbox) = crate::simulation::sandbox(dispatch.attempt.attempt_id) {
+            return sandbox;
+        }
         let folder = self.folder_of(dispatch);
         let default_container = || {
             let of_label = self
@@ -188,6 +192,10 @@ impl Sandboxes {
     }
 
     pub(crate) fn find(&self, ids: AttemptRef, whereabouts: &Whereabouts) -> Box<dyn Sandbox> {
+        #[cfg(feature = "simulation")]
+        if let Some(sandbox) = crate::simulation::sandbox(ids.attempt_id) {
+            return sandbox;
+        }
         let folder = self.folders.of(ids.attempt_id);
         match *whereabouts {
             Whereabouts::Process { kind, grace, runner } => {
@@ -202,6 +210,10 @@ impl Sandboxes {
 
     /// Removes the containers, processes and folders that an earlier process of this agent left, and no others.
     pub(crate) async fn sweep(&self, spared: &[AttemptId]) {
+        #[cfg(feature = "simulation")]
+        if let Some(machine) = crate::simulation::machine() {
+            return machine.remove_sandboxes(&|attempt| !spared.contains(&attempt));
+        }
         self.worktrees.set_timers();
         let mut kept = self.engine.sweep(&self.folders, spared).await.unwrap_or_else(|error| {
             tracing::warn!("cannot look for containers that were left behind: {error:#}");

@@ -17,8 +17,9 @@ use towline_protocol::{
     session::{AgentMessage, Dispatch, PROTOCOL_VERSION, Registration},
 };
 
-use self::{backoff::Backoff, poll::Poller, socket::Socket};
-use crate::{Shared, job, journal::Journal};
+pub(crate) use self::socket::Socket;
+use self::{backoff::Backoff, poll::Poller};
+use crate::{Shared, job, journal::Journal, tasks};
 
 const REGISTER_TIMEOUT: Duration = Duration::from_secs(20);
 const CLOSE_TIMEOUT: Duration = Duration::from_millis(500);
@@ -29,7 +30,7 @@ const CLOSE_TIMEOUT: Duration = Duration::from_millis(500);
 struct Refused(String);
 
 enum Link {
-    Socket(Box<Socket>),
+    Socket(Socket),
     Poll(Poller),
 }
 
@@ -49,7 +50,7 @@ pub(crate) async fn keep_connected(shared: &Arc<Shared>, finished: impl Future<O
                 last_complaint.clear();
                 shared.roster.set_connected(true);
                 let result = match link {
-                    Link::Socket(socket) => socket::hold(shared, *socket, heartbeat, finished.as_mut()).await,
+                    Link::Socket(socket) => socket::hold(shared, socket, heartbeat, finished.as_mut()).await,
                     Link::Poll(poller) => poller.hold(shared, finished.as_mut()).await,
                 };
                 shared.roster.set_connected(false);
@@ -79,7 +80,7 @@ pub(crate) async fn keep_connected(shared: &Arc<Shared>, finished: impl Future<O
 async fn register(shared: &Shared) -> anyhow::Result<(Link, Duration)> {
     let registered = async {
         match shared.config.transport {
-            Transport::Websocket => socket::register(shared).await.map(|(it, beat)| (Link::Socket(it.into()), beat)),
+            Transport::Websocket => socket::register(shared).await.map(|(it, beat)| (Link::Socket(it), beat)),
             _ => Poller::register(shared).await.map(|(it, beat)| (Link::Poll(it), beat)),
         }
     };
@@ -125,7 +126,7 @@ fn take(shared: &Arc<Shared>, dispatch: Dispatch) -> AgentMessage {
     match Journal::create(&shared.data.journals(), dispatch.attempt, shared.config.max_backlog_bytes) {
         Ok(journal) => {
             shared.roster.take_slot(journal.attempt().clone());
-            tokio::spawn(job::run(shared.clone(), dispatch, journal));
+            tasks::spawn(job::run(shared.clone(), dispatch, journal));
             AgentMessage::JobAck { attempt_id }
         }
         Err(error) => {

@@ -1,9 +1,10 @@
 //! Chooses which journal entries to send next on one connection: each journal from behind its cursor,
 //! the journals in turn, and no more than a window ahead of the acknowledgements.
 
-use std::{collections::VecDeque, future::pending, io, sync::Arc, time::Instant};
+use std::{collections::VecDeque, future::pending, io, sync::Arc};
 
 use futures_util::future::select_all;
+use tokio::time::Instant;
 
 use super::window::Window;
 use crate::{

@@ -3,11 +3,8 @@
 use std::{convert::Infallible, pin::Pin, sync::Arc, time::Duration};
 
 use anyhow::{Context, anyhow, bail, ensure};
-use futures_util::{
-    SinkExt, StreamExt,
-    stream::{SplitSink, SplitStream},
-};
-use reqwest::{Method, StatusCode, Upgraded, header};
+use futures_util::{SinkExt, StreamExt, stream::BoxStream};
+use reqwest::{Method, StatusCode, header};
 use tokio::{
     sync::mpsc,
     time::{Instant, MissedTickBehavior, timeout},
@@ -15,7 +12,7 @@ use tokio::{
 use tokio_tungstenite::{
     WebSocketStream,
     tungstenite::{
-        Message,
+        Error, Message,
         handshake::client::generate_key,
         protocol::{Role, WebSocketConfig},
     },
@@ -29,14 +26,19 @@ use crate::{Shared, roster::State};
 const MAX_WAITING_ANSWERS: usize = 64;
 const HEARTBEAT_MS_RANGE: (u64, u64) = (50, 600_000);
 
-pub(super) type Socket = WebSocketStream<Upgraded>;
-type Sink = SplitSink<Socket, Message>;
+type Sink = Pin<Box<dyn futures_util::Sink<Message, Error = Error> + Send>>;
+type Source = BoxStream<'static, Result<Message, Error>>;
+
+pub(crate) struct Socket {
+    pub(crate) sink: Sink,
+    pub(crate) source: Source,
+}
 
 /// Returns the interval of heartbeats. Each attempt's cursor is then the orchestrator's.
 pub(super) async fn register(shared: &Shared) -> anyhow::Result<(Socket, Duration)> {
     let mut socket = open(shared).await?;
-    send(&mut socket, &AgentMessage::Register(registration(shared))).await?;
-    while let Some(message) = socket.next().await.transpose()? {
+    send(&mut socket.sink, &AgentMessage::Register(registration(shared))).await?;
+    while let Some(message) = socket.source.next().await.transpose()? {
         let Message::Text(text) = message else { continue };
         match serde_json::from_str(&text)? {
             OrchestratorMessage::RegisterAck { heartbeat_ms, cursors, .. } => {
@@ -57,6 +59,10 @@ pub(super) async fn register(shared: &Shared) -> anyhow::Result<(Socket, Duratio
 
 /// By the HTTP client, which knows of proxies and certificates.
 async fn open(shared: &Shared) -> anyhow::Result<Socket> {
+    #[cfg(feature = "simulation")]
+    if let Some(machine) = crate::simulation::machine() {
+        return crate::simulation::connect(&*machine);
+    }
     let request = shared.http.request(Method::GET, &["agents", "connect"]);
     let request = request.header(header::CONNECTION, "Upgrade").header(header::UPGRADE, "websocket");
     let request = request.header(header::SEC_WEBSOCKET_VERSION, "13").header(header::SEC_WEBSOCKET_KEY, generate_key());
@@ -71,17 +77,18 @@ async fn open(shared: &Shared) -> anyhow::Result<Socket> {
     }
     let limit = Some(MAX_DISPATCH_BYTES);
     let config = WebSocketConfig::default().read_buffer_size(16 * 1024).max_frame_size(limit).max_message_size(limit);
-    Ok(WebSocketStream::from_raw_socket(response.upgrade().await?, Role::Client, Some(config)).await)
+    let (sink, source) =
+        WebSocketStream::from_raw_socket(response.upgrade().await?, Role::Client, Some(config)).await.split();
+    Ok(Socket { sink: Box::pin(sink), source: source.boxed() })
 }
 
 /// An error is why the session broke before `finished`.
 pub(super) async fn hold(
     shared: &Arc<Shared>,
-    socket: Socket,
+    Socket { mut sink, source }: Socket,
     heartbeat: Duration,
     finished: Pin<&mut impl Future<Output = ()>>,
 ) -> anyhow::Result<()> {
-    let (mut sink, source) = socket.split();
     let (answers, answers_to_send) = mpsc::channel(MAX_WAITING_ANSWERS);
     tokio::select! {
         Err(failure) = read(shared, source, answers, heartbeat * MISSED_HEARTBEATS) => return Err(failure),
@@ -94,7 +101,7 @@ pub(super) async fn hold(
 
 async fn read(
     shared: &Arc<Shared>,
-    mut source: SplitStream<Socket>,
+    mut source: Source,
     answers: mpsc::Sender<AgentMessage>,
     patience: Duration,
 ) -> anyhow::Result<Infallible> {
@@ -173,9 +180,6 @@ fn status(state: &State) -> AgentMessage {
     AgentMessage::Status { active_jobs: state.active.len() as u32, draining: state.draining, load }
 }
 
-async fn send<S>(sink: &mut S, message: &AgentMessage) -> anyhow::Result<()>
-where
-    S: futures_util::Sink<Message, Error = tokio_tungstenite::tungstenite::Error> + Unpin,
-{
+async fn send(sink: &mut Sink, message: &AgentMessage) -> anyhow::Result<()> {
     Ok(sink.send(Message::text(serde_json::to_string(message)?)).await?)
 }

@@ -2,7 +2,9 @@
 //!
 //! That keeps a fast link full. On a slow one, it keeps a heartbeat or a `job.ack` from waiting long behind logs.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
+
+use tokio::time::Instant;
 
 const SMALLEST: u64 = 64 * 1024;
 const LARGEST: u64 = 2 * 1024 * 1024;

@@ -6,6 +6,7 @@ use axum::{
     http::{Method, StatusCode},
     response::Response,
 };
+use futures_util::StreamExt;
 use towline_protocol::{
     AgentId,
     api::{Agent, Page},
@@ -42,7 +43,10 @@ pub(super) async fn connect(
         .read_buffer_size(READ_BUFFER_BYTES)
         .max_frame_size(MAX_AGENT_FRAME_BYTES)
         .max_message_size(MAX_AGENT_FRAME_BYTES);
-    Ok(upgrade.on_upgrade(|socket| shared.tasks.clone().track_future(session::serve(shared, socket, caller))))
+    Ok(upgrade.on_upgrade(|socket| {
+        let (sink, source) = socket.split();
+        shared.tasks.clone().track_future(session::serve(shared, Box::pin(sink), source.boxed(), caller))
+    }))
 }
 
 /// Give an agent no more jobs, or with DELETE give it jobs again

@@ -46,6 +46,7 @@ impl Caller {
             .ok_or_else(|| unauthorized("the session has ended; sign in again"))?;
         let mut caller = Self::of_token(shared, token_hash).await?;
         caller.endings.push(sign_out);
+        shared.rates.trust(&hash);
         Ok(Self { session: Some(Secret::new(session)), ..caller })
     }
 
@@ -56,6 +57,7 @@ impl Caller {
         } else {
             shared.store.token(&token_hash).await?.ok_or_else(|| unauthorized("the token is unknown or revoked"))?
         };
+        shared.rates.trust(&token_hash);
         Ok(Self { name, role, token_hash, session: None, endings: vec![revocation] })
     }
 
@@ -108,6 +110,11 @@ pub(super) async fn require(
         response = next.run(request) => Ok(response),
         () = caller.revoked(), if is_read => Err(unauthorized("the token was revoked")),
     }
+}
+
+/// Of the token or the session that a request shows.
+pub(crate) fn credential_hash(shared: &Shared, headers: &HeaderMap) -> Option<String> {
+    bearer_token(headers).or_else(|| cookie(headers, &cookie_name(shared))).map(credentials::hash)
 }
 
 /// A browser does not keep the cookies of two ports apart, so each orchestrator has a name of its own.

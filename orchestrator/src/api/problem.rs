@@ -60,6 +60,7 @@ impl From<store::Error> for Problem {
         tracing::warn!("the store failed a request: {}", error_chain(&error));
         match error {
             store::Error::Database(_) => Self::no_database(),
+            store::Error::Full => Self::new(StatusCode::SERVICE_UNAVAILABLE, error.to_string()),
             _ => Self::new(StatusCode::INTERNAL_SERVER_ERROR, "the store failed; the orchestrator's log says how"),
         }
     }

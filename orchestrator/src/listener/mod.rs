@@ -1,5 +1,6 @@
 //! Takes connections, with or without TLS, and bounds those that have not signed in.
 
+pub(crate) mod rates;
 mod strangers;
 mod tls;
 
@@ -41,7 +42,7 @@ pub(crate) async fn serve(shared: Arc<Shared>, listener: TcpListener, tls: Optio
     let (strangers, mut was_failing) = (Strangers::default(), false);
     loop {
         strangers.make_room().await;
-        let (stream, _) = match listener.accept().await {
+        let (stream, peer) = match listener.accept().await {
             Ok(accepted) => accepted,
             Err(error) => {
                 if !std::mem::replace(&mut was_failing, true) {
@@ -56,12 +57,12 @@ pub(crate) async fn serve(shared: Arc<Shared>, listener: TcpListener, tls: Optio
         let _ = stream.set_nodelay(true);
         let (own, tls, router, visitor) = (shared.clone(), tls.clone(), router.clone(), strangers.admit());
         shared.tasks.spawn(visitor.evicted().run_until_cancelled_owned(async move {
-            let Some(tls) = tls else { return converse(&own, stream, router, visitor).await };
+            let Some(tls) = tls else { return converse(&own, stream, router, (visitor, peer)).await };
             if let Some(Ok(Ok(stream))) =
                 own.shutdown.run_until_cancelled(timeout(PATIENCE, tls.acceptor().accept(stream))).await
             {
                 // Boxed, so that a connection without TLS needs no room for it.
-                Box::pin(converse(&own, stream, router, visitor)).await;
+                Box::pin(converse(&own, stream, router, (visitor, peer))).await;
             }
         }));
     }
@@ -71,10 +72,11 @@ async fn converse(
     shared: &Shared,
     stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
     router: Router,
-    visitor: Visitor,
+    (visitor, peer): (Visitor, SocketAddr),
 ) {
     let service = service_fn(move |mut request: Request<Incoming>| {
         request.extensions_mut().insert(visitor.clone());
+        request.extensions_mut().insert(peer.ip());
         router.clone().oneshot(request)
     });
     let mut http = http1::Builder::new();

@@ -1,7 +1,7 @@
 //! The agents that are connected to this process, and their free slots. Only hints: the store decides.
 
 use std::{
-    collections::{HashMap, hash_map::Entry},
+    collections::{BTreeMap, btree_map::Entry},
     sync::{Mutex, MutexGuard, PoisonError},
     time::Duration,
 };
@@ -22,7 +22,7 @@ const REJECTION_PAUSE: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub(crate) struct Fleet {
-    seats: Mutex<HashMap<AgentId, Seat>>,
+    seats: Mutex<BTreeMap<AgentId, Seat>>,
     pub(super) slot_freed: Notify,
 }
 
@@ -33,7 +33,7 @@ pub(crate) struct Seat {
     slots: usize,
     lease: Duration,
     /// The attempts that take up a slot, each with the time by which it must be acknowledged, until it is.
-    attempts: HashMap<AttemptId, Option<Instant>>,
+    attempts: BTreeMap<AttemptId, Option<Instant>>,
     paused_until: Option<Instant>,
     /// By an operator. Unknown until the store has been asked.
     is_drained: Option<bool>,
@@ -91,6 +91,11 @@ impl Fleet {
             }
             _ => Vec::new(),
         }
+    }
+
+    #[cfg(feature = "simulation")]
+    pub(crate) fn all_free_slots(&self) -> usize {
+        self.seats().values().map(|seat| seat.free_slots(Instant::now())).sum()
     }
 
     /// Each connects again.
@@ -170,7 +175,7 @@ impl Fleet {
         self.seats().get_mut(&connected.agent).filter(|seat| seat.session == connected.session).map(action)
     }
 
-    fn seats(&self) -> MutexGuard<'_, HashMap<AgentId, Seat>> {
+    fn seats(&self) -> MutexGuard<'_, BTreeMap<AgentId, Seat>> {
         self.seats.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

@@ -7,15 +7,13 @@ mod register;
 
 use std::{
     convert::Infallible,
+    pin::Pin,
     sync::{Arc, atomic::Ordering},
     time::Duration,
 };
 
-use axum::extract::ws::{Message, WebSocket};
-use futures_util::{
-    SinkExt, StreamExt,
-    stream::{SplitSink, SplitStream},
-};
+use axum::extract::ws::Message;
+use futures_util::{SinkExt, StreamExt, stream::BoxStream};
 use tokio::{
     sync::mpsc,
     time::{Instant, MissedTickBehavior, sleep_until, timeout},
@@ -39,8 +37,8 @@ const OUTBOX_MESSAGES: usize = 4 * MAX_SLOTS as usize;
 const FAREWELL_TIMEOUT: Duration = Duration::from_secs(1);
 const MAX_COMPLAINT_BYTES: usize = 500;
 
-type Sink = SplitSink<WebSocket, Message>;
-type Source = SplitStream<WebSocket>;
+type Sink = Pin<Box<dyn futures_util::Sink<Message, Error = axum::Error> + Send>>;
+type Source = BoxStream<'static, Result<Message, axum::Error>>;
 
 /// Why a session ends.
 #[derive(Debug, thiserror::Error)]
@@ -72,8 +70,7 @@ struct Session<'a> {
     lease: Duration,
 }
 
-pub(crate) async fn serve(shared: Arc<Shared>, socket: WebSocket, mut caller: Caller) {
-    let (mut sink, mut source) = socket.split();
+pub(crate) async fn serve(shared: Arc<Shared>, mut sink: Sink, mut source: Source, mut caller: Caller) {
     let (identity, registration) = match register::read(&mut source, &caller).await {
         Ok(registration) => registration,
         Err(end) => return say_farewell(&shared, &mut sink, &end).await,
@@ -236,7 +233,7 @@ async fn say_farewell(shared: &Shared, sink: &mut Sink, end: &End) {
         End::Store(error) => {
             shared.store_failed.store(true, Ordering::Relaxed);
             tracing::warn!("the store failed an agent's session: {}", error_chain(error));
-            end.to_string()
+            if matches!(error, store::Error::Full) { error_chain(end) } else { end.to_string() }
         }
         _ => error_chain(end),
     };

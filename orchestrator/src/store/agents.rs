@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-use sqlx::any::AnyRow;
 use towline_protocol::{
     AgentId, AgentStatus, AttemptId, EventKind, Status, Timestamp, Transport,
     api::{Agent, JobName},
@@ -12,6 +11,7 @@ use towline_protocol::{
 use super::{
     Member, Result, Store, Topic,
     column::{Fields, ids, json, sql},
+    driver::Row,
     new_id,
 };
 
@@ -90,7 +90,7 @@ impl Store {
             (transport == Transport::Websocket).then(|| self.member_id()),
             (transport != Transport::Websocket).then(|| now + lease.length)
         )
-        .fetch_one(&mut *transaction)
+        .fetch_one(&mut transaction)
         .await?;
         let connected = Connected { agent: row.field("id")?, session: row.field("session")? };
         self.commit_announcing(transaction, EventKind::AgentOnline, &[connected.agent], now).await?;
@@ -145,14 +145,14 @@ impl Store {
             };
         }
         if sql!(concat!("SELECT id FROM agents", absent!(), " LIMIT 1"), now)
-            .fetch_optional(&self.reader)
+            .fetch_optional(&self.pool)
             .await?
             .is_some()
         {
             let mut transaction = self.begin().await?;
             let gone =
                 sql!(concat!("UPDATE agents SET status = 'offline', since = $1", absent!(), " RETURNING id"), now);
-            let gone = ids(gone.fetch_all(&mut *transaction).await?)?;
+            let gone = ids(gone.fetch_all(&mut transaction).await?)?;
             self.commit_announcing(transaction, EventKind::AgentOffline, &gone, now).await?;
         }
         let stranded = sql!(
@@ -160,7 +160,7 @@ impl Store {
              JOIN attempts a ON a.id = l.attempt_id JOIN jobs j ON j.id = a.job_id
              WHERE g.status = 'offline' AND g.present_until IS NULL AND j.status = 'running'"
         );
-        for attempt in ids(stranded.fetch_all(&self.reader).await?)? {
+        for attempt in ids(stranded.fetch_all(&self.pool).await?)? {
             self.mark_recovering(attempt, now).await?;
         }
         Ok(())
@@ -174,7 +174,7 @@ impl Store {
             before,
             limit
         );
-        self.agents_of(agents.fetch_all(&self.reader).await?).await
+        self.agents_of(agents.fetch_all(&self.pool).await?).await
     }
 
     /// Those that are connected by their names, and then the others, the last to leave first.
@@ -186,13 +186,13 @@ impl Store {
             skipped,
             limit
         );
-        self.agents_of(agents.fetch_all(&self.reader).await?).await
+        self.agents_of(agents.fetch_all(&self.pool).await?).await
     }
 
     /// Tells whether there is such an agent.
     pub(crate) async fn set_drained(&self, agent: AgentId, drained: bool) -> Result<bool> {
         let update = sql!("UPDATE agents SET drained = $2 WHERE id = $1", agent, drained);
-        let exists = update.execute(&self.writer).await?.rows_affected() == 1;
+        let exists = update.execute(&self.pool).await? == 1;
         [Topic::Overview, Topic::Agent(agent)].iter().for_each(|topic| self.watchers.notify(topic));
         Ok(exists)
     }
@@ -201,17 +201,17 @@ impl Store {
     pub(crate) async fn is_drained(&self, connected: Connected) -> Result<Option<bool>> {
         let agent =
             sql!("SELECT drained FROM agents WHERE id = $1 AND session = $2", connected.agent, connected.session);
-        agent.fetch_optional(&self.reader).await?.map(|row| row.field("drained")).transpose()
+        agent.fetch_optional(&self.pool).await?.map(|row| row.field("drained")).transpose()
     }
 
     /// What the connected agents offer, each offer once.
     pub(crate) async fn offers(&self) -> Result<Vec<Offer>> {
         let offers = sql!("SELECT DISTINCT labels, any_label, status, drained FROM agents WHERE status <> 'offline'");
-        let offer = |row: &AnyRow| {
+        let offer = |row: &Row| {
             let draining = row.field::<AgentStatus>("status")? == AgentStatus::Draining || row.field("drained")?;
             Ok(Offer { labels: row.json("labels")?, any_label: row.field("any_label")?, draining })
         };
-        offers.fetch_all(&self.reader).await?.iter().map(offer).collect()
+        offers.fetch_all(&self.pool).await?.iter().map(offer).collect()
     }
 
     pub(super) async fn set_agent_status(
@@ -228,12 +228,12 @@ impl Store {
             status,
             now
         );
-        let mut gone = ids(changed.fetch_all(&mut *transaction).await?)?;
+        let mut gone = ids(changed.fetch_all(&mut transaction).await?)?;
         gone.retain(|_| status == AgentStatus::Offline);
         self.commit_announcing(transaction, EventKind::AgentOffline, &gone, now).await
     }
 
-    async fn agents_of(&self, rows: Vec<AnyRow>) -> Result<Vec<Agent>> {
+    async fn agents_of(&self, rows: Vec<Row>) -> Result<Vec<Agent>> {
         let mut agents = Vec::new();
         for row in rows {
             agents.push(self.agent_of(&row).await?);
@@ -241,14 +241,14 @@ impl Store {
         Ok(agents)
     }
 
-    async fn agent_of(&self, row: &AnyRow) -> Result<Agent> {
+    async fn agent_of(&self, row: &Row) -> Result<Agent> {
         let (id, drained) = (row.field::<AgentId>("id")?, row.field("drained")?);
         let held = sql!(
             "SELECT j.id, j.name, j.status, r.number FROM leases l JOIN attempts a ON a.id = l.attempt_id
              JOIN jobs j ON j.id = a.job_id JOIN runs r ON r.id = j.run_id WHERE l.agent_id = $1 ORDER BY a.claimed_at",
             id
         );
-        let jobs: Vec<_> = held.fetch_all(&self.reader).await?.iter().map(job_name).collect::<Result<_>>()?;
+        let jobs: Vec<_> = held.fetch_all(&self.pool).await?.iter().map(job_name).collect::<Result<_>>()?;
         let last = sql!(
             "SELECT j.id, j.name, j.status, r.number FROM attempts a JOIN jobs j ON j.id = a.job_id
              JOIN runs r ON r.id = j.run_id
@@ -270,7 +270,7 @@ impl Store {
             transport: row.field("transport")?,
             drained,
             jobs,
-            last_job: last.fetch_optional(&self.reader).await?.as_ref().map(job_name).transpose()?,
+            last_job: last.fetch_optional(&self.pool).await?.as_ref().map(job_name).transpose()?,
         })
     }
 
@@ -292,7 +292,7 @@ fn connected_status(draining: bool) -> AgentStatus {
     if draining { AgentStatus::Draining } else { AgentStatus::Online }
 }
 
-fn job_name(row: &AnyRow) -> Result<JobName> {
+fn job_name(row: &Row) -> Result<JobName> {
     Ok(JobName {
         id: row.field("id")?,
         run_number: row.field("number")?,

@@ -20,7 +20,7 @@ impl Store {
             by,
             now
         )
-        .execute(&self.writer)
+        .execute(&self.pool)
         .await?;
         self.start_approved(now).await
     }
@@ -31,7 +31,7 @@ impl Store {
             "SELECT r.id FROM runs r JOIN approvals a ON a.repo_id = r.repo_id AND a.sha = r.sha
              WHERE r.awaits_approval = 1 ORDER BY r.id"
         );
-        for run in ids(approved.fetch_all(&self.reader).await?)? {
+        for run in ids(approved.fetch_all(&self.pool).await?)? {
             let Some(mut change) = self.change(run, now).await?.filter(|change| change.awaits_approval) else {
                 continue;
             };
@@ -52,7 +52,7 @@ impl Store {
             repo,
             sha
         );
-        Ok(known.fetch_one(&self.reader).await?.field::<Option<bool>>("is_fork")?.unwrap_or(is_of_pull))
+        Ok(known.fetch_one(&self.pool).await?.field::<Option<bool>>("is_fork")?.unwrap_or(is_of_pull))
     }
 
     /// Cancels the unapproved runs of the pull request of `delivery`, but for those of later deliveries and of the
@@ -73,7 +73,7 @@ impl Store {
             delivery,
             kept
         );
-        self.decline(ids(outdated.fetch_all(&self.reader).await?)?, why, now).await
+        self.decline(ids(outdated.fetch_all(&self.pool).await?)?, why, now).await
     }
 
     /// Cancels those that have waited since before `time`, or whose repository is gone.
@@ -83,7 +83,7 @@ impl Store {
              AND (created_at < $1 OR repo_id NOT IN (SELECT id FROM repos WHERE removed = 0))",
             time
         );
-        self.decline(ids(forsaken.fetch_all(&self.reader).await?)?, "it was never approved", now).await
+        self.decline(ids(forsaken.fetch_all(&self.pool).await?)?, "it was never approved", now).await
     }
 
     async fn decline(&self, runs: Vec<RunId>, why: &str, now: Timestamp) -> Result<()> {

@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-use sqlx::{Any, Transaction, any::AnyRow};
 use towline_protocol::{
     ArchiveId, AttemptId, JobId, RunId, Secret, Timestamp,
     archive::{Archive, Checksum, NewArchive, Overlay},
@@ -11,6 +10,7 @@ use towline_protocol::{
 use super::{
     Error, Result, Store, Topic,
     column::{Fields, ids, json, sql},
+    driver::{Executor, Row, Transaction},
     new_id,
 };
 use crate::credentials;
@@ -36,7 +36,7 @@ pub(crate) struct Pass {
 /// A change of archives. One goes on at a time.
 pub(super) struct Shelf<'a> {
     store: &'a Store,
-    pub(super) db: Transaction<'static, Any>,
+    pub(super) db: Transaction,
 }
 
 pub(crate) fn blob_of(id: ArchiveId) -> String {
@@ -55,7 +55,7 @@ impl Store {
             attempt,
             credentials::hash(key)
         );
-        let Some(row) = holder.fetch_optional(&self.reader).await? else { return Ok(None) };
+        let Some(row) = holder.fetch_optional(&self.pool).await? else { return Ok(None) };
         let overlay = self.overlay_of(&row)?.map(|overlay| overlay.id);
         Ok(Some(Pass {
             attempt,
@@ -72,7 +72,7 @@ impl Store {
     /// One that is stored, and that the attempt may read.
     pub(crate) async fn readable(&self, pass: &Pass, id: ArchiveId, now: Timestamp) -> Result<Option<Archive>> {
         let archive = sql!("SELECT * FROM archives WHERE id = $1 AND is_stored = 1", id);
-        let Some(row) = archive.fetch_optional(&self.reader).await? else { return Ok(None) };
+        let Some(row) = archive.fetch_optional(&self.pool).await? else { return Ok(None) };
         let may_read = match &*row.field::<String>("kind")? {
             "cache" => {
                 row.field::<String>("owner")? == pass.owner
@@ -112,7 +112,7 @@ impl Store {
             now,
             life.map(|life| now + life)
         )
-        .execute(&self.writer)
+        .execute(&self.pool)
         .await?;
         Ok(id)
     }
@@ -120,7 +120,7 @@ impl Store {
     pub(crate) async fn announced(&self, pass: &Pass, id: ArchiveId) -> Result<Option<NewArchive>> {
         let upload =
             sql!("SELECT * FROM archives WHERE id = $1 AND attempt_id = $2 AND is_stored = 0", id, pass.attempt);
-        let Some(row) = upload.fetch_optional(&self.reader).await? else { return Ok(None) };
+        let Some(row) = upload.fetch_optional(&self.pool).await? else { return Ok(None) };
         let Archive { name, checksum, .. } = archive_of(&row)?;
         let cache_version = Some(row.field::<String>("version")?).filter(|version| !version.is_empty());
         Ok(Some(NewArchive {
@@ -136,7 +136,7 @@ impl Store {
     /// How many its job has, stored or not.
     pub(crate) async fn archives_of_job(&self, pass: &Pass) -> Result<u64> {
         sql!("SELECT COUNT(*) AS count FROM archives WHERE job_id = $1", pass.job)
-            .fetch_one(&self.reader)
+            .fetch_one(&self.pool)
             .await?
             .field("count")
     }
@@ -148,8 +148,7 @@ impl Store {
         new: &NewArchive,
         now: Timestamp,
     ) -> Result<Option<(ArchiveId, bool)>> {
-        let mut connection = self.reader.acquire().await?;
-        let Some(row) = &find_namesake(&mut connection, pass, new, now).await? else { return Ok(None) };
+        let Some(row) = &find_namesake(&self.pool, pass, new, now).await? else { return Ok(None) };
         let is_same =
             row.field::<AttemptId>("attempt_id")? == pass.attempt && archive_of(row)?.checksum == new.checksum;
         Ok((is_same || stands_in_the_way(row, pass, new)?).then_some((row.field("id")?, is_same)))
@@ -166,7 +165,7 @@ impl Store {
     ) -> Result<bool> {
         let mut shelf = self.shelf().await?;
         let lease = sql!("SELECT attempt_id FROM leases WHERE attempt_id = $1", pass.attempt);
-        let mut may_stay = lease.fetch_optional(&mut *shelf.db).await?.is_some();
+        let mut may_stay = lease.fetch_optional(&mut shelf.db).await?.is_some();
         let mut replaced = Vec::new();
         if let Some(row) = &find_namesake(&mut shelf.db, pass, new, now).await? {
             may_stay &= !stands_in_the_way(row, pass, new)?;
@@ -177,7 +176,7 @@ impl Store {
         }
         if may_stay {
             let store = sql!("UPDATE archives SET is_stored = 1, created_at = $2, used_at = $2 WHERE id = $1", id, now);
-            may_stay = store.execute(&mut *shelf.db).await?.rows_affected() == 1;
+            may_stay = store.execute(&mut shelf.db).await? == 1;
         }
         shelf.delete(if may_stay { replaced } else { vec![id] }).await?;
         if new.cache_version.is_some() {
@@ -203,7 +202,7 @@ impl Store {
             now,
             now - UPLOAD_LIFE
         );
-        let old = ids(old.fetch_all(&self.reader).await?)?;
+        let old = ids(old.fetch_all(&self.pool).await?)?;
         if old.is_empty() { Ok(false) } else { self.delete_archives(old).await.map(|()| true) }
     }
 
@@ -220,7 +219,7 @@ impl Store {
             now,
             now + OVERLAY_LIFE
         )
-        .execute(&self.writer)
+        .execute(&self.pool)
         .await?;
         Ok(id)
     }
@@ -232,11 +231,11 @@ impl Store {
             overlay.id,
             overlay.checksum.sha256
         );
-        let known = known.fetch_optional(&self.reader).await?;
+        let known = known.fetch_optional(&self.pool).await?;
         known.map(|_| self.vault.seal(OVERLAY_PLACE, &Secret::new(json(overlay)?))).transpose()
     }
 
-    pub(super) fn overlay_of(&self, run: &AnyRow) -> Result<Option<Overlay>> {
+    pub(super) fn overlay_of(&self, run: &Row) -> Result<Option<Overlay>> {
         let unseal = |sealed: Vec<u8>| {
             let overlay =
                 self.vault.unseal(OVERLAY_PLACE, &sealed).and_then(|it| serde_json::from_str(it.expose()).ok());
@@ -250,7 +249,7 @@ impl Store {
 
     async fn shelf(&self) -> Result<Shelf<'_>> {
         let mut db = self.begin().await?;
-        sql!("UPDATE counters SET value = value + 1 WHERE name = 'archives'").execute(&mut *db).await?;
+        sql!("UPDATE counters SET value = value + 1 WHERE name = 'archives'").execute(&mut db).await?;
         Ok(Shelf { store: self, db })
     }
 }
@@ -259,9 +258,9 @@ impl Shelf<'_> {
     /// Their blobs follow, also after a restart.
     pub(super) async fn delete(&mut self, archives: Vec<ArchiveId>) -> Result<()> {
         for id in archives {
-            sql!("DELETE FROM archives WHERE id = $1", id).execute(&mut *self.db).await?;
+            sql!("DELETE FROM archives WHERE id = $1", id).execute(&mut self.db).await?;
             sql!("INSERT INTO doomed_blobs (blob_key) VALUES ($1) ON CONFLICT DO NOTHING", blob_of(id))
-                .execute(&mut *self.db)
+                .execute(&mut self.db)
                 .await?;
         }
         Ok(())
@@ -283,12 +282,7 @@ fn kind_of(new: &NewArchive) -> &'static str {
 }
 
 /// The newest stored one of its name.
-async fn find_namesake(
-    db: &mut sqlx::AnyConnection,
-    pass: &Pass,
-    new: &NewArchive,
-    now: Timestamp,
-) -> Result<Option<AnyRow>> {
+async fn find_namesake(db: impl Executor, pass: &Pass, new: &NewArchive, now: Timestamp) -> Result<Option<Row>> {
     let query = match &new.cache_version {
         Some(version) => sql!(
             "SELECT * FROM archives
@@ -308,17 +302,17 @@ async fn find_namesake(
             kind_of(new)
         ),
     };
-    Ok(query.fetch_optional(db).await?)
+    query.fetch_optional(db).await
 }
 
 /// The artifact of a job's earlier attempt does not: a retry makes it anew.
-fn stands_in_the_way(stored: &AnyRow, pass: &Pass, new: &NewArchive) -> Result<bool> {
+fn stands_in_the_way(stored: &Row, pass: &Pass, new: &NewArchive) -> Result<bool> {
     let is_of_earlier_try =
         stored.field::<JobId>("job_id")? == pass.job && stored.field::<AttemptId>("attempt_id")? != pass.attempt;
     Ok(!(new.overwrite || (new.cache_version.is_none() && is_of_earlier_try)))
 }
 
-pub(super) fn archive_of(row: &AnyRow) -> Result<Archive> {
+pub(super) fn archive_of(row: &Row) -> Result<Archive> {
     let checksum = Checksum { sha256: row.field("sha256")?, size: row.field("size")? };
     Ok(Archive { id: row.field("id")?, name: row.field("name")?, checksum })
 }

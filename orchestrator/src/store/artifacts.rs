@@ -1,12 +1,12 @@
 //! The artifacts of a run, with those of the jobs that it has taken over.
 
-use sqlx::any::AnyRow;
 use towline_protocol::{ArchiveId, RunId, Timestamp, archive::Artifact};
 
 use super::{
     Result, Store,
     archives::archive_of,
     column::{Fields, sql},
+    driver::Row,
 };
 
 impl Store {
@@ -19,7 +19,7 @@ impl Store {
             run,
             now
         );
-        let mut artifacts = rows.fetch_all(&self.reader).await?.iter().map(artifact_of).collect::<Result<Vec<_>>>()?;
+        let mut artifacts = rows.fetch_all(&self.pool).await?.iter().map(artifact_of).collect::<Result<Vec<_>>>()?;
         artifacts.dedup_by(|older, newer| older.archive.name == newer.archive.name);
         Ok(artifacts)
     }
@@ -30,11 +30,11 @@ impl Store {
             id,
             now
         );
-        artifact.fetch_optional(&self.reader).await?.as_ref().map(artifact_of).transpose()
+        artifact.fetch_optional(&self.pool).await?.as_ref().map(artifact_of).transpose()
     }
 }
 
-fn artifact_of(row: &AnyRow) -> Result<Artifact> {
+fn artifact_of(row: &Row) -> Result<Artifact> {
     Ok(Artifact {
         archive: archive_of(row)?,
         job_id: row.field("job_id")?,

@@ -128,12 +128,12 @@ impl Change<'_> {
     pub(super) async fn template(&mut self, position: usize) -> Result<JobTemplate> {
         let template =
             sql!("SELECT template FROM job_templates WHERE run_id = $1 AND position = $2", self.run, position);
-        template.fetch_optional(self.db()).await?.ok_or_else(|| missing("template"))?.json("template")
+        template.fetch_optional(self.db()).await?.ok_or_else(|| Error::missing("template"))?.json("template")
     }
 
     pub(super) async fn contexts(&mut self) -> Result<Contexts> {
         let plan = sql!("SELECT contexts FROM run_plans WHERE run_id = $1", self.run);
-        plan.fetch_optional(self.db()).await?.ok_or_else(|| missing("contexts"))?.json("contexts")
+        plan.fetch_optional(self.db()).await?.ok_or_else(|| Error::missing("contexts"))?.json("contexts")
     }
 
     pub(super) async fn needs_context(&mut self, needs: &[String]) -> Result<Json> {
@@ -162,7 +162,7 @@ impl Change<'_> {
             position,
             json(template)?
         );
-        Ok(insert.execute(self.db()).await.map(drop)?)
+        insert.execute(self.db()).await.map(drop)
     }
 
     /// A pending row for the job at `position`, without a leg.
@@ -366,8 +366,4 @@ impl Change<'_> {
 fn counted(status: Status, leg: Option<&Leg>) -> Status {
     let is_tolerated = status == Status::Failed && leg.is_some_and(|leg| leg.continue_on_error);
     if is_tolerated { Status::Success } else { status }
-}
-
-fn missing(what: &'static str) -> Error {
-    Error::Damaged { what, cause: "it is missing".to_owned() }
 }

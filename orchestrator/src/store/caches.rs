@@ -29,8 +29,8 @@ impl Store {
                     query.version,
                     key
                 );
-                if let Some(entry) = entry.fetch_optional(&self.reader).await?.as_ref().map(archive_of).transpose()? {
-                    sql!("UPDATE archives SET used_at = $2 WHERE id = $1", entry.id, now).execute(&self.writer).await?;
+                if let Some(entry) = entry.fetch_optional(&self.pool).await?.as_ref().map(archive_of).transpose()? {
+                    sql!("UPDATE archives SET used_at = $2 WHERE id = $1", entry.id, now).execute(&self.pool).await?;
                     return Ok(Some(entry));
                 }
             }
@@ -40,8 +40,7 @@ impl Store {
 
     /// Does nothing to an archive that is no cache entry.
     pub(crate) async fn evict(&self, id: ArchiveId) -> Result<()> {
-        let entry =
-            sql!("SELECT id FROM archives WHERE id = $1 AND kind = 'cache'", id).fetch_all(&self.reader).await?;
+        let entry = sql!("SELECT id FROM archives WHERE id = $1 AND kind = 'cache'", id).fetch_all(&self.pool).await?;
         self.delete_archives(ids(entry)?).await
     }
 
@@ -49,8 +48,7 @@ impl Store {
     pub(super) async fn cache_refs(&self, pass: &Pass) -> Result<Vec<String>> {
         let mut base = None;
         if pass.git_ref.starts_with("refs/pull/") {
-            let plan =
-                sql!("SELECT contexts FROM run_plans WHERE run_id = $1", pass.run).fetch_one(&self.reader).await?;
+            let plan = sql!("SELECT contexts FROM run_plans WHERE run_id = $1", pass.run).fetch_one(&self.pool).await?;
             base = plan.json::<serde_json::Value>("contexts")?["github"]["base_ref"].as_str().map(str::to_owned);
         }
         let branches = base.iter().chain(&pass.default_branch).map(|branch| format!("refs/heads/{branch}"));
@@ -72,7 +70,7 @@ impl Shelf<'_> {
             max_bytes,
             MAX_ENTRIES
         );
-        let surplus = ids(surplus.fetch_all(&mut *self.db).await?)?;
+        let surplus = ids(surplus.fetch_all(&mut self.db).await?)?;
         self.delete(surplus).await
     }
 }

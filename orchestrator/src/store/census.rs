@@ -29,7 +29,7 @@ impl Store {
              GROUP BY labels ORDER BY oldest"
         );
         let mut queues = Vec::new();
-        for row in rows.fetch_all(&self.reader).await? {
+        for row in rows.fetch_all(&self.pool).await? {
             let oldest = row.field::<Option<_>>("oldest")?.unwrap_or_default();
             queues.push(Queue { labels: row.json("labels")?, depth: row.field("depth")?, oldest });
         }
@@ -43,14 +43,14 @@ impl Store {
              FROM agents GROUP BY 1"
         );
         let mut agents = Vec::new();
-        for row in by_status.fetch_all(&self.reader).await? {
+        for row in by_status.fetch_all(&self.pool).await? {
             agents.push((row.field("state")?, row.field("count")?, row.field("slots")?));
         }
         let counts = sql!(
             "SELECT (SELECT COUNT(*) FROM leases) AS active, (SELECT COUNT(*) FROM statuses) AS unsent,
                     (SELECT COUNT(*) FROM deliveries WHERE status = 'pending') AS pending"
         );
-        let counts = counts.fetch_one(&self.reader).await?;
+        let counts = counts.fetch_one(&self.pool).await?;
         Ok(Census {
             agents,
             active_jobs: counts.field("active")?,

@@ -1,13 +1,13 @@
 //! One transaction on one run: the only way in which a job changes state.
 
-use std::collections::HashSet;
+use std::collections::BTreeSet;
 
-use sqlx::{Any, AnyConnection, Transaction};
 use towline_protocol::{EventKind, JobId, RunId, Status, Timestamp, clip, journal::JobReport};
 
 use super::{
     Dialect, Error, Result, Store, Topic,
     column::{Fields, json, sql},
+    driver::Transaction,
     stream::Announcement,
 };
 
@@ -17,7 +17,7 @@ const MAX_ERROR_BYTES: usize = 10_000;
 /// and two jobs that end together cannot both miss the job that needs them.
 pub(super) struct Change<'a> {
     pub(super) store: &'a Store,
-    transaction: Transaction<'static, Any>,
+    transaction: Transaction,
     pub(super) run: RunId,
     pub(super) run_status: Status,
     /// As it was stored. `None` for a new run.
@@ -32,7 +32,7 @@ pub(super) struct Change<'a> {
     has_started: bool,
     /// The run's status must be worked out again.
     unsettled: bool,
-    notices: HashSet<Topic>,
+    notices: BTreeSet<Topic>,
     pub(super) announcements: Vec<Announcement>,
 }
 
@@ -55,11 +55,11 @@ impl<'a> Change<'a> {
     /// As it is, for a run that `transaction` has inserted.
     pub(super) async fn lock(
         store: &'a Store,
-        mut transaction: Transaction<'static, Any>,
+        mut transaction: Transaction,
         run: RunId,
         now: Timestamp,
     ) -> Result<Option<Self>> {
-        let lock = match store.dialect {
+        let lock = match store.pool.dialect() {
             // The transaction has the whole file to itself.
             Dialect::Sqlite => {
                 "SELECT status, repo, cancel_forced, awaits_approval, status_context FROM runs WHERE id = $1"
@@ -68,7 +68,7 @@ impl<'a> Change<'a> {
                 "SELECT status, repo, cancel_forced, awaits_approval, status_context FROM runs WHERE id = $1 FOR UPDATE"
             }
         };
-        let Some(row) = sql!(lock, run).fetch_optional(&mut *transaction).await? else { return Ok(None) };
+        let Some(row) = sql!(lock, run).fetch_optional(&mut transaction).await? else { return Ok(None) };
         Ok(Some(Self {
             store,
             transaction,
@@ -82,12 +82,12 @@ impl<'a> Change<'a> {
             now,
             has_started: false,
             unsettled: true,
-            notices: HashSet::new(),
+            notices: BTreeSet::new(),
             announcements: Vec::new(),
         }))
     }
 
-    pub(super) fn db(&mut self) -> &mut AnyConnection {
+    pub(super) fn db(&mut self) -> &mut Transaction {
         &mut self.transaction
     }
 
@@ -108,7 +108,7 @@ impl<'a> Change<'a> {
             started_at,
             (next == Status::Queued).then_some(self.now)
         );
-        let updated = update.execute(self.db()).await?.rows_affected();
+        let updated = update.execute(self.db()).await?;
         self.record(job, next, detail, updated).await
     }
 
@@ -125,7 +125,7 @@ impl<'a> Change<'a> {
             self.now,
             json(&outcome.outputs)?
         );
-        let updated = update.execute(self.db()).await?.rows_affected();
+        let updated = update.execute(self.db()).await?;
         self.record(job, outcome.status, error.as_deref(), updated).await?;
         self.leave_group(job.id).await
     }
@@ -144,11 +144,12 @@ impl<'a> Change<'a> {
             self.store.lock_stream(&mut self.transaction).await?;
             self.write_announcements().await?;
         }
-        self.transaction.commit().await?;
+        // A commit that has failed may have taken effect all the same.
+        let result = self.transaction.commit().await;
         for topic in &self.notices {
             self.store.watchers.notify(topic);
         }
-        Ok(())
+        result
     }
 
     async fn record(&mut self, job: &mut JobState, next: Status, detail: Option<&str>, updated: u64) -> Result<()> {

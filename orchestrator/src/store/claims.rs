@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-use sqlx::any::AnyRow;
 use towline_protocol::{
     AgentId, JobId, RepoId, RunId, Status, Timestamp,
     journal::AttemptRef,
@@ -16,6 +15,7 @@ use super::{
     Error, Result, Store,
     change::{Change, JobState},
     column::{Fields, sql},
+    driver::Row,
     new_id,
 };
 use crate::credentials;
@@ -37,7 +37,7 @@ pub(crate) struct QueueHead {
 }
 
 impl QueueHead {
-    pub(super) fn of(row: &AnyRow) -> Result<Self> {
+    pub(super) fn of(row: &Row) -> Result<Self> {
         Ok(Self {
             run: row.field("run_id")?,
             job: row.field("id")?,
@@ -58,7 +58,7 @@ impl Store {
              WHERE j.status = 'queued' AND j.queue > $1 ORDER BY j.queue, j.id LIMIT 1",
             queue
         )
-        .fetch_optional(&self.reader)
+        .fetch_optional(&self.pool)
         .await?
         {
             heads.push(QueueHead::of(&row)?);
@@ -138,7 +138,7 @@ impl Store {
         &self,
         change: &mut Change<'_>,
         attempt: AttemptRef,
-        row: &AnyRow,
+        row: &Row,
     ) -> Result<std::result::Result<Dispatch, String>> {
         let (mut template, leg) = (change.template(row.field("position")?).await?, row.json::<Leg>("leg")?);
         let mut contexts = change.contexts().await?;
@@ -204,7 +204,7 @@ impl Store {
             job,
             now
         )
-        .execute(&self.writer)
+        .execute(&self.pool)
         .await?;
         Ok(())
     }
@@ -212,11 +212,7 @@ impl Store {
 
 impl Change<'_> {
     /// Still without its credential. The inner error is the job's own fault.
-    async fn source(
-        &mut self,
-        run: &AnyRow,
-        contexts: &Contexts,
-    ) -> Result<std::result::Result<Option<Source>, String>> {
+    async fn source(&mut self, run: &Row, contexts: &Contexts) -> Result<std::result::Result<Option<Source>, String>> {
         let Some(id) = run.field::<Option<RepoId>>("repo_id")? else { return Ok(Ok(None)) };
         let repo =
             sql!("SELECT settings FROM repos WHERE id = $1 AND removed = 0", id).fetch_optional(self.db()).await?;

@@ -1,18 +1,20 @@
 //! Converts Towline's types to and from the three that both databases share: text, integer and bytes.
 
 use serde::{Serialize, de::DeserializeOwned};
-use sqlx::{Any, Decode, Row, Type, any::AnyRow};
 use towline_protocol::{
     AgentId, AgentStatus, ArchiveId, AttemptId, DeliveryId, DeliverySource, DeliveryStatus, EventKind, ExitReason,
     Forge, JobId, RepoId, Role, RunId, Status, SubscriptionId, Timestamp, TokenId, Transport, Trigger,
 };
 
-use super::{Error, Result};
+use super::{
+    Error, Result,
+    driver::{Row, Value},
+};
 
 /// A statement and its arguments, `$1` first. The text is fixed, so no input can become SQL.
 macro_rules! sql {
     ($text:expr $(, $argument:expr)* $(,)?) => {
-        sqlx::query::<sqlx::Any>($text)$(.bind($crate::store::column::ToColumn::to_column(&$argument)))*
+        $crate::store::driver::Query::fixed($text)$(.bind($crate::store::column::ToColumn::to_column(&$argument)))*
     };
 }
 pub(super) use sql;
@@ -23,8 +25,7 @@ pub(super) trait ToColumn {
 }
 
 pub(super) trait FromColumn: Sized {
-    type Stored: for<'r> Decode<'r, Any> + Type<Any>;
-    fn from_column(stored: Self::Stored) -> std::result::Result<Self, String>;
+    fn from_column(stored: &Value) -> std::result::Result<Self, String>;
 }
 
 pub(super) trait Fields {
@@ -38,22 +39,23 @@ pub(super) trait Fields {
 }
 
 pub(super) fn json(value: &impl Serialize) -> Result<String> {
-    Ok(serde_json::to_string(value).map_err(|error| sqlx::Error::Encode(error.into()))?)
+    serde_json::to_string(value).map_err(|error| Error::Database(error.into()))
 }
 
 /// From rows with a `key` and a `due_at`.
-pub(super) fn agenda<T: FromColumn>(rows: &[AnyRow]) -> Result<Vec<(T, Timestamp)>> {
+pub(super) fn agenda<T: FromColumn>(rows: &[Row]) -> Result<Vec<(T, Timestamp)>> {
     rows.iter().map(|row| Ok((row.field("key")?, row.field("due_at")?))).collect()
 }
 
 /// From rows with an `id`.
-pub(super) fn ids<T: FromColumn>(rows: Vec<AnyRow>) -> Result<Vec<T>> {
+pub(super) fn ids<T: FromColumn>(rows: Vec<Row>) -> Result<Vec<T>> {
     rows.iter().map(|row| row.field("id")).collect()
 }
 
-impl Fields for AnyRow {
+impl Fields for Row {
     fn field<T: FromColumn>(&self, name: &'static str) -> Result<T> {
-        T::from_column(self.try_get(name)?).map_err(|cause| Error::Damaged { what: name, cause })
+        T::from_column(self.value(name).ok_or_else(|| Error::missing(name))?)
+            .map_err(|cause| Error::Damaged { what: name, cause })
     }
 }
 
@@ -68,8 +70,8 @@ macro_rules! columns {
         }
 
         impl FromColumn for $kind {
-            type Stored = $stored;
-            fn from_column($column: $stored) -> std::result::Result<Self, String> {
+            fn from_column(stored: &Value) -> std::result::Result<Self, String> {
+                let $column = <$stored>::try_from(stored)?;
                 $from
             }
         }
@@ -118,8 +120,7 @@ impl<T: ToColumn> ToColumn for Option<T> {
 }
 
 impl<T: FromColumn> FromColumn for Option<T> {
-    type Stored = Option<T::Stored>;
-    fn from_column(stored: Self::Stored) -> std::result::Result<Self, String> {
-        stored.map(T::from_column).transpose()
+    fn from_column(stored: &Value) -> std::result::Result<Self, String> {
+        (!stored.is_null()).then(|| T::from_column(stored)).transpose()
     }
 }

@@ -1,6 +1,5 @@
 //! What coding agents say and propose.
 
-use sqlx::any::AnyRow;
 use towline_protocol::{
     JobId, RepoId, Status, Timestamp,
     api::{LogCursor, MessageLine, TaskFacts},
@@ -13,6 +12,7 @@ use super::{
     Pass, Result, Store, Topic,
     change::Change,
     column::{Fields, json, sql},
+    driver::Row,
     leases::Attempt,
 };
 
@@ -43,7 +43,7 @@ impl Store {
                 if number == after.attempt { after.seq } else { 0 },
                 limit - lines.len()
             );
-            for row in rows.fetch_all(&self.reader).await? {
+            for row in rows.fetch_all(&self.pool).await? {
                 let cursor = LogCursor { attempt: number, seq: row.field("seq")? }.to_string();
                 lines.push(MessageLine { message: row.json("message")?, cursor });
             }
@@ -68,7 +68,7 @@ impl Store {
             before,
             limit
         );
-        let rows = rows.fetch_all(&self.reader).await?;
+        let rows = rows.fetch_all(&self.pool).await?;
         rows.iter().rev().map(|row| Ok((row.field("seq")?, row.json("message")?))).collect()
     }
 
@@ -80,7 +80,7 @@ impl Store {
              LEFT JOIN conversations c ON c.job_id = j.id WHERE j.id = $1",
             pass.job
         );
-        let row = row.fetch_one(&self.reader).await?;
+        let row = row.fetch_one(&self.pool).await?;
         let spec = row.json::<JobTemplate>("template")?.spec;
         let may_push = pass.saves_caches && spec.prompts().next().is_some();
         let Some(repo) = row.field::<Option<_>>("repo_id")?.filter(|_| may_push) else { return Ok(None) };
@@ -137,7 +137,7 @@ impl Change<'_> {
 }
 
 /// From a row with the columns of `conversations`, which may all be null.
-pub(super) fn facts_of(row: &AnyRow, output: Option<String>) -> Result<TaskFacts> {
+pub(super) fn facts_of(row: &Row, output: Option<String>) -> Result<TaskFacts> {
     Ok(TaskFacts {
         conversation: Conversation { output, ..row.json::<Option<_>>("report")?.unwrap_or_default() },
         proposal: row.json::<Option<_>>("proposal")?.unwrap_or_default(),

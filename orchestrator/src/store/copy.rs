@@ -7,16 +7,11 @@ use std::{
     path::Path,
 };
 
-use futures_util::TryStreamExt;
-use sqlx::{
-    AnyConnection, AssertSqlSafe, ConnectOptions, Connection, Executor, Row,
-    any::{AnyConnectOptions, AnyRow},
-};
-
 use super::{
-    Dialect, Error, MIGRATIONS, address_of, address_of_file,
+    Address, Error, Pool, Transaction, address_of,
     column::{Fields, sql},
-    parse_address,
+    driver::{Dialect, Executor, Outcome, Query, Row, Value, open_file},
+    schema,
 };
 use crate::Database;
 
@@ -28,8 +23,7 @@ pub(super) const TABLES: &str = "counters tokens agents runs run_plans job_templ
 /// With the column that the database numbers.
 const NUMBERED: [(&str, &str); 5] =
     [("group_members", "id"), ("events", "id"), ("deliveries", "number"), ("statuses", "id"), ("stream", "id")];
-const ROWS_AT_ONCE: usize = 200;
-const BYTES_AT_ONCE: usize = 4 << 20;
+const ROWS_AT_ONCE: usize = 64;
 
 #[derive(Debug, thiserror::Error)]
 pub enum CopyError {
@@ -56,12 +50,11 @@ pub async fn back_up(database: &Database, data: &Path, file: &Path) -> Result<()
     let unwritable = |error| CopyError::Refused(format!("cannot write `{}`: {error}", file.display()));
     File::options().write(true).create_new(true).mode(0o600).open(&draft).map_err(unwritable)?;
     let write = async {
-        let address = address_of(database, data)?;
-        let mut source = address.connect().await?;
-        if dialect_of(&address) == Dialect::Sqlite {
-            sql!("VACUUM INTO $1", draft.to_string_lossy().as_ref()).execute(&mut source).await?;
-        } else {
-            copy(&mut source, Dialect::Postgres, &address_of_file(&draft, "rw")?).await?;
+        match Source::open(&address_of(database, data)?).await? {
+            Source::Sqlite(mut source) => {
+                sql!("VACUUM INTO $1", draft.to_string_lossy().as_ref()).execute(&mut source).await?;
+            }
+            source => drop(copy(source, &Address::Sqlite { path: draft.clone(), may_create: false }).await?),
         }
         File::open(&draft)?.sync_all()?;
         Ok(fs::rename(&draft, file)?)
@@ -71,55 +64,49 @@ pub async fn back_up(database: &Database, data: &Path, file: &Path) -> Result<()
 
 /// Into an empty PostgreSQL database, whole or not at all. Returns how many rows.
 pub async fn copy_database(file: &Path, url: &str) -> Result<u64> {
-    let target = parse_address(url)?;
-    if dialect_of(&target) != Dialect::Postgres {
+    let target = Address::parse(url)?;
+    if !matches!(target, Address::Postgres(_)) {
         return Err(CopyError::Refused("the target's address must begin with postgres://".to_owned()));
     } else if !file.exists() {
         return Err(CopyError::Refused(format!("there is no `{}`", file.display())));
     }
-    copy(&mut address_of_file(file, "rw")?.connect().await?, Dialect::Sqlite, &target).await
+    copy(Source::open(&Address::Sqlite { path: file.to_owned(), may_create: false }).await?, &target).await
 }
 
 /// The target is of the other dialect, and gets the source's version of the schema. Its first start does the rest.
-async fn copy(source: &mut AnyConnection, from: Dialect, target: &AnyConnectOptions) -> Result<u64> {
-    let begin = if from == Dialect::Postgres { "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY" } else { "BEGIN" };
-    let (to, mut source, mut target) = (dialect_of(target), source.begin_with(begin).await?, target.connect().await?);
-    let version = sql!("SELECT MAX(version) AS version FROM _sqlx_migrations").fetch_one(&mut *source).await?;
+async fn copy(mut source: Source, target: &Address) -> Result<u64> {
+    source.hold_still().await?;
+    let version = sql!("SELECT MAX(version) AS version FROM _sqlx_migrations").fetch_one(&mut source).await?;
     let version: usize = version.field("version")?;
-    if version > MIGRATIONS.len() {
-        return Err(CopyError::Refused("the database is of a newer Towline".to_owned()));
+    if version > schema::MIGRATIONS.len() {
+        return Err(CopyError::Refused(Error::Newer.to_string()));
     }
-    to.migrator_up_to(version).run(&mut target).await.map_err(Error::from)?;
+    let pool = Pool::open(target, true).await?;
+    schema::migrate(&pool, version).await?;
 
-    let (mut target, mut count) = (target.begin().await?, 0);
-    target.execute("DELETE FROM counters").await?;
+    let (to, mut target, mut count) = (pool.dialect(), pool.begin().await?, 0);
+    sql!("DELETE FROM counters").execute(&mut target).await?;
     // All names here are the schema's own.
     for table in TABLES.split(' ') {
-        let columns = columns_of(if from == Dialect::Sqlite { &mut source } else { &mut target }, table).await?;
+        let columns = match to {
+            Dialect::Postgres => columns_of(&mut source, table).await?,
+            Dialect::Sqlite => columns_of(&mut target, table).await?,
+        };
         if columns.is_empty() {
             continue;
-        } else if sql!(AssertSqlSafe(format!("SELECT 1 FROM {table} LIMIT 1")))
-            .fetch_optional(&mut *target)
+        } else if Query::assembled(format!("SELECT 1 FROM {table} LIMIT 1"))
+            .fetch_optional(&mut target)
             .await?
             .is_some()
         {
             return Err(CopyError::Refused("the target has been used; copy into a new database".to_owned()));
         }
-        let mut rows = sql!(AssertSqlSafe(format!("SELECT * FROM {table}"))).fetch(&mut *source);
-        let (mut batch, mut bytes) = (Vec::new(), 0);
-        while let Some(row) = rows.try_next().await? {
-            for column in &columns {
-                let value = Value::of(&row, column)?;
-                bytes += value.size();
-                batch.push(value);
-            }
-            count += 1;
-            if batch.len() >= ROWS_AT_ONCE * columns.len() || bytes >= BYTES_AT_ONCE {
-                insert(&mut target, to, (table, &columns), std::mem::take(&mut batch)).await?;
-                bytes = 0;
-            }
+        let mut rows = source.rows_after(table, None).await?;
+        while !rows.is_empty() {
+            count += rows.len() as u64;
+            insert(&mut target, to, (table, &columns), &rows).await?;
+            rows = source.rows_after(table, rows.last()).await?;
         }
-        insert(&mut target, to, (table, &columns), batch).await?;
     }
     for (table, column) in NUMBERED {
         // The stream's ids go on also where all of its events have been deleted.
@@ -135,66 +122,94 @@ async fn copy(source: &mut AnyConnection, from: Dialect, target: &AnyConnectOpti
                 "DELETE FROM sqlite_sequence WHERE name = '{table}'; INSERT INTO sqlite_sequence VALUES ('{table}', {last})"
             ),
         };
-        target.execute(AssertSqlSafe(go_on)).await?;
+        target.script(go_on).await?;
     }
     target.commit().await?;
+    pool.close().await;
     Ok(count)
 }
 
-enum Value {
-    Text(Option<String>),
-    Bytes(Option<Vec<u8>>),
-    Number(Option<i64>),
+enum Source {
+    Sqlite(rusqlite::Connection),
+    Postgres(Transaction),
 }
 
-impl Value {
-    fn of(row: &AnyRow, (name, kind): &Column) -> sqlx::Result<Self> {
-        Ok(match kind.as_str() {
-            "TEXT" => Self::Text(row.try_get(name.as_str())?),
-            "BLOB" => Self::Bytes(row.try_get(name.as_str())?),
-            _ => Self::Number(row.try_get(name.as_str())?),
+impl Source {
+    async fn open(address: &Address) -> Result<Self> {
+        Ok(match address {
+            // Not by a pool, which would change the file's mode.
+            Address::Sqlite { path, .. } => Self::Sqlite(open_file(path, false)?),
+            Address::Postgres(_) => Self::Postgres(Pool::open(address, true).await?.begin().await?),
         })
     }
 
-    fn size(&self) -> usize {
+    async fn hold_still(&mut self) -> Result<()> {
         match self {
-            Self::Text(Some(text)) => text.len(),
-            Self::Bytes(Some(bytes)) => bytes.len(),
-            _ => 0,
+            Self::Sqlite(connection) => sql!("BEGIN").execute(connection).await.map(drop)?,
+            Self::Postgres(transaction) => {
+                let settings = "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ READ ONLY;
+                                SET LOCAL idle_in_transaction_session_timeout = 0";
+                transaction.script(settings.to_owned()).await?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn rows_after(&mut self, table: &str, last: Option<&Row>) -> Result<Vec<Row>> {
+        let next = match self {
+            Self::Sqlite(_) => {
+                let place = last.and_then(|row| row.value("_place")).cloned().unwrap_or(i64::MIN.into());
+                let text = format!("SELECT *, rowid AS _place FROM {table} WHERE rowid > $1 ORDER BY rowid");
+                Query::assembled(format!("{text} LIMIT {ROWS_AT_ONCE}")).bind(place)
+            }
+            Self::Postgres(transaction) => {
+                if last.is_none() {
+                    transaction.script(format!("DECLARE of_{table} CURSOR FOR SELECT * FROM {table}")).await?;
+                }
+                Query::assembled(format!("FETCH {ROWS_AT_ONCE} FROM of_{table}"))
+            }
+        };
+        Ok(next.fetch_all(self).await?)
+    }
+}
+
+impl Executor for &mut Source {
+    async fn run(self, query: Query, is_write: bool) -> super::Result<Outcome> {
+        match self {
+            Source::Sqlite(connection) => connection.run(query, is_write).await,
+            Source::Postgres(transaction) => transaction.run(query, is_write).await,
         }
     }
 }
 
+/// A NULL takes its column's type, which SQLite does not give it.
+fn value_of(row: &Row, (name, kind): &Column) -> Value {
+    row.value(name).filter(|value| !value.is_null()).cloned().unwrap_or(match kind.as_str() {
+        "TEXT" => Value::Text(None),
+        "BLOB" => Value::Bytes(None),
+        _ => Value::Number(None),
+    })
+}
+
 async fn insert(
-    db: &mut AnyConnection,
+    db: &mut Transaction,
     dialect: Dialect,
     (table, columns): (&str, &[Column]),
-    values: Vec<Value>,
+    rows: &[Row],
 ) -> Result<()> {
-    if values.is_empty() {
-        return Ok(());
-    }
+    let values: Vec<_> = rows.iter().flat_map(|row| columns.iter().map(|column| value_of(row, column))).collect();
     let places: Vec<_> = (1..=values.len()).map(|number| format!("${number}")).collect();
     let rows: Vec<_> = places.chunks(columns.len()).map(|row| format!("({})", row.join(","))).collect();
     let names: Vec<_> = columns.iter().map(|(name, _)| format!("\"{}\"", name.replace('"', ""))).collect();
     let own_numbers = if dialect == Dialect::Postgres { "OVERRIDING SYSTEM VALUE" } else { "" };
     let text = format!("INSERT INTO {table} ({}) {own_numbers} VALUES {}", names.join(","), rows.join(","));
-    let query = values.into_iter().fold(sql!(AssertSqlSafe(text)), |query, value| match value {
-        Value::Text(text) => query.bind(text),
-        Value::Bytes(bytes) => query.bind(bytes),
-        Value::Number(number) => query.bind(number),
-    });
-    Ok(query.execute(db).await.map(drop)?)
+    Ok(values.into_iter().fold(Query::assembled(text), Query::bind).execute(db).await.map(drop)?)
 }
 
 /// None for a table that this version of the schema has not.
-async fn columns_of(sqlite: &mut AnyConnection, table: &str) -> Result<Vec<Column>> {
+async fn columns_of(sqlite: impl Executor, table: &str) -> Result<Vec<Column>> {
     let rows = sql!("SELECT name, type FROM pragma_table_info($1)", table).fetch_all(sqlite).await?;
     rows.iter().map(|row| Ok((row.field("name")?, row.field("type")?))).collect()
-}
-
-fn dialect_of(address: &AnyConnectOptions) -> Dialect {
-    if address.database_url.scheme().starts_with("postgres") { Dialect::Postgres } else { Dialect::Sqlite }
 }
 
 macro_rules! failures {
@@ -206,4 +221,4 @@ macro_rules! failures {
         }
     )*};
 }
-failures!(Error, sqlx::Error, io::Error);
+failures!(Error, io::Error);

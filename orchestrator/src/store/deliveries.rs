@@ -1,6 +1,5 @@
 //! Deliveries: stored before they are answered, and pending until all that they start has been started.
 
-use sqlx::{AnyConnection, any::AnyRow};
 use towline_protocol::{
     DeliveryId, DeliverySource, DeliveryStatus, Forge, RunId, Timestamp, api::Delivery, one_line, spec::MAX_NAME_BYTES,
 };
@@ -8,6 +7,7 @@ use towline_protocol::{
 use super::{
     Result, Store, Topic,
     column::{Fields, agenda, ids, json, sql},
+    driver::{Row, Transaction},
     new_id,
 };
 use crate::trigger::{Occurrence, Subject};
@@ -69,11 +69,11 @@ impl Store {
             arrival.repo,
             forge
         )
-        .execute(&mut *transaction)
+        .execute(&mut transaction)
         .await?;
         let earlier =
             sql!("SELECT id FROM deliveries WHERE repo = $1 AND external_id = $2", arrival.repo, arrival.external_id);
-        let id = match ids::<DeliveryId>(earlier.fetch_all(&mut *transaction).await?)?.pop() {
+        let id = match ids::<DeliveryId>(earlier.fetch_all(&mut transaction).await?)?.pop() {
             Some(id) => {
                 // Who sends it again wants another try, if the first came to nothing.
                 sql!(
@@ -82,7 +82,7 @@ impl Store {
                     id,
                     now
                 )
-                .execute(&mut *transaction)
+                .execute(&mut transaction)
                 .await?;
                 wake_lane(&mut transaction, arrival.repo, &arrival.occurrence.lane(), now).await?;
                 Ok(id)
@@ -98,7 +98,7 @@ impl Store {
     pub(crate) async fn deliveries_due(&self) -> Result<Vec<(String, Timestamp)>> {
         let due =
             sql!("SELECT repo AS key, MIN(due_at) AS due_at FROM deliveries WHERE status = 'pending' GROUP BY repo");
-        agenda(&due.fetch_all(&self.reader).await?)
+        agenda(&due.fetch_all(&self.pool).await?)
     }
 
     pub(crate) async fn next_delivery(&self, repo: &str, now: Timestamp) -> Result<Option<Pending>> {
@@ -108,7 +108,7 @@ impl Store {
             repo,
             now
         );
-        let Some(row) = next.fetch_optional(&self.reader).await? else { return Ok(None) };
+        let Some(row) = next.fetch_optional(&self.pool).await? else { return Ok(None) };
         Ok(Some(Pending {
             id: row.field("id")?,
             source: row.field("source")?,
@@ -135,7 +135,7 @@ impl Store {
             json(&[cause])?,
             hitch == Hitch::Host
         )
-        .execute(&self.writer)
+        .execute(&self.pool)
         .await?;
         self.watchers.notify(&Topic::Overview);
         Ok(())
@@ -160,7 +160,7 @@ impl Store {
             git_ref,
             sha
         )
-        .execute(&self.writer)
+        .execute(&self.pool)
         .await?;
         self.watchers.notify(&Topic::Overview);
         Ok(())
@@ -188,7 +188,7 @@ impl Store {
             since,
             before
         );
-        Ok(ids(twin.fetch_all(&self.reader).await?)?.pop())
+        Ok(ids(twin.fetch_all(&self.pool).await?)?.pop())
     }
 
     /// Whether a later delivery has had another commit of its ref built.
@@ -199,12 +199,12 @@ impl Store {
              WHERE d.id = $1 AND later.lane = d.lane AND later.sha <> d.sha AND later.status = 'started' LIMIT 1",
             id
         );
-        Ok(later.fetch_optional(&self.reader).await?.is_some())
+        Ok(later.fetch_optional(&self.pool).await?.is_some())
     }
 
     /// With what it was about.
     pub(crate) async fn delivery(&self, id: DeliveryId) -> Result<Option<(Delivery, Occurrence)>> {
-        let row = sql!("SELECT * FROM deliveries WHERE id = $1", id).fetch_optional(&self.reader).await?;
+        let row = sql!("SELECT * FROM deliveries WHERE id = $1", id).fetch_optional(&self.pool).await?;
         let Some(row) = row else { return Ok(None) };
         Ok(Some((self.delivery_of(&row).await?, row.json("occurrence")?)))
     }
@@ -235,7 +235,7 @@ impl Store {
             ),
         };
         let mut deliveries = Vec::new();
-        for row in query.fetch_all(&self.reader).await? {
+        for row in query.fetch_all(&self.pool).await? {
             deliveries.push((row.field("number")?, self.delivery_of(&row).await?));
         }
         Ok(deliveries)
@@ -248,13 +248,12 @@ impl Store {
                  (SELECT number FROM deliveries WHERE received_at < $1 AND status <> 'pending' LIMIT 500)",
             time
         );
-        Ok(delete.execute(&self.writer).await?.rows_affected() > 0)
+        Ok(delete.execute(&self.pool).await? > 0)
     }
 
-    async fn delivery_of(&self, row: &AnyRow) -> Result<Delivery> {
+    async fn delivery_of(&self, row: &Row) -> Result<Delivery> {
         let (id, status) = (row.field::<DeliveryId>("id")?, row.field("status")?);
-        let runs =
-            sql!("SELECT id FROM runs WHERE delivery_id = $1 ORDER BY number", id).fetch_all(&self.reader).await?;
+        let runs = sql!("SELECT id FROM runs WHERE delivery_id = $1 ORDER BY number", id).fetch_all(&self.pool).await?;
         Ok(Delivery {
             id,
             repo: Some(row.field::<String>("repo")?).filter(|repo| !repo.is_empty()),
@@ -277,7 +276,7 @@ impl Store {
 
 /// The inner error says that there is no room.
 pub(super) async fn insert(
-    db: &mut AnyConnection,
+    db: &mut Transaction,
     Arrival { repo, source, external_id, replay_of, occurrence }: Arrival<'_>,
     now: Timestamp,
 ) -> Result<std::result::Result<DeliveryId, String>> {
@@ -322,7 +321,7 @@ pub(super) async fn insert(
 }
 
 /// What one delivery needs of the host, those before it may well find there too, and they come first.
-async fn wake_lane(db: &mut AnyConnection, repo: &str, lane: &str, now: Timestamp) -> Result<()> {
+async fn wake_lane(db: &mut Transaction, repo: &str, lane: &str, now: Timestamp) -> Result<()> {
     let wake = sql!(
         "UPDATE deliveries SET due_at = $3 WHERE status = 'pending' AND repo = $1 AND lane = $2 AND due_at > $3",
         repo,

@@ -34,7 +34,7 @@ impl Store {
             "SELECT g.id, g.repo, g.name, run_id, r.number, job_id, cancel_in_progress, cancel_waiting, holds
              FROM group_members g JOIN runs r ON r.id = g.run_id ORDER BY g.id"
         );
-        for row in members.fetch_all(&self.reader).await? {
+        for row in members.fetch_all(&self.pool).await? {
             groups.entry((row.field("repo")?, row.field("name")?)).or_default().push(Member {
                 id: row.field("id")?,
                 run: row.field("run_id")?,
@@ -90,7 +90,7 @@ impl Store {
                  WHERE other.repo = group_members.repo AND other.name = group_members.name AND other.holds = 1)",
             member.id
         );
-        if admit.execute(change.db()).await?.rows_affected() == 1 {
+        if admit.execute(change.db()).await? == 1 {
             match member.job {
                 Some(id) => {
                     change.move_job(&mut JobState { id, status: Status::Pending }, Status::Queued, None).await?
@@ -157,7 +157,7 @@ impl Change<'_> {
                   AND other.id <> group_members.id))",
             job
         );
-        if take.execute(self.db()).await?.rows_affected() == 0 {
+        if take.execute(self.db()).await? == 0 {
             self.end_lease(attempt).await?;
             self.move_job(&mut attempt.job, Status::Pending, None).await?;
         }
@@ -166,13 +166,13 @@ impl Change<'_> {
 
     pub(super) async fn leave_group(&mut self, job: JobId) -> Result<()> {
         let left = sql!("DELETE FROM group_members WHERE job_id = $1", job).execute(self.db()).await?;
-        self.note_leavers(left.rows_affected());
+        self.note_leavers(left);
         Ok(())
     }
 
     pub(super) async fn leave_all_groups(&mut self) -> Result<()> {
         let left = sql!("DELETE FROM group_members WHERE run_id = $1", self.run).execute(self.db()).await?;
-        self.note_leavers(left.rows_affected());
+        self.note_leavers(left);
         Ok(())
     }
 

@@ -1,11 +1,11 @@
 //! What has become of jobs over time.
 
-use sqlx::any::AnyRow;
 use towline_protocol::{JobId, RunId, Status, Timestamp};
 
 use super::{
     Result, Store,
     column::{Fields, sql},
+    driver::Row,
 };
 
 /// A job's change of state.
@@ -28,7 +28,7 @@ pub(crate) struct Try {
 impl Store {
     /// By their names, as text.
     pub(crate) async fn inputs(&self, run: RunId) -> Result<Vec<(String, String)>> {
-        let plan = sql!("SELECT contexts FROM run_plans WHERE run_id = $1", run).fetch_optional(&self.reader).await?;
+        let plan = sql!("SELECT contexts FROM run_plans WHERE run_id = $1", run).fetch_optional(&self.pool).await?;
         let contexts: serde_json::Value = plan.map(|row| row.json("contexts")).transpose()?.unwrap_or_default();
         let text = |value: &serde_json::Value| value.as_str().map_or_else(|| value.to_string(), str::to_owned);
         Ok(contexts["inputs"]
@@ -43,14 +43,14 @@ impl Store {
     pub(crate) async fn moments(&self, run: RunId) -> Result<Vec<Moment>> {
         let moments =
             sql!("SELECT e.* FROM jobs j JOIN events e ON e.job_id = j.id WHERE j.run_id = $1 ORDER BY e.id", run);
-        moments.fetch_all(&self.reader).await?.iter().map(moment).collect()
+        moments.fetch_all(&self.pool).await?.iter().map(moment).collect()
     }
 
     pub(crate) async fn tries(&self, job: JobId) -> Result<Vec<Try>> {
         let attempts =
             sql!("SELECT number, agent_name, claimed_at FROM attempts WHERE job_id = $1 ORDER BY number", job);
-        let attempts = attempts.fetch_all(&self.reader).await?;
-        let events = sql!("SELECT * FROM events WHERE job_id = $1 ORDER BY id", job).fetch_all(&self.reader).await?;
+        let attempts = attempts.fetch_all(&self.pool).await?;
+        let events = sql!("SELECT * FROM events WHERE job_id = $1 ORDER BY id", job).fetch_all(&self.pool).await?;
         let mut moments = events.iter().map(moment).collect::<Result<Vec<_>>>()?.into_iter();
         let mut tries = Vec::new();
         for row in attempts {
@@ -67,7 +67,7 @@ impl Store {
     }
 }
 
-fn moment(row: &AnyRow) -> Result<Moment> {
+fn moment(row: &Row) -> Result<Moment> {
     Ok(Moment {
         job: row.field("job_id")?,
         status: row.field("status")?,

@@ -23,7 +23,7 @@ impl Store {
             BATCH
         );
         let mut any = false;
-        for row in stale.fetch_all(&self.reader).await? {
+        for row in stale.fetch_all(&self.pool).await? {
             let Some(mut change) = self.change(row.field("run_id")?, now).await? else { continue };
             let mut job = change.job_state(row.field("id")?).await?;
             if job.status == Status::Queued {
@@ -62,14 +62,14 @@ impl Store {
 
     /// Some of the runs that ended before `time`.
     pub(crate) async fn runs_ended_before(&self, time: Timestamp) -> Result<Vec<RunId>> {
-        ids(sql!("SELECT id FROM runs WHERE finished_at < $1 LIMIT $2", time, BATCH).fetch_all(&self.reader).await?)
+        ids(sql!("SELECT id FROM runs WHERE finished_at < $1 LIMIT $2", time, BATCH).fetch_all(&self.pool).await?)
     }
 
     /// Some of the ended runs that are not among the newest `count` of their repository.
     pub(crate) async fn runs_beyond(&self, count: u64) -> Result<Vec<RunId>> {
         let crowded = sql!("SELECT repo AS id FROM runs GROUP BY repo HAVING COUNT(*) > $1", count);
         let mut runs = Vec::new();
-        for repo in ids::<String>(crowded.fetch_all(&self.reader).await?)? {
+        for repo in ids::<String>(crowded.fetch_all(&self.pool).await?)? {
             let surplus = sql!(
                 "SELECT id FROM runs WHERE repo = $1 AND finished_at IS NOT NULL
                  AND number <= (SELECT number FROM runs WHERE repo = $1 ORDER BY number DESC LIMIT 1 OFFSET $2)
@@ -78,7 +78,7 @@ impl Store {
                 count,
                 BATCH
             );
-            runs.extend(ids::<RunId>(surplus.fetch_all(&self.reader).await?)?);
+            runs.extend(ids::<RunId>(surplus.fetch_all(&self.pool).await?)?);
         }
         Ok(runs)
     }
@@ -90,17 +90,17 @@ impl Store {
              AND NOT EXISTS (SELECT 1 FROM leases WHERE agent_id = agents.id)",
             time
         )
-        .execute(&self.writer)
+        .execute(&self.pool)
         .await?;
         Ok(())
     }
 
     pub(crate) async fn doomed_blobs(&self, limit: usize) -> Result<Vec<String>> {
-        ids(sql!("SELECT blob_key AS id FROM doomed_blobs LIMIT $1", limit).fetch_all(&self.reader).await?)
+        ids(sql!("SELECT blob_key AS id FROM doomed_blobs LIMIT $1", limit).fetch_all(&self.pool).await?)
     }
 
     pub(crate) async fn forget_blob(&self, key: &str) -> Result<()> {
-        sql!("DELETE FROM doomed_blobs WHERE blob_key = $1", key).execute(&self.writer).await?;
+        sql!("DELETE FROM doomed_blobs WHERE blob_key = $1", key).execute(&self.pool).await?;
         Ok(())
     }
 }

@@ -2,12 +2,12 @@
 
 use std::time::Duration;
 
-use sqlx::any::AnyRow;
 use towline_protocol::{AgentId, AttemptId, JobId, Status, Timestamp};
 
 use super::{
     Result, Store, Topic,
     column::{Fields, ids, sql},
+    driver::Row,
 };
 
 #[derive(Default)]
@@ -47,17 +47,17 @@ impl Store {
     pub(crate) async fn add_launcher_work(&self, attempt: AttemptId, session_name: &str) -> Result<()> {
         let insert =
             sql!("INSERT INTO launcher_attempts (attempt_id, session_name) VALUES ($1, $2)", attempt, session_name);
-        Ok(insert.execute(&self.writer).await.map(drop)?)
+        insert.execute(&self.pool).await.map(drop)
     }
 
     pub(crate) async fn work_of_launcher(&self, launcher: AgentId) -> Result<Vec<LauncherWork>> {
-        sql!(work_where!("l.agent_id = $1"), launcher).fetch_all(&self.reader).await?.iter().map(work).collect()
+        sql!(work_where!("l.agent_id = $1"), launcher).fetch_all(&self.pool).await?.iter().map(work).collect()
     }
 
     /// The oldest whose session has not stopped.
     pub(crate) async fn work_on_session(&self, name: &str) -> Result<Option<LauncherWork>> {
         let rows = sql!(work_where!("w.session_name = $1 AND w.stopped_at IS NULL"), name);
-        rows.fetch_optional(&self.reader).await?.as_ref().map(work).transpose()
+        rows.fetch_optional(&self.pool).await?.as_ref().map(work).transpose()
     }
 
     /// The launcher that has worked on it last and has its transcript, if that is online.
@@ -67,20 +67,20 @@ impl Store {
              AND a.id = (SELECT MAX(attempt_id) FROM launcher_attempts WHERE session_name = $1)",
             name
         );
-        Ok(ids(last.fetch_all(&self.reader).await?)?.pop())
+        Ok(ids(last.fetch_all(&self.pool).await?)?.pop())
     }
 
     /// The launcher that has the job or had it last, and since when.
     pub(crate) async fn last_claim(&self, job: JobId) -> Result<Option<(AgentId, Timestamp)>> {
         let last =
             sql!("SELECT agent_id, claimed_at FROM attempts WHERE job_id = $1 ORDER BY number DESC LIMIT 1", job);
-        let row = last.fetch_optional(&self.reader).await?;
+        let row = last.fetch_optional(&self.pool).await?;
         row.map(|row| Ok((row.field("agent_id")?, row.field("claimed_at")?))).transpose()
     }
 
     pub(crate) async fn note_stop_sent(&self, attempt: AttemptId, now: Timestamp) -> Result<()> {
         let update = sql!("UPDATE launcher_attempts SET stop_sent_at = $2 WHERE attempt_id = $1", attempt, now);
-        Ok(update.execute(&self.writer).await.map(drop)?)
+        update.execute(&self.pool).await.map(drop)
     }
 
     pub(crate) async fn note_session_stop(&self, attempt: AttemptId, is_success: bool, now: Timestamp) -> Result<()> {
@@ -90,11 +90,11 @@ impl Store {
             now,
             !is_success
         );
-        Ok(update.execute(&self.writer).await.map(drop)?)
+        update.execute(&self.pool).await.map(drop)
     }
 
     pub(crate) async fn dismiss_launcher(&self, launcher: AgentId) -> Result<()> {
-        sql!("UPDATE agents SET dismissed = 1 WHERE id = $1", launcher).execute(&self.writer).await?;
+        sql!("UPDATE agents SET dismissed = 1 WHERE id = $1", launcher).execute(&self.pool).await?;
         self.watchers.notify(&Topic::Agent(launcher));
         Ok(())
     }
@@ -110,7 +110,7 @@ impl Store {
             session.agent_name,
             session.created_at
         );
-        Ok(insert.execute(&self.writer).await?.rows_affected() == 1)
+        Ok(insert.execute(&self.pool).await? == 1)
     }
 
     /// What is `None` stays.
@@ -130,11 +130,11 @@ impl Store {
             result,
             resumed_at
         );
-        Ok(update.execute(&self.writer).await.map(drop)?)
+        update.execute(&self.pool).await.map(drop)
     }
 
     pub(crate) async fn launcher_session(&self, id: &str) -> Result<Option<LauncherSession>> {
-        let row = sql!("SELECT * FROM launcher_sessions WHERE id = $1", id).fetch_optional(&self.reader).await?;
+        let row = sql!("SELECT * FROM launcher_sessions WHERE id = $1", id).fetch_optional(&self.pool).await?;
         row.as_ref().map(session).transpose()
     }
 
@@ -146,7 +146,7 @@ impl Store {
             name,
             limit
         );
-        rows.fetch_all(&self.reader).await?.iter().map(session).collect()
+        rows.fetch_all(&self.pool).await?.iter().map(session).collect()
     }
 
     pub(crate) async fn prune_launcher_sessions(&self, time: Timestamp) -> Result<()> {
@@ -158,11 +158,11 @@ impl Store {
             time,
             time - LONGEST_JOB
         );
-        Ok(old.execute(&self.writer).await.map(drop)?)
+        old.execute(&self.pool).await.map(drop)
     }
 }
 
-fn work(row: &AnyRow) -> Result<LauncherWork> {
+fn work(row: &Row) -> Result<LauncherWork> {
     let has_failed = row.field::<Option<bool>>("has_failed")?;
     Ok(LauncherWork {
         attempt: row.field("attempt_id")?,
@@ -173,7 +173,7 @@ fn work(row: &AnyRow) -> Result<LauncherWork> {
     })
 }
 
-fn session(row: &AnyRow) -> Result<LauncherSession> {
+fn session(row: &Row) -> Result<LauncherSession> {
     Ok(LauncherSession {
         id: row.field("id")?,
         name: row.field("name")?,

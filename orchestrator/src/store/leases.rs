@@ -39,7 +39,7 @@ pub(super) struct Attempt {
 impl Store {
     /// Ends the attempts whose leases have run out, as long as that `is_fair`, and returns how many.
     pub(crate) async fn reap(&self, now: Timestamp, is_fair: impl Fn() -> bool) -> Result<usize> {
-        let lapsed = sql!("SELECT attempt_id FROM leases WHERE expires_at <= $1", now).fetch_all(&self.reader).await?;
+        let lapsed = sql!("SELECT attempt_id FROM leases WHERE expires_at <= $1", now).fetch_all(&self.pool).await?;
         let mut reaped = 0;
         for row in lapsed {
             // A heartbeat may have come in since the list was read.
@@ -61,14 +61,14 @@ impl Store {
 
     /// Gives every attempt a full lease, after a time in which no heartbeat could have been stored.
     pub(crate) async fn renew_all_leases(&self, lease: Duration, now: Timestamp) -> Result<()> {
-        sql!("UPDATE leases SET expires_at = $1 + COALESCE(length_ms, $2)", now, lease).execute(&self.writer).await?;
+        sql!("UPDATE leases SET expires_at = $1 + COALESCE(length_ms, $2)", now, lease).execute(&self.pool).await?;
         sql!(
             "UPDATE agents SET present_until = $1 + COALESCE(lease_ms, $2)
              WHERE present_until IS NOT NULL AND status <> 'offline'",
             now,
             lease
         )
-        .execute(&self.writer)
+        .execute(&self.pool)
         .await?;
         Ok(())
     }
@@ -112,7 +112,7 @@ impl Store {
     /// Locks the run that `id` belongs to. `None` where there is no such attempt.
     pub(super) async fn change_attempt(&self, id: AttemptId, now: Timestamp) -> Result<Option<(Change<'_>, Attempt)>> {
         let run = sql!("SELECT j.run_id FROM attempts a JOIN jobs j ON j.id = a.job_id WHERE a.id = $1", id);
-        let Some(run) = run.fetch_optional(&self.reader).await? else { return Ok(None) };
+        let Some(run) = run.fetch_optional(&self.pool).await? else { return Ok(None) };
         let Some(mut change) = self.change(run.field("run_id")?, now).await? else { return Ok(None) };
         let row = sql!(
             "SELECT a.job_id, j.status, a.agent_id, a.agent_name, a.cursor_seq, a.complete, a.log_lines, a.log_bytes,
@@ -166,23 +166,27 @@ impl Change<'_> {
     /// effect and may be given to another. Any other job may have had some, and runs again only
     /// where its `retry` says so.
     pub(super) async fn lose(&mut self, attempt: &mut Attempt, cause: &str) -> Result<()> {
+        self.give_up(attempt, cause, attempt.job.status == Status::Claimed).await
+    }
+
+    pub(super) async fn give_up(&mut self, attempt: &mut Attempt, cause: &str, is_unstarted: bool) -> Result<()> {
         self.end_lease(attempt).await?;
         self.notify(Topic::Agent(attempt.agent));
         let cause = format!("the agent `{}` {cause}", attempt.agent_name);
         let cut_short = format!("{cause}; the end of the log may be missing");
         let outcome = match attempt.job.status {
-            Status::Claimed => {
+            Status::Cancelling => JobReport { error: Some(cut_short), ..JobReport::CANCELLED },
+            _ if is_unstarted => {
                 let counted = sql!(
                     "UPDATE jobs SET requeues = requeues + 1 WHERE id = $1 AND requeues < $2",
                     attempt.job.id,
                     MAX_REQUEUES
                 );
-                if counted.execute(self.db()).await?.rows_affected() == 1 {
+                if counted.execute(self.db()).await? == 1 {
                     return self.move_job(&mut attempt.job, Status::Queued, Some(&cause)).await;
                 }
                 JobReport::failed(ExitReason::AgentLost, format!("{cause}, after it was requeued {MAX_REQUEUES} times"))
             }
-            Status::Cancelling => JobReport { error: Some(cut_short), ..JobReport::CANCELLED },
             _ => JobReport::failed(ExitReason::AgentLost, cut_short),
         };
         self.retry_or_finish(&mut attempt.job, &outcome).await

@@ -1,6 +1,5 @@
 //! What a task goes on from: an earlier job's session, or a prepared worktree.
 
-use sqlx::AnyConnection;
 use towline_protocol::{
     AgentId, ArchiveId, JobId, RepoId, Timestamp, api::TaskFacts, archive::Archive, spec::JobSpec, task::Conversation,
 };
@@ -12,6 +11,7 @@ use super::{
     change::Change,
     column::{Fields, json, sql},
     conversations::{branch_of, facts_of},
+    driver::Transaction,
 };
 
 /// Of a new task.
@@ -53,12 +53,12 @@ impl Store {
             "SELECT thread FROM conversations WHERE session_name = $1 OR session_id = $1 ORDER BY job_id DESC LIMIT 1",
             name
         );
-        newest.fetch_optional(&self.reader).await?.map(|row| row.field("thread")).transpose()
+        newest.fetch_optional(&self.pool).await?.map(|row| row.field("thread")).transpose()
     }
 
     /// `None` for a job that has had no coding agent.
     pub(crate) async fn thread_of(&self, job: JobId) -> Result<Option<JobId>> {
-        let row = sql!("SELECT thread FROM conversations WHERE job_id = $1", job).fetch_optional(&self.reader).await?;
+        let row = sql!("SELECT thread FROM conversations WHERE job_id = $1", job).fetch_optional(&self.pool).await?;
         row.map(|row| row.field("thread")).transpose()
     }
 
@@ -70,7 +70,7 @@ impl Store {
              WHERE c.thread = $1",
             thread
         );
-        let row = ends.fetch_one(&self.reader).await?;
+        let row = ends.fetch_one(&self.pool).await?;
         let (newest, kept): (Option<JobId>, Option<JobId>) = (row.field("newest")?, row.field("kept")?);
         Ok(newest.map(|newest| Resumed { job: kept.unwrap_or(newest), thread, newest }))
     }
@@ -87,7 +87,7 @@ impl Store {
              WHERE j.id = $1",
             job
         );
-        let Some(row) = row.fetch_optional(&self.reader).await? else { return Ok(None) };
+        let Some(row) = row.fetch_optional(&self.pool).await? else { return Ok(None) };
         let (facts, contexts) = (facts_of(&row, None)?, row.json::<serde_json::Value>("contexts")?);
         let archive = async |kind: &str, name: &str| {
             let newest = sql!(
@@ -98,7 +98,7 @@ impl Store {
                 name,
                 now
             );
-            newest.fetch_optional(&self.reader).await?.as_ref().map(archive_of).transpose()
+            newest.fetch_optional(&self.pool).await?.as_ref().map(archive_of).transpose()
         };
         let spec = row.json::<JobTemplate>("template")?.spec;
         Ok(Some(Ancestor {
@@ -121,7 +121,7 @@ impl Store {
              WHERE j.id = $1",
             pass.job
         );
-        let task = template.fetch_one(&self.reader).await?.json::<JobTemplate>("template")?.spec.task;
+        let task = template.fetch_one(&self.pool).await?.json::<JobTemplate>("template")?.spec.task;
         Ok(task
             .is_some_and(|task| task.session.map(|it| it.transcript).iter().chain(&task.patch).any(|it| it.id == id)))
     }
@@ -129,7 +129,7 @@ impl Store {
 
 impl Lineage {
     /// What stands in its way. Asked under the lock that puts new runs in order.
-    pub(super) async fn conflict(&self, db: &mut AnyConnection) -> Result<Option<String>> {
+    pub(super) async fn conflict(&self, db: &mut Transaction) -> Result<Option<String>> {
         let rival = sql!(
             "SELECT r.number, c.thread, c.worktree FROM conversations c JOIN jobs j ON j.id = c.job_id
              JOIN runs r ON r.id = j.run_id

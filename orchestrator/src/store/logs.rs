@@ -43,7 +43,7 @@ impl Store {
             job,
             first
         )
-        .fetch_all(&self.reader)
+        .fetch_all(&self.pool)
         .await?;
         let Some(status) = rows.first().map(|row| row.field("status")).transpose()? else { return Ok(None) };
         let mut attempts = Vec::new();
@@ -69,7 +69,7 @@ impl Store {
             READ_BATCHES,
             READ_BYTES
         )
-        .fetch_all(&self.reader)
+        .fetch_all(&self.pool)
         .await?;
         let (Some(first), Some(last)) = (rows.first(), rows.last()) else { return Ok(None) };
         let batches = rows.iter().map(|row| row.field("data")).collect::<Result<Vec<Vec<u8>>>>()?;
@@ -88,7 +88,7 @@ impl Store {
             attempt,
             seq
         );
-        let Some(row) = segment.fetch_optional(&self.reader).await? else { return Ok(None) };
+        let Some(row) = segment.fetch_optional(&self.pool).await? else { return Ok(None) };
         Ok(Some(Segment {
             first_line: row.field("first_line")?,
             last_seq: row.field("last_seq")?,
@@ -104,7 +104,7 @@ impl Store {
              AND (SELECT COUNT(DISTINCT blobs) FROM orchestrators) <= 1 ORDER BY id LIMIT $1",
             limit
         );
-        due.fetch_all(&self.reader).await?.iter().map(|row| row.field("id")).collect()
+        due.fetch_all(&self.pool).await?.iter().map(|row| row.field("id")).collect()
     }
 
     /// Puts `segments`, whose blob is safely stored, in place of the rows that they were made from.
@@ -112,12 +112,12 @@ impl Store {
         let mut transaction = self.begin().await?;
         // A write, so that a deletion of its run either is over or waits.
         let exists = sql!("UPDATE attempts SET archive_due = 1 WHERE id = $1", attempt);
-        if exists.execute(&mut *transaction).await?.rows_affected() == 0 {
+        if exists.execute(&mut transaction).await? == 0 {
             if let Some(Segment { blob, .. }) = segments.first() {
                 let doom = sql!("INSERT INTO doomed_blobs (blob_key) VALUES ($1) ON CONFLICT DO NOTHING", blob);
-                doom.execute(&mut *transaction).await?;
+                doom.execute(&mut transaction).await?;
             }
-            return Ok(transaction.commit().await?);
+            return transaction.commit().await;
         }
         for Segment { first_line, last_seq, blob, bytes } in segments {
             sql!(
@@ -130,12 +130,12 @@ impl Store {
                 bytes.start,
                 bytes.end
             )
-            .execute(&mut *transaction)
+            .execute(&mut transaction)
             .await?;
         }
         let last_seq = segments.last().map_or(0, |segment| segment.last_seq);
         sql!("DELETE FROM log_batches WHERE attempt_id = $1 AND last_seq <= $2", attempt, last_seq)
-            .execute(&mut *transaction)
+            .execute(&mut transaction)
             .await?;
         // A superseded attempt may have added rows meanwhile; the next pass takes those.
         sql!(
@@ -143,9 +143,9 @@ impl Store {
              WHERE id = $1 AND NOT EXISTS (SELECT 1 FROM log_batches WHERE attempt_id = $1)",
             attempt
         )
-        .execute(&mut *transaction)
+        .execute(&mut transaction)
         .await?;
-        Ok(transaction.commit().await?)
+        transaction.commit().await
     }
 }
 

@@ -2,11 +2,12 @@
 
 use std::sync::atomic::Ordering;
 
-use sqlx::{AnyConnection, ConnectOptions, any::AnyRow};
+use sqlx::PgConnection;
 
 use super::{
     Result, Store,
     column::{Fields, sql},
+    driver::{self, Row},
 };
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -21,7 +22,7 @@ pub(crate) struct Member {
 /// A connection of its own, so that a busy orchestrator does not look dead.
 pub(crate) struct Pulse<'a> {
     store: &'a Store,
-    db: AnyConnection,
+    db: PgConnection,
 }
 
 impl Store {
@@ -29,7 +30,7 @@ impl Store {
     pub(crate) async fn join(&self, own: &Member) -> Result<()> {
         let mut transaction = self.begin().await?;
         sql!("DELETE FROM orchestrators WHERE place = $1 OR $2 = 0", own.place, self.is_shared())
-            .execute(&mut *transaction)
+            .execute(&mut transaction)
             .await?;
         let insert = sql!(
             "INSERT INTO orchestrators (place, blobs, vault) VALUES ($1, $2, $3) RETURNING id",
@@ -37,7 +38,7 @@ impl Store {
             own.blobs,
             own.vault
         );
-        let id = insert.fetch_one(&mut *transaction).await?.field("id")?;
+        let id = insert.fetch_one(&mut transaction).await?.field("id")?;
         transaction.commit().await?;
         self.member.store(id, Ordering::Relaxed);
         Ok(())
@@ -49,11 +50,11 @@ impl Store {
 
     /// So that the next need not wait to find it gone.
     pub(crate) async fn leave(&self) -> Result<()> {
-        Ok(sql!("DELETE FROM orchestrators WHERE id = $1", self.member_id()).execute(&self.writer).await.map(drop)?)
+        sql!("DELETE FROM orchestrators WHERE id = $1", self.member_id()).execute(&self.pool).await.map(drop)
     }
 
     pub(crate) async fn pulse(&self) -> Result<Pulse<'_>> {
-        Ok(Pulse { store: self, db: self.writer.connect_options().connect().await? })
+        Ok(Pulse { store: self, db: driver::connect(self.pool.url()?).await? })
     }
 }
 
@@ -69,11 +70,11 @@ impl Pulse<'_> {
     /// Unless it has shown a sign of life after all.
     pub(crate) async fn expel(&mut self, member: &Member) -> Result<()> {
         let expel = sql!("DELETE FROM orchestrators WHERE id = $1 AND beat = $2", member.id, member.beat);
-        Ok(expel.execute(&mut self.db).await.map(drop)?)
+        expel.execute(&mut self.db).await.map(drop)
     }
 }
 
-fn member(row: &AnyRow) -> Result<Member> {
+fn member(row: &Row) -> Result<Member> {
     Ok(Member {
         id: row.field("id")?,
         place: row.field("place")?,

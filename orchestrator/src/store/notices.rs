@@ -5,12 +5,13 @@
 
 use std::{convert::Infallible, io, time::Duration};
 
-use sqlx::{ConnectOptions, postgres::PgListener};
-use tokio::time::{error::Elapsed, timeout};
+use sqlx::postgres::PgListener;
+use tokio::time::timeout;
 
 use super::{
-    Error, Result, Store, Topic,
+    Result, Store, Topic,
     column::{json, sql},
+    driver,
 };
 
 const CHANNEL: &str = "towline";
@@ -24,7 +25,7 @@ impl Store {
     /// Until it fails.
     pub(crate) async fn send_notices(&self) -> Result<Infallible> {
         let Some(outgoing) = &self.watchers.outgoing else { return std::future::pending().await };
-        let mut db = timeout(PATIENCE, self.writer.connect_options().connect()).await??;
+        let mut db = timeout(PATIENCE, driver::connect(self.pool.url()?)).await??;
         // For what was on its way when the last connection broke.
         outgoing.add(Topic::Everything);
         loop {
@@ -39,8 +40,7 @@ impl Store {
 
     /// Until it fails. `own_token` is the hash of one that is in no table.
     pub(crate) async fn receive_notices(&self, own_token: &str) -> Result<Infallible> {
-        let url = self.writer.connect_options().database_url.clone();
-        let mut listener = timeout(PATIENCE, PgListener::connect(url.as_str())).await??;
+        let mut listener = timeout(PATIENCE, PgListener::connect(self.pool.url()?)).await??;
         listener.eager_reconnect(false);
         timeout(PATIENCE, listener.listen(CHANNEL)).await??;
         self.look_again(own_token, true).await?;
@@ -71,7 +71,7 @@ impl Store {
                          UNION ALL SELECT hash FROM sessions WHERE hash = $1",
                         hash
                     );
-                    in_force.fetch_optional(&self.reader).await?.is_none()
+                    in_force.fetch_optional(&self.pool).await?.is_none()
                 }
                 _ => true,
             };
@@ -80,11 +80,5 @@ impl Store {
             }
         }
         Ok(())
-    }
-}
-
-impl From<Elapsed> for Error {
-    fn from(_: Elapsed) -> Self {
-        Self::Database(sqlx::Error::Io(io::Error::new(io::ErrorKind::TimedOut, "the database does not answer")))
     }
 }

@@ -53,7 +53,7 @@ impl Store {
             job,
             attempt
         );
-        let Some(row) = extent.fetch_optional(&self.reader).await? else { return Ok(None) };
+        let Some(row) = extent.fetch_optional(&self.pool).await? else { return Ok(None) };
         let extent = match row.field("id")? {
             Some(id) => Some(Extent {
                 id,
@@ -76,7 +76,7 @@ impl Store {
             attempt
         );
         let mut steps = Vec::new();
-        for row in rows.fetch_all(&self.reader).await? {
+        for row in rows.fetch_all(&self.pool).await? {
             let Step { index, name, status, duration_ms, error, tolerated, .. } = row.json("step")?;
             steps.push(PlacedStep { index, name, status, duration_ms, error, tolerated, line: row.field("log_line")? });
         }
@@ -90,7 +90,7 @@ impl Store {
             first,
             last
         );
-        let rows = marks.fetch_all(&self.reader).await?;
+        let rows = marks.fetch_all(&self.pool).await?;
         rows.iter().map(|row| Ok(Mark { line: row.field("line")?, kind: row.field("kind")? })).collect()
     }
 
@@ -107,7 +107,7 @@ impl Store {
             attempt,
             number.saturating_sub(1)
         );
-        match &pieces.fetch_all(&self.reader).await?[..] {
+        match &pieces.fetch_all(&self.pool).await?[..] {
             [piece, before, ..] => Ok((before.field("last_seq")?, piece.field("first_line")?)),
             _ => Ok((0, 0)),
         }

@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
-use sqlx::any::AnyRow;
 use subtle::ConstantTimeEq;
 use towline_protocol::{AgentId, AgentStatus, AttemptId, JobId, Secret, Status, Timestamp, Transport, pull::Opening};
 
 use super::{
     Connected, Offer, QueueHead, Result, Store,
     column::{Fields, sql},
+    driver::Row,
     pinned,
 };
 use crate::credentials;
@@ -41,7 +41,7 @@ impl Store {
     /// `lease` is for one without its own.
     pub(crate) async fn puller(&self, id: AgentId, lease: Duration) -> Result<Option<Puller>> {
         let agent = sql!("SELECT * FROM agents WHERE id = $1 AND transport <> 'websocket'", id);
-        agent.fetch_optional(&self.reader).await?.map(|row| puller_of(&row, lease)).transpose()
+        agent.fetch_optional(&self.pool).await?.map(|row| puller_of(&row, lease)).transpose()
     }
 
     /// Whose claim this is or was.
@@ -57,7 +57,7 @@ impl Store {
             attempt,
             job
         );
-        let puller = agent.fetch_optional(&self.reader).await?.map(|row| puller_of(&row, lease)).transpose()?;
+        let puller = agent.fetch_optional(&self.pool).await?.map(|row| puller_of(&row, lease)).transpose()?;
         let is_its = |it: &Puller| it.claim_id(attempt).expose().as_bytes().ct_eq(claim.expose().as_bytes()).into();
         Ok(puller.filter(is_its).map(|puller| (puller, attempt)))
     }
@@ -69,7 +69,7 @@ impl Store {
         }
         if puller.present_until < now + wait + puller.lease / 2 {
             sql!("UPDATE agents SET present_until = $2 WHERE id = $1", puller.id, now + wait + puller.lease)
-                .execute(&self.writer)
+                .execute(&self.pool)
                 .await?;
         }
         if puller.status == AgentStatus::Offline {
@@ -97,7 +97,7 @@ impl Store {
                 head.job,
                 limit + 1 - heads.len()
             );
-            for (place, row) in jobs.fetch_all(&self.reader).await?.iter().enumerate() {
+            for (place, row) in jobs.fetch_all(&self.pool).await?.iter().enumerate() {
                 let opening = Opening {
                     id: row.field("id")?,
                     run_id: row.field("run_id")?,
@@ -121,11 +121,11 @@ impl Store {
              WHERE j.id = $1",
             job
         );
-        row.fetch_optional(&self.reader).await?.map(|row| Ok((QueueHead::of(&row)?, row.field("status")?))).transpose()
+        row.fetch_optional(&self.pool).await?.map(|row| Ok((QueueHead::of(&row)?, row.field("status")?))).transpose()
     }
 }
 
-fn puller_of(row: &AnyRow, lease: Duration) -> Result<Puller> {
+fn puller_of(row: &Row, lease: Duration) -> Result<Puller> {
     let status = row.field("status")?;
     let draining = status == AgentStatus::Draining || row.field("drained")?;
     Ok(Puller {

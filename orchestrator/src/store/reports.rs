@@ -238,7 +238,9 @@ impl Change<'_> {
     async fn apply_outcome(&mut self, attempt: &mut Attempt, reported: &JobReport) -> Result<()> {
         let agent_gave_up = reported.status == Status::Cancelled || reported.exit_reason == Some(ExitReason::AgentLost);
         let outcome = match (attempt.job.status, reported.status) {
-            (Status::Claimed, _) if agent_gave_up => return self.lose(attempt, "stopped before the job began").await,
+            (status, _) if agent_gave_up && (status == Status::Claimed || reported.unstarted) => {
+                return self.give_up(attempt, "stopped before the job began", true).await;
+            }
             // Whatever the steps made of the SIGTERM, a cancelled job is not green.
             (Status::Cancelling, _) | (_, Status::Cancelled) => JobReport::CANCELLED,
             (_, Status::Success) => JobReport::SUCCESS,

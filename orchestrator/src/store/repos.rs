@@ -1,11 +1,11 @@
 //! Repositories, and which of their workflows are disabled.
 
-use sqlx::{AnyConnection, any::AnyRow};
 use towline_protocol::{RepoId, Secret, Timestamp};
 
 use super::{
     Result, Store, Topic,
     column::{Fields, agenda, ids, json, sql},
+    driver::{Row, Transaction},
     new_id,
 };
 use crate::repo::{Repo, Secrets, Settings};
@@ -31,7 +31,7 @@ impl Store {
             self.seal(id, secrets)?,
             now
         );
-        let is_added = insert.execute(&self.writer).await?.rows_affected() == 1;
+        let is_added = insert.execute(&self.pool).await? == 1;
         self.watchers.notify(&Topic::Surveys);
         Ok(is_added.then_some(id))
     }
@@ -58,7 +58,7 @@ impl Store {
             sql!("UPDATE deliveries SET due_at = $2 WHERE repo = $1 AND status = 'pending'", repo.name, now),
         ];
         for statement in statements {
-            statement.execute(&mut *transaction).await?;
+            statement.execute(&mut transaction).await?;
         }
         ask_for_survey(&mut transaction, repo.id).await?;
         transaction.commit().await?;
@@ -75,9 +75,9 @@ impl Store {
             sql!("DELETE FROM deliveries WHERE repo = $1", repo.name),
         ];
         for statement in statements {
-            statement.execute(&mut *transaction).await?;
+            statement.execute(&mut transaction).await?;
         }
-        Ok(transaction.commit().await?)
+        transaction.commit().await
     }
 
     /// Deletes the removed repositories that have nothing more to report, and returns all that are in use.
@@ -86,32 +86,32 @@ impl Store {
             "DELETE FROM repos WHERE removed = 1 AND NOT EXISTS (SELECT 1 FROM statuses WHERE repo_id = repos.id)
              AND NOT EXISTS (SELECT 1 FROM runs WHERE finished_at IS NULL AND repo_id = repos.id)"
         )
-        .execute(&self.writer)
+        .execute(&self.pool)
         .await?;
-        ids(sql!("SELECT id FROM repos WHERE removed = 0").fetch_all(&self.reader).await?)
+        ids(sql!("SELECT id FROM repos WHERE removed = 0").fetch_all(&self.pool).await?)
     }
 
     pub(crate) async fn repo_named(&self, name: &str) -> Result<Option<Repo>> {
         let repo = sql!("SELECT * FROM repos WHERE name = $1 AND removed = 0", name);
-        repo.fetch_optional(&self.reader).await?.map(|row| self.repo_of(&row)).transpose()
+        repo.fetch_optional(&self.pool).await?.map(|row| self.repo_of(&row)).transpose()
     }
 
     /// Also one that has been removed.
     pub(crate) async fn repo(&self, id: RepoId) -> Result<Option<Repo>> {
         let repo = sql!("SELECT * FROM repos WHERE id = $1", id);
-        repo.fetch_optional(&self.reader).await?.map(|row| self.repo_of(&row)).transpose()
+        repo.fetch_optional(&self.pool).await?.map(|row| self.repo_of(&row)).transpose()
     }
 
     /// Newest first, from behind `before`.
     pub(crate) async fn repos(&self, before: RepoId, limit: usize) -> Result<Vec<Repo>> {
         let repos = sql!("SELECT * FROM repos WHERE removed = 0 AND id < $1 ORDER BY id DESC LIMIT $2", before, limit);
-        repos.fetch_all(&self.reader).await?.iter().map(|row| self.repo_of(row)).collect()
+        repos.fetch_all(&self.pool).await?.iter().map(|row| self.repo_of(row)).collect()
     }
 
     /// The names of their files.
     pub(crate) async fn disabled_workflows(&self, repo: RepoId) -> Result<Vec<String>> {
         let files = sql!("SELECT file AS id FROM disabled_workflows WHERE repo_id = $1 ORDER BY file", repo);
-        ids(files.fetch_all(&self.reader).await?)
+        ids(files.fetch_all(&self.pool).await?)
     }
 
     pub(crate) async fn set_disabled(&self, repo: RepoId, file: &str, is_disabled: bool) -> Result<()> {
@@ -121,11 +121,11 @@ impl Store {
         } else {
             "DELETE FROM disabled_workflows WHERE repo_id = $1 AND file = $2"
         };
-        sql!(statement, repo, file).execute(&mut *transaction).await?;
+        sql!(statement, repo, file).execute(&mut transaction).await?;
         for folder in towline_workflow::FOLDERS.into_iter().filter(|_| is_disabled) {
             let delete =
                 sql!("DELETE FROM schedules WHERE repo_id = $1 AND path = $2", repo, format!("{folder}/{file}"));
-            delete.execute(&mut *transaction).await?;
+            delete.execute(&mut transaction).await?;
         }
         ask_for_survey(&mut transaction, repo).await?;
         transaction.commit().await?;
@@ -136,21 +136,21 @@ impl Store {
     /// At most once a minute, since anybody can cause it.
     pub(crate) async fn note_refusal(&self, repo: &Repo, now: Timestamp) -> Result<()> {
         if repo.refused_at.is_none_or(|last| now.since(last).as_secs() >= 60) {
-            sql!("UPDATE repos SET refused_at = $2 WHERE id = $1", repo.id, now).execute(&self.writer).await?;
+            sql!("UPDATE repos SET refused_at = $2 WHERE id = $1", repo.id, now).execute(&self.pool).await?;
         }
         Ok(())
     }
 
     pub(crate) async fn request_survey(&self, repo: RepoId) -> Result<()> {
-        ask_for_survey(&mut *self.writer.acquire().await?, repo).await?;
+        let mut transaction = self.begin().await?;
+        ask_for_survey(&mut transaction, repo).await?;
+        transaction.commit().await?;
         self.watchers.notify(&Topic::Surveys);
         Ok(())
     }
 
     pub(crate) async fn surveys_due(&self) -> Result<Vec<(RepoId, Timestamp)>> {
-        agenda(
-            &sql!("SELECT id AS key, survey_at AS due_at FROM repos WHERE removed = 0").fetch_all(&self.reader).await?,
-        )
+        agenda(&sql!("SELECT id AS key, survey_at AS due_at FROM repos WHERE removed = 0").fetch_all(&self.pool).await?)
     }
 
     /// A survey that was asked for meanwhile stays due.
@@ -172,7 +172,7 @@ impl Store {
             next_at,
             repo.edits
         )
-        .execute(&self.writer)
+        .execute(&self.pool)
         .await?;
         Ok(())
     }
@@ -181,7 +181,7 @@ impl Store {
         self.vault.seal(&id.to_string(), &Secret::new(json(secrets)?))
     }
 
-    fn repo_of(&self, row: &AnyRow) -> Result<Repo> {
+    fn repo_of(&self, row: &Row) -> Result<Repo> {
         let id: RepoId = row.field("id")?;
         let secrets = self.vault.unseal(&id.to_string(), &row.field::<Vec<u8>>("secrets")?);
         Ok(Repo {
@@ -201,7 +201,7 @@ impl Store {
     }
 }
 
-async fn ask_for_survey(db: &mut AnyConnection, repo: RepoId) -> Result<()> {
+async fn ask_for_survey(db: &mut Transaction, repo: RepoId) -> Result<()> {
     sql!("UPDATE repos SET survey_at = 0, surveys_asked = surveys_asked + 1 WHERE id = $1", repo).execute(db).await?;
     Ok(())
 }

@@ -31,9 +31,9 @@ impl Store {
              FROM run_plans p JOIN runs r ON r.id = p.run_id WHERE r.id = $1",
             earlier.id
         );
-        let run = run.fetch_one(&self.reader).await?;
+        let run = run.fetch_one(&self.pool).await?;
         let templates = sql!("SELECT template FROM job_templates WHERE run_id = $1 ORDER BY position", earlier.id);
-        let templates = templates.fetch_all(&self.reader).await?;
+        let templates = templates.fetch_all(&self.pool).await?;
         let mut jobs = templates.iter().map(|row| row.json("template")).collect::<Result<Vec<JobTemplate>>>()?;
         let kept = if only_failed { unaffected(&earlier.jobs) } else { HashSet::new() };
         // A job that generates others does so again, unless it keeps its result.

@@ -1,9 +1,8 @@
 //! Starts and cancels runs.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 
 use serde_json::Value as Json;
-use sqlx::any::AnyRow;
 use towline_protocol::{
     AgentId, AttemptId, DeliveryId, EventKind, JobId, RepoId, RunId, Status, Timestamp, Trigger, clip,
     journal::JobReport,
@@ -13,9 +12,10 @@ use towline_protocol::{
 use towline_workflow::{JobTemplate, Launch, RunPlan, Scope, Workflow};
 
 use super::{
-    Lineage, Result, Store, Topic,
+    Error, Lineage, Result, Store, Topic,
     change::{Change, JobState},
     column::{Fields, json, sql},
+    driver::Row,
     new_id,
     reruns::Rerun,
     settings,
@@ -95,16 +95,19 @@ impl Store {
         let mut transaction = self.begin().await?;
         // The counter's lock also puts two requests with the same key in order.
         let number: u64 = sql!("UPDATE counters SET value = value + 1 WHERE name = 'runs' RETURNING value")
-            .fetch_one(&mut *transaction)
+            .fetch_one(&mut transaction)
             .await?
             .field("value")?;
         let (key, request_hash) =
             submission.idempotency.as_ref().map(|given| (&given.key, &given.request_hash)).unzip();
         if let Some(key) = key
             && let Some(earlier) = sql!("SELECT id, number, request_hash FROM runs WHERE idempotency_key = $1", key)
-                .fetch_optional(&mut *transaction)
+                .fetch_optional(&mut transaction)
                 .await?
         {
+            // Not rolled back: the earlier run may still be waiting for the same commit.
+            sql!("UPDATE counters SET value = value - 1 WHERE name = 'runs'").execute(&mut transaction).await?;
+            transaction.commit().await?;
             let is_same = Some(&earlier.field::<String>("request_hash")?) == request_hash;
             return Ok(if is_same {
                 Submitted::Run(earlier.field("id")?, earlier.field("number")?)
@@ -145,9 +148,9 @@ impl Store {
             fingerprint, is_fork, status_context, chain.map(|chain| chain.root), chain.map_or(0, |chain| chain.depth),
             status_ref, title, actor, forge_url, overlay
         )
-        .execute(&mut *transaction)
+        .execute(&mut transaction)
         .await?;
-        let mut change = Change::lock(self, transaction, run, now).await?.ok_or(sqlx::Error::RowNotFound)?;
+        let mut change = Change::lock(self, transaction, run, now).await?.ok_or_else(|| Error::missing("run"))?;
         change.announcements.push(Announcement::Run(EventKind::RunCreated, Status::Pending));
         change.insert_plan(submission, &contexts).await?;
         // Until it is approved a stranger's run does nothing, and so displaces no other from a group.
@@ -182,18 +185,18 @@ impl Store {
     }
 
     /// The attempts that speak for their jobs, and whether each must stop.
-    pub(crate) async fn leases_of(&self, agent: AgentId) -> Result<HashMap<AttemptId, Option<Stop>>> {
+    pub(crate) async fn leases_of(&self, agent: AgentId) -> Result<BTreeMap<AttemptId, Option<Stop>>> {
         let leases = sql!(
             "SELECT l.attempt_id, j.status, r.cancel_forced
              FROM leases l JOIN attempts a ON a.id = l.attempt_id JOIN jobs j ON j.id = a.job_id
              JOIN runs r ON r.id = j.run_id WHERE l.agent_id = $1",
             agent
         );
-        let lease = |row: &AnyRow| {
+        let lease = |row: &Row| {
             let is_cancelling = row.field::<Status>("status")? == Status::Cancelling;
             Ok((row.field("attempt_id")?, is_cancelling.then_some(stop(row.field("cancel_forced")?))))
         };
-        leases.fetch_all(&self.reader).await?.iter().map(lease).collect()
+        leases.fetch_all(&self.pool).await?.iter().map(lease).collect()
     }
 }
 

@@ -1,6 +1,5 @@
 //! The schedules of default branches. A slot becomes a delivery in the transaction that moves its schedule on.
 
-use sqlx::any::AnyRow;
 use towline_protocol::{DeliverySource, RepoId, Timestamp, api};
 use towline_workflow::{DueSlots, Missed, Schedule};
 
@@ -8,6 +7,7 @@ use super::{
     Arrival, Result, Store, Topic,
     column::{Fields, agenda, json, sql},
     deliveries,
+    driver::Row,
 };
 use crate::{
     credentials,
@@ -29,10 +29,10 @@ impl Store {
         };
         let rows: Vec<_> = found.iter().map(|found| (id_of(found), found, found.1.next_after(now))).collect();
         let mut transaction = self.begin().await?;
-        for row in sql!("SELECT id, path FROM schedules WHERE repo_id = $1", repo).fetch_all(&mut *transaction).await? {
+        for row in sql!("SELECT id, path FROM schedules WHERE repo_id = $1", repo).fetch_all(&mut transaction).await? {
             let (id, path) = (row.field::<String>("id")?, row.field("path")?);
             if !unreadable.contains(&path) && !rows.iter().any(|(found, ..)| *found == id) {
-                sql!("DELETE FROM schedules WHERE id = $1", id).execute(&mut *transaction).await?;
+                sql!("DELETE FROM schedules WHERE id = $1", id).execute(&mut transaction).await?;
             }
         }
         for (id, (path, schedule), next_at) in rows {
@@ -46,7 +46,7 @@ impl Store {
                 json(schedule)?,
                 next_at
             )
-            .execute(&mut *transaction)
+            .execute(&mut transaction)
             .await?;
         }
         transaction.commit().await?;
@@ -61,14 +61,14 @@ impl Store {
              WHERE r.name = COALESCE($1, r.name) ORDER BY s.next_at NULLS LAST, s.id",
             repo
         );
-        schedules.fetch_all(&self.reader).await?.iter().map(view).collect()
+        schedules.fetch_all(&self.pool).await?.iter().map(view).collect()
     }
 
     pub(crate) async fn schedules_due(&self) -> Result<Vec<(String, Timestamp)>> {
         let due = sql!(
             "SELECT id AS key, next_at AS due_at FROM schedules WHERE next_at IS NOT NULL ORDER BY next_at LIMIT 100"
         );
-        agenda(&due.fetch_all(&self.reader).await?)
+        agenda(&due.fetch_all(&self.pool).await?)
     }
 
     /// Deals with all of a schedule's slots up to `now`.
@@ -79,7 +79,7 @@ impl Store {
             id,
             now
         );
-        let Some(row) = due.fetch_optional(&self.reader).await? else { return Ok(()) };
+        let Some(row) = due.fetch_optional(&self.pool).await? else { return Ok(()) };
         let (repo, path, first) = (row.field::<String>("name")?, row.field::<String>("path")?, row.field("next_at")?);
         let schedule: Schedule = row.json("schedule")?;
         let DueSlots { to_run, missed_from, next } = schedule.due(first, now);
@@ -92,7 +92,7 @@ impl Store {
             next,
             to_run.last()
         );
-        if advance.execute(&mut *transaction).await?.rows_affected() == 0 {
+        if advance.execute(&mut transaction).await? == 0 {
             return Ok(());
         }
         let slot = |slot| Occurrence::slot(path.clone(), schedule.clone(), slot);
@@ -105,7 +105,7 @@ impl Store {
                 slot(first).lane(),
                 json(&["missed: it had not started by the next slot"])?
             )
-            .execute(&mut *transaction)
+            .execute(&mut transaction)
             .await?;
         }
         let missed = missed_from.map(|from| {
@@ -131,7 +131,7 @@ impl Store {
     }
 }
 
-fn view(row: &AnyRow) -> Result<api::Schedule> {
+fn view(row: &Row) -> Result<api::Schedule> {
     let Schedule { cron, timezone, every, missed, .. } = row.json("schedule")?;
     Ok(api::Schedule {
         repo: row.field("name")?,

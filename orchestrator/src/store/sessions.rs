@@ -25,7 +25,7 @@ impl Store {
             token_hash,
             MAX_FOR_A_TOKEN
         )
-        .execute(&mut *transaction)
+        .execute(&mut transaction)
         .await?;
         sql!(
             "INSERT INTO sessions (hash, token_hash, next, expires_at) VALUES ($1, $2, $3, $4)",
@@ -34,7 +34,7 @@ impl Store {
             next,
             now + if next.is_some() { LINK_LIFE } else { SESSION_LIFE }
         )
-        .execute(&mut *transaction)
+        .execute(&mut transaction)
         .await?;
         transaction.commit().await?;
         Ok(secret)
@@ -48,7 +48,7 @@ impl Store {
             hash(code),
             now
         );
-        let link = redeem.fetch_optional(&mut *transaction).await?;
+        let link = redeem.fetch_optional(&mut transaction).await?;
         transaction.commit().await?;
         link.map(|row| Ok((row.field("token_hash")?, row.field("next")?))).transpose()
     }
@@ -60,17 +60,17 @@ impl Store {
             hash,
             now
         );
-        Ok(ids(session.fetch_all(&self.reader).await?)?.pop())
+        Ok(ids(session.fetch_all(&self.pool).await?)?.pop())
     }
 
     pub(crate) async fn close_session(&self, hash: &str) -> Result<()> {
-        sql!("DELETE FROM sessions WHERE hash = $1", hash).execute(&self.writer).await?;
+        sql!("DELETE FROM sessions WHERE hash = $1", hash).execute(&self.pool).await?;
         self.watchers.notify(&Topic::Revoked(hash.to_owned()));
         Ok(())
     }
 
     pub(crate) async fn prune_sessions(&self, now: Timestamp) -> Result<()> {
-        sql!("DELETE FROM sessions WHERE expires_at <= $1", now).execute(&self.writer).await?;
+        sql!("DELETE FROM sessions WHERE expires_at <= $1", now).execute(&self.pool).await?;
         Ok(())
     }
 
@@ -79,6 +79,6 @@ impl Store {
         let admin = sql!(
             "SELECT hash AS id FROM tokens WHERE role = 'admin' AND revoked_at IS NULL ORDER BY created_at LIMIT 1"
         );
-        Ok(ids(admin.fetch_all(&self.reader).await?)?.pop())
+        Ok(ids(admin.fetch_all(&self.pool).await?)?.pop())
     }
 }

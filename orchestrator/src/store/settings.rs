@@ -2,12 +2,12 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use sqlx::{AnyConnection, any::AnyRow};
 use towline_protocol::{Secret, Timestamp, api::Setting};
 
 use super::{
     Error, Result, Store,
     column::{Fields, sql},
+    driver::{Row, Transaction},
 };
 
 /// For each kind, in one repository or for all.
@@ -50,7 +50,7 @@ impl Store {
             stored,
             now
         )
-        .execute(&mut *transaction)
+        .execute(&mut transaction)
         .await?;
         let totals = sql!(
             "SELECT COUNT(*) AS count, CAST(SUM(LENGTH(value)) AS BIGINT) AS bytes FROM settings
@@ -58,7 +58,7 @@ impl Store {
             is_secret,
             repo
         );
-        let totals = totals.fetch_one(&mut *transaction).await?;
+        let totals = totals.fetch_one(&mut transaction).await?;
         if totals.field::<u64>("count")? > MAX_COUNT {
             return Ok(Err(format!("there can be at most {MAX_COUNT} {}s here", kind.noun())));
         }
@@ -76,7 +76,7 @@ impl Store {
             repo,
             name
         );
-        Ok(delete.execute(&self.writer).await?.rows_affected() > 0)
+        Ok(delete.execute(&self.pool).await? > 0)
     }
 
     /// Those that a run of `repo` would get; without it, all.
@@ -87,7 +87,7 @@ impl Store {
             kind == Kind::Secret,
             repo
         );
-        let setting = |row: &AnyRow| {
+        let setting = |row: &Row| {
             Ok(Setting {
                 name: row.field("name")?,
                 repo: Some(row.field::<String>("repo")?).filter(|repo| !repo.is_empty()),
@@ -95,13 +95,13 @@ impl Store {
                 updated_at: row.field("updated_at")?,
             })
         };
-        settings.fetch_all(&self.reader).await?.iter().map(setting).collect()
+        settings.fetch_all(&self.pool).await?.iter().map(setting).collect()
     }
 
     /// Those of `names` that exist.
     pub(super) async fn secrets(
         &self,
-        db: &mut AnyConnection,
+        db: &mut Transaction,
         repo: &str,
         names: &BTreeSet<String>,
     ) -> Result<BTreeMap<String, Secret>> {
@@ -123,11 +123,11 @@ impl Store {
 }
 
 /// The `vars` context.
-pub(super) async fn variables(db: &mut AnyConnection, repo: &str) -> Result<serde_json::Value> {
+pub(super) async fn variables(db: &mut Transaction, repo: &str) -> Result<serde_json::Value> {
     let rows =
         sql!("SELECT name, value FROM settings WHERE is_secret = 0 AND repo IN ('', $1) ORDER BY repo, name", repo);
     let variable =
-        |row: &AnyRow| Ok((row.field("name")?, String::from_utf8_lossy(&row.field::<Vec<u8>>("value")?).into()));
+        |row: &Row| Ok((row.field("name")?, String::from_utf8_lossy(&row.field::<Vec<u8>>("value")?).into()));
     rows.fetch_all(db).await?.iter().map(variable).collect::<Result<_>>().map(serde_json::Value::Object)
 }
 

@@ -40,7 +40,7 @@ impl Store {
             first_in_line!(),
             " GROUP BY r.id"
         ));
-        agenda(&due.fetch_all(&self.reader).await?)
+        agenda(&due.fetch_all(&self.pool).await?)
     }
 
     pub(crate) async fn next_status(&self, repo: RepoId, now: Timestamp) -> Result<Option<CommitStatus>> {
@@ -53,7 +53,7 @@ impl Store {
             repo,
             now
         );
-        let Some(row) = next.fetch_optional(&self.reader).await? else { return Ok(None) };
+        let Some(row) = next.fetch_optional(&self.pool).await? else { return Ok(None) };
         Ok(Some(CommitStatus {
             id: row.field("id")?,
             sha: row.field("sha")?,
@@ -83,14 +83,14 @@ impl Store {
             error,
             paused_until.unwrap_or_default()
         )
-        .execute(&mut *transaction)
+        .execute(&mut transaction)
         .await?;
         let settle = match again_at {
             Some(due_at) => sql!("UPDATE statuses SET tries = tries + 1, due_at = $2 WHERE id = $1", status, due_at),
             None => sql!("DELETE FROM statuses WHERE id = $1", status),
         };
-        settle.execute(&mut *transaction).await?;
-        Ok(transaction.commit().await?)
+        settle.execute(&mut transaction).await?;
+        transaction.commit().await
     }
 }
 

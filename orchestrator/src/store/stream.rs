@@ -1,13 +1,13 @@
 //! The event stream. An event is written in the transaction of what it tells of.
 
 use serde_json::{Map, Value as Json};
-use sqlx::{Any, AnyConnection, Transaction, any::AnyRow};
 use towline_protocol::{AgentId, AttemptId, EventKind, JobId, Status, Timestamp, api::StreamEvent};
 
 use super::{
     Dialect, Result, Store, Topic,
     change::Change,
     column::{Fields, sql},
+    driver::{Row, Transaction},
 };
 
 /// Each column that an event may have, and its name there.
@@ -48,32 +48,32 @@ impl Store {
     /// The id of the last event that has been deleted, and of the last of all.
     pub(crate) async fn stream_bounds(&self) -> Result<(u64, u64)> {
         let bounds = sql!("SELECT value, (SELECT MAX(id) FROM stream) AS last FROM counters WHERE name = 'stream'");
-        let row = bounds.fetch_one(&self.reader).await?;
+        let row = bounds.fetch_one(&self.pool).await?;
         let deleted = row.field("value")?;
         Ok((deleted, row.field::<Option<u64>>("last")?.unwrap_or(deleted)))
     }
 
     pub(crate) async fn events_after(&self, id: u64, limit: usize) -> Result<Vec<StoredEvent>> {
         let events = sql!("SELECT * FROM stream WHERE id > $1 ORDER BY id LIMIT $2", id, limit);
-        events.fetch_all(&self.reader).await?.iter().map(stored_event).collect()
+        events.fetch_all(&self.pool).await?.iter().map(stored_event).collect()
     }
 
     /// Deletes some of the oldest events if they are from before `time`, and tells whether there were any.
     pub(crate) async fn prune_stream(&self, time: Timestamp) -> Result<bool> {
         let old =
             sql!("SELECT MAX(id) AS id FROM (SELECT id, at FROM stream ORDER BY id LIMIT 5000) s WHERE at < $1", time);
-        let Some(last) = old.fetch_one(&self.reader).await?.field::<Option<u64>>("id")? else { return Ok(false) };
+        let Some(last) = old.fetch_one(&self.pool).await?.field::<Option<u64>>("id")? else { return Ok(false) };
         let mut transaction = self.begin().await?;
-        sql!("DELETE FROM stream WHERE id <= $1", last).execute(&mut *transaction).await?;
-        sql!("UPDATE counters SET value = $1 WHERE name = 'stream'", last).execute(&mut *transaction).await?;
+        sql!("DELETE FROM stream WHERE id <= $1", last).execute(&mut transaction).await?;
+        sql!("UPDATE counters SET value = $1 WHERE name = 'stream'", last).execute(&mut transaction).await?;
         transaction.commit().await?;
         Ok(true)
     }
 
     /// The last lock of a transaction. Ids then ascend in the order of the commits, so a reader that has seen one
     /// has seen all before it.
-    pub(super) async fn lock_stream(&self, db: &mut AnyConnection) -> Result<()> {
-        if self.dialect == Dialect::Postgres {
+    pub(super) async fn lock_stream(&self, db: &mut Transaction) -> Result<()> {
+        if self.pool.dialect() == Dialect::Postgres {
             sql!("SELECT value FROM counters WHERE name = 'stream' FOR UPDATE").execute(db).await?;
         }
         Ok(())
@@ -81,7 +81,7 @@ impl Store {
 
     pub(super) async fn commit_announcing(
         &self,
-        mut transaction: Transaction<'static, Any>,
+        mut transaction: Transaction,
         kind: EventKind,
         agents: &[AgentId],
         now: Timestamp,
@@ -95,7 +95,7 @@ impl Store {
                 now,
                 agent
             )
-            .execute(&mut *transaction)
+            .execute(&mut transaction)
             .await?;
         }
         transaction.commit().await?;
@@ -147,7 +147,7 @@ impl Change<'_> {
     }
 }
 
-fn stored_event(row: &AnyRow) -> Result<StoredEvent> {
+fn stored_event(row: &Row) -> Result<StoredEvent> {
     let mut facts = Map::new();
     for (column, name) in TEXTS {
         let text = row.field::<Option<String>>(column)?.filter(|text| !text.is_empty());

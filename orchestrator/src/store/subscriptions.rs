@@ -1,6 +1,5 @@
 //! Outgoing webhooks. Each is a cursor on the event stream.
 
-use sqlx::any::AnyRow;
 use towline_protocol::{
     Secret, SubscriptionId, Timestamp,
     api::{NewSubscription, Subscription},
@@ -9,6 +8,7 @@ use towline_protocol::{
 use super::{
     Result, Store,
     column::{Fields, agenda, json, sql},
+    driver::Row,
     new_id,
 };
 
@@ -43,21 +43,21 @@ impl Store {
             now,
             MAX_SUBSCRIPTIONS
         );
-        let is_added = insert.execute(&self.writer).await?.rows_affected() == 1;
+        let is_added = insert.execute(&self.pool).await? == 1;
         Ok(is_added.then_some(id).ok_or_else(|| format!("there can be at most {MAX_SUBSCRIPTIONS} outgoing webhooks")))
     }
 
     /// Tells whether there was one.
     pub(crate) async fn unsubscribe(&self, id: SubscriptionId) -> Result<bool> {
-        Ok(sql!("DELETE FROM subscriptions WHERE id = $1", id).execute(&self.writer).await?.rows_affected() > 0)
+        Ok(sql!("DELETE FROM subscriptions WHERE id = $1", id).execute(&self.pool).await? > 0)
     }
 
     pub(crate) async fn subscriptions(&self) -> Result<Vec<Subscription>> {
-        sql!("SELECT * FROM subscriptions ORDER BY id DESC").fetch_all(&self.reader).await?.iter().map(view).collect()
+        sql!("SELECT * FROM subscriptions ORDER BY id DESC").fetch_all(&self.pool).await?.iter().map(view).collect()
     }
 
     pub(crate) async fn subscriber(&self, id: SubscriptionId) -> Result<Option<Subscriber>> {
-        let row = sql!("SELECT * FROM subscriptions WHERE id = $1", id).fetch_optional(&self.reader).await?;
+        let row = sql!("SELECT * FROM subscriptions WHERE id = $1", id).fetch_optional(&self.pool).await?;
         let Some(row) = row else { return Ok(None) };
         let secret = self.vault.unseal(&id.to_string(), &row.field::<Vec<u8>>("secret")?);
         Ok(Some(Subscriber { subscription: view(&row)?, secret, tries: row.field("tries")? }))
@@ -65,11 +65,11 @@ impl Store {
 
     pub(crate) async fn subscribers_behind(&self) -> Result<Vec<(SubscriptionId, Timestamp)>> {
         let behind = sql!("SELECT id AS key, due_at FROM subscriptions WHERE done_to < (SELECT MAX(id) FROM stream)");
-        agenda(&behind.fetch_all(&self.reader).await?)
+        agenda(&behind.fetch_all(&self.pool).await?)
     }
 
     pub(crate) async fn move_subscriber(&self, id: SubscriptionId, done_to: u64) -> Result<()> {
-        sql!("UPDATE subscriptions SET done_to = $2 WHERE id = $1", id, done_to).execute(&self.writer).await?;
+        sql!("UPDATE subscriptions SET done_to = $2 WHERE id = $1", id, done_to).execute(&self.pool).await?;
         Ok(())
     }
 
@@ -93,12 +93,12 @@ impl Store {
                 sql!("UPDATE subscriptions SET error = $2, done_to = $3, tries = 0 WHERE id = $1", id, error, event)
             }
         };
-        update.execute(&self.writer).await?;
+        update.execute(&self.pool).await?;
         Ok(())
     }
 }
 
-fn view(row: &AnyRow) -> Result<Subscription> {
+fn view(row: &Row) -> Result<Subscription> {
     Ok(Subscription {
         id: row.field("id")?,
         url: row.field("url")?,

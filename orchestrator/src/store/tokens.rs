@@ -1,6 +1,5 @@
 //! Tokens. Only their hashes are stored.
 
-use sqlx::any::AnyRow;
 use towline_protocol::{
     Role, Secret, Timestamp, TokenId,
     api::{CreatedToken, Token},
@@ -9,6 +8,7 @@ use towline_protocol::{
 use super::{
     Result, Store, Topic,
     column::{Fields, sql},
+    driver::Row,
     new_id,
 };
 use crate::credentials::{generate_token, hash};
@@ -24,7 +24,7 @@ impl Store {
             hash(token.expose()),
             now
         )
-        .execute(&self.writer)
+        .execute(&self.pool)
         .await?;
         Ok(CreatedToken { id, token })
     }
@@ -40,7 +40,7 @@ impl Store {
             let hash = hash(token.expose());
             let mut transaction = self.begin().await?;
             sql!("DELETE FROM tokens WHERE configured = 1 AND hash <> $1 AND revoked_at IS NULL", hash)
-                .execute(&mut *transaction)
+                .execute(&mut transaction)
                 .await?;
             // A revoked token stays revoked, also while it is still configured.
             sql!(
@@ -51,7 +51,7 @@ impl Store {
                 hash,
                 now
             )
-            .execute(&mut *transaction)
+            .execute(&mut transaction)
             .await?;
             transaction.commit().await?;
             if !matches!(self.token(&hash).await?, Some((Role::Admin, _))) {
@@ -59,7 +59,7 @@ impl Store {
             }
         }
         let admin = sql!("SELECT id FROM tokens WHERE role = 'admin' AND revoked_at IS NULL LIMIT 1");
-        if admin.fetch_optional(&self.reader).await?.is_some() {
+        if admin.fetch_optional(&self.pool).await?.is_some() {
             return Ok(None);
         }
         Ok(Some(self.create_token("admin", Role::Admin, now).await?.token))
@@ -68,7 +68,7 @@ impl Store {
     /// Its role and its name. `None` for a token that is unknown or revoked.
     pub(crate) async fn token(&self, hash: &str) -> Result<Option<(Role, String)>> {
         let token = sql!("SELECT role, name FROM tokens WHERE hash = $1 AND revoked_at IS NULL", hash);
-        token.fetch_optional(&self.reader).await?.map(|row| Ok((row.field("role")?, row.field("name")?))).transpose()
+        token.fetch_optional(&self.pool).await?.map(|row| Ok((row.field("role")?, row.field("name")?))).transpose()
     }
 
     /// Tells whether there is such a token.
@@ -76,7 +76,7 @@ impl Store {
         let mut transaction = self.begin().await?;
         let revoke =
             sql!("UPDATE tokens SET revoked_at = COALESCE(revoked_at, $2) WHERE id = $1 RETURNING hash", id, now);
-        let Some(row) = revoke.fetch_optional(&mut *transaction).await? else { return Ok(false) };
+        let Some(row) = revoke.fetch_optional(&mut transaction).await? else { return Ok(false) };
         transaction.commit().await?;
         self.watchers.notify(&Topic::Revoked(row.field("hash")?));
         Ok(true)
@@ -89,11 +89,11 @@ impl Store {
             before,
             limit
         );
-        tokens.fetch_all(&self.reader).await?.iter().map(token).collect()
+        tokens.fetch_all(&self.pool).await?.iter().map(token).collect()
     }
 }
 
-fn token(row: &AnyRow) -> Result<Token> {
+fn token(row: &Row) -> Result<Token> {
     Ok(Token {
         id: row.field("id")?,
         name: row.field("name")?,

@@ -13,7 +13,7 @@ use super::{
 impl Store {
     /// The one that is due first, when that is, and how often it has been tried.
     pub(crate) async fn next_trace(&self) -> Result<Option<(RunId, Timestamp, u32)>> {
-        let row = sql!("SELECT * FROM traces ORDER BY due_at LIMIT 1").fetch_optional(&self.reader).await?;
+        let row = sql!("SELECT * FROM traces ORDER BY due_at LIMIT 1").fetch_optional(&self.pool).await?;
         row.map(|row| Ok((row.field("run_id")?, row.field("due_at")?, row.field("tries")?))).transpose()
     }
 
@@ -23,7 +23,7 @@ impl Store {
             Some(time) => sql!("UPDATE traces SET tries = tries + 1, due_at = $2 WHERE run_id = $1", run, time),
             None => sql!("DELETE FROM traces WHERE run_id = $1", run),
         };
-        Ok(statement.execute(&self.writer).await.map(drop)?)
+        statement.execute(&self.pool).await.map(drop)
     }
 
     /// By their indexes, of its last attempt.
@@ -33,7 +33,7 @@ impl Store {
              JOIN steps s ON s.attempt_id = a.id WHERE j.id = $1 AND s.started_at IS NOT NULL",
             job
         );
-        let rows = steps.fetch_all(&self.reader).await?;
+        let rows = steps.fetch_all(&self.pool).await?;
         rows.iter().map(|row| Ok((row.field("step_index")?, row.field("started_at")?))).collect()
     }
 }

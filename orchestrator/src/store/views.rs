@@ -4,7 +4,6 @@
 
 use std::{collections::BTreeMap, ops::RangeInclusive};
 
-use sqlx::{AssertSqlSafe, any::AnyRow};
 use towline_protocol::{
     AttemptId, JobId, RunId, Status, StepKind, Timestamp, Trigger,
     api::{Job, Run, Step},
@@ -16,6 +15,7 @@ use super::{
     Result, Store,
     column::{Fields, ToColumn, ids, sql},
     conversations::facts_of,
+    driver::{Query, Row},
 };
 
 macro_rules! runs_where {
@@ -79,7 +79,7 @@ pub(crate) struct RunFilter {
 
 impl Store {
     pub(crate) async fn run(&self, id: RunId, detail: Detail) -> Result<Option<Run>> {
-        match sql!(runs_where!("id = $1"), id).fetch_optional(&self.reader).await? {
+        match sql!(runs_where!("id = $1"), id).fetch_optional(&self.pool).await? {
             Some(row) => self.run_of(&row, detail).await.map(Some),
             None => Ok(None),
         }
@@ -87,7 +87,7 @@ impl Store {
 
     /// Its status and revision, for those who wait for either.
     pub(crate) async fn run_progress(&self, id: RunId) -> Result<Option<(Status, u64)>> {
-        let row = sql!("SELECT status, revision FROM runs WHERE id = $1", id).fetch_optional(&self.reader).await?;
+        let row = sql!("SELECT status, revision FROM runs WHERE id = $1", id).fetch_optional(&self.pool).await?;
         row.map(|row| Ok((row.field("status")?, row.field("revision")?))).transpose()
     }
 
@@ -120,17 +120,18 @@ impl Store {
         );
         let (since, until) =
             (filter.since.unwrap_or_default(), filter.until.unwrap_or(Timestamp::from_millis(i64::MAX)));
-        let query = sql!(AssertSqlSafe(text), before, limit, since, until);
+        let query = Query::assembled(text).bind(before.to_column()).bind(limit.to_column());
+        let query = query.bind(since.to_column()).bind(until.to_column());
         let query = values.into_iter().fold(query, |query, value| query.bind(value));
         let mut runs = Vec::new();
-        for row in query.fetch_all(&self.reader).await? {
+        for row in query.fetch_all(&self.pool).await? {
             runs.push(self.run_of(&row, detail).await?);
         }
         Ok(runs)
     }
 
     pub(crate) async fn job(&self, id: JobId) -> Result<Option<Job>> {
-        match sql!(jobs_where!("j.id = $1"), id).fetch_optional(&self.reader).await? {
+        match sql!(jobs_where!("j.id = $1"), id).fetch_optional(&self.pool).await? {
             Some(row) => self.job_of(&row, Detail::Full).await.map(Some),
             None => Ok(None),
         }
@@ -144,33 +145,33 @@ impl Store {
             job.id,
             number
         );
-        let Some(row) = attempt.fetch_optional(&self.reader).await? else { return Ok(None) };
+        let Some(row) = attempt.fetch_optional(&self.pool).await? else { return Ok(None) };
         let steps = self.steps(row.json("step_rows")?, row.field("id")?, Status::Failed, Detail::Full).await?;
         Ok(Some(Job { agent: row.field("agent_name")?, context: row.json("context")?, steps, ..job }))
     }
 
     pub(crate) async fn run_numbered(&self, number: u64) -> Result<Vec<RunId>> {
-        ids(sql!("SELECT id FROM runs WHERE number = $1", number).fetch_all(&self.reader).await?)
+        ids(sql!("SELECT id FROM runs WHERE number = $1", number).fetch_all(&self.pool).await?)
     }
 
     /// At most two: enough to tell whether a prefix is ambiguous.
     pub(crate) async fn runs_within(&self, range: RangeInclusive<RunId>) -> Result<Vec<RunId>> {
         let runs = sql!("SELECT id FROM runs WHERE id BETWEEN $1 AND $2 LIMIT 2", range.start(), range.end());
-        ids(runs.fetch_all(&self.reader).await?)
+        ids(runs.fetch_all(&self.pool).await?)
     }
 
     /// At most two, likewise.
     pub(crate) async fn jobs_within(&self, range: RangeInclusive<JobId>) -> Result<Vec<JobId>> {
         let jobs = sql!("SELECT id FROM jobs WHERE id BETWEEN $1 AND $2 LIMIT 2", range.start(), range.end());
-        ids(jobs.fetch_all(&self.reader).await?)
+        ids(jobs.fetch_all(&self.pool).await?)
     }
 
-    async fn run_of(&self, row: &AnyRow, detail: Detail) -> Result<Run> {
+    async fn run_of(&self, row: &Row, detail: Detail) -> Result<Run> {
         let id = row.field("id")?;
         let mut jobs = Vec::new();
         if detail != Detail::Bare {
             let rows = sql!(jobs_where!("j.run_id = $1 ORDER BY j.position, j.leg_index"), id);
-            for job in rows.fetch_all(&self.reader).await? {
+            for job in rows.fetch_all(&self.pool).await? {
                 jobs.push(self.job_of(&job, detail).await?);
             }
         }
@@ -201,7 +202,7 @@ impl Store {
         })
     }
 
-    async fn job_of(&self, row: &AnyRow, detail: Detail) -> Result<Job> {
+    async fn job_of(&self, row: &Row, detail: Detail) -> Result<Job> {
         let status = row.field("status")?;
         // Back in the queue, it has no agent, whichever had it last.
         let has_agent = !matches!(status, Status::Pending | Status::Queued);
@@ -216,7 +217,7 @@ impl Store {
         let (id, mut output) = (row.field::<JobId>("id")?, None);
         if detail == Detail::Full && row.field::<Option<String>>("report")?.is_some() {
             let said =
-                sql!("SELECT output FROM conversations WHERE job_id = $1", id).fetch_optional(&self.reader).await?;
+                sql!("SELECT output FROM conversations WHERE job_id = $1", id).fetch_optional(&self.pool).await?;
             output = said.map(|row| row.field::<Option<_>>("output")).transpose()?.flatten();
         }
         Ok(Job {
@@ -263,7 +264,7 @@ impl Store {
                 attempt,
                 detail == Detail::Full
             );
-            for row in reported.fetch_all(&self.reader).await? {
+            for row in reported.fetch_all(&self.pool).await? {
                 let step = Step { summary: row.field("summary")?, ..row.json("step")? };
                 steps.insert(step.index, step);
             }

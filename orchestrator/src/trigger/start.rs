@@ -60,7 +60,7 @@ impl Start<'_> {
             let decide = |file: WorkflowFile| (file.path.clone(), decide(file, &occurrence, happening, &disabled));
             files.into_iter().map(decide).collect::<Vec<_>>()
         });
-        let decisions = decisions.await.map_err(|_| sqlx::Error::WorkerCrashed)?;
+        let decisions = decisions.await.map_err(|error| crate::store::Error::Database(error.into()))?;
 
         let (mut has_started, mut lines) = (false, Vec::new());
         if decisions.iter().all(|(_, decision)| matches!(decision, Decision::Pass(_) | Decision::Unconcerned)) {

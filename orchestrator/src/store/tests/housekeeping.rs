@@ -21,7 +21,7 @@ on_both_databases! {
         }
         bench.logs.archive_pass().await.unwrap();
         let moving = bench.store.log_segment(attempts[1].attempt_id, 0).await.unwrap().unwrap();
-        sql!("DELETE FROM log_segments WHERE attempt_id = $1", attempts[1].attempt_id).execute(&bench.store.writer).await.unwrap();
+        sql!("DELETE FROM log_segments WHERE attempt_id = $1", attempts[1].attempt_id).execute(&bench.store.pool).await.unwrap();
 
         assert_eq!(bench.store.runs_beyond(1).await.unwrap(), [attempts[0].run_id]);
         for run in bench.store.runs_ended_before(at(1)).await.unwrap() {

@@ -18,7 +18,7 @@ on_both_databases! {
     async fn every_change_of_state_has_its_event(bench) {
         let attempt = bench.running().await;
         bench.report(attempt, 2, &[SUCCESS]).await;
-        let events = sql!("SELECT status FROM events ORDER BY id").fetch_all(&bench.store.reader).await.unwrap();
+        let events = sql!("SELECT status FROM events ORDER BY id").fetch_all(&bench.store.pool).await.unwrap();
         let events: Vec<Status> = events.iter().map(|row| row.field("status").unwrap()).collect();
         assert_eq!(events, [Queued, Claimed, Running, Success]);
         let run = bench.store.run(attempt.run_id, Detail::Full).await.unwrap().unwrap();

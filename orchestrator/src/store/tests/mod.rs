@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use sqlx::{AnyConnection, Connection};
 use tempfile::TempDir;
 use towline_protocol::{
     AgentId, AgentStatus, AttemptId, ExitReason, Role, RunId, Secret, Status, StepKind, Timestamp, Transport,
@@ -63,9 +62,8 @@ struct Bench {
 async fn new_postgres_database() -> Database {
     let server = std::env::var("TOWLINE_TEST_POSTGRES").expect("tests/run sets TOWLINE_TEST_POSTGRES");
     let name = format!("test_{}", uuid::Uuid::now_v7().simple());
-    sqlx::any::install_default_drivers();
-    let mut connection = AnyConnection::connect(&format!("{server}/postgres")).await.unwrap();
-    connection.execute(AssertSqlSafe(format!("CREATE DATABASE {name}"))).await.unwrap();
+    let mut connection = driver::connect(&format!("{server}/postgres")).await.unwrap();
+    driver::Query::assembled(format!("CREATE DATABASE {name}")).execute(&mut connection).await.unwrap();
     Database::Url(Secret::new(format!("{server}/{name}")))
 }
 
@@ -192,7 +190,7 @@ impl Bench {
     }
 
     async fn execute(&self, statement: &'static str) {
-        sql!(statement).execute(&self.store.writer).await.unwrap();
+        sql!(statement).execute(&self.store.pool).await.unwrap();
     }
 }
 
@@ -205,5 +203,5 @@ async fn a_copy_leaves_no_table_out() {
     );
     let mut copied: Vec<_> = copy::TABLES.split(' ').collect();
     copied.sort_unstable();
-    assert_eq!(column::ids::<String>(tables.fetch_all(&bench.store.reader).await.unwrap()).unwrap(), copied);
+    assert_eq!(column::ids::<String>(tables.fetch_all(&bench.store.pool).await.unwrap()).unwrap(), copied);
 }

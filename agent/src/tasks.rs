@@ -1,0 +1,23 @@
+//! Work beside its caller's. A simulation takes it over here.
+
+use std::io;
+
+pub(crate) fn spawn(task: impl Future<Output = ()> + Send + 'static) {
+    #[cfg(feature = "simulation")]
+    if let Some(machine) = crate::simulation::machine() {
+        return crate::simulation::spawn(&machine, task);
+    }
+    tokio::spawn(task);
+}
+
+/// On another thread, so that a slow disk holds up no heartbeat.
+pub(crate) async fn on_disk<T: Send + 'static>(work: impl FnOnce() -> io::Result<T> + Send + 'static) -> io::Result<T> {
+    #[cfg(feature = "simulation")]
+    if let Some(machine) = crate::simulation::machine() {
+        machine.pause().await;
+        let result = work();
+        machine.pause().await;
+        return result;
+    }
+    tokio::task::spawn_blocking(work).await?
+}

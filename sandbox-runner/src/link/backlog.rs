@@ -1,0 +1,120 @@
+//! The events that the agent does not have yet, and what to send it next.
+
+use std::{collections::VecDeque, sync::Arc, time::Duration};
+
+use towline_protocol::runner::{Command, Event, Survival, greeting};
+
+#[derive(Default)]
+pub(super) struct Backlog {
+    /// The lines of the events behind `taken`.
+    lines: VecDeque<Arc<[u8]>>,
+    pub(super) bytes: usize,
+    taken: u64,
+    /// The number of the last event that this agent has been sent.
+    sent: u64,
+    /// What an agent that has just attached is sent first.
+    greeting: Option<Arc<[u8]>>,
+    request: Option<Request>,
+    /// Counted in pauses, so that the time for which the runner itself was frozen is not in it.
+    pub(super) silence: Duration,
+    /// Nobody will read on. Events are dropped, so that the job can still be stopped.
+    pub(super) is_closed: bool,
+}
+
+/// An event whose answer the job waits for. A new agent must hear it again.
+struct Request {
+    number: u64,
+    errand: Option<u32>,
+    line: Arc<[u8]>,
+}
+
+impl Backlog {
+    fn last(&self) -> u64 {
+        self.taken + self.lines.len() as u64
+    }
+
+    pub(super) fn push(&mut self, event: &Event, json: &[u8]) {
+        let number = self.last() + 1;
+        let line: Arc<[u8]> = [format!("{number} ").as_bytes(), json, b"\n"].concat().into();
+        match *event {
+            Event::Output { .. } => {}
+            Event::Errand { id, .. } => self.request = Some(Request { number, errand: Some(id), line: line.clone() }),
+            Event::Concurrency(_) => self.request = Some(Request { number, errand: None, line: line.clone() }),
+            _ => self.request = None,
+        }
+        self.bytes += line.len();
+        self.lines.push_back(line);
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.lines.is_empty()
+    }
+
+    pub(super) fn has_next(&self) -> bool {
+        self.greeting.is_some() || self.sent < self.last()
+    }
+
+    pub(super) fn next(&mut self) -> Arc<[u8]> {
+        self.greeting.take().unwrap_or_else(|| {
+            self.sent += 1;
+            self.lines[(self.sent - self.taken - 1) as usize].clone()
+        })
+    }
+
+    pub(super) fn hear(&mut self, command: &Command, survival: Option<&Survival>) {
+        self.silence = Duration::ZERO;
+        match *command {
+            Command::Taken { events } => self.forget(events),
+            Command::Resume { events, nonce } => {
+                self.forget(events);
+                self.sent = self.taken;
+                let hello = format!("\n{}{}\n", greeting(nonce), survival.map_or("", |it| it.key.expose()));
+                let again = self.request.as_ref().filter(|it| it.number <= self.taken).map_or(&[][..], |it| &it.line);
+                self.greeting = Some([hello.as_bytes(), again].concat().into());
+            }
+            Command::Answer { id, .. } => drop(self.request.take_if(|it| it.errand == Some(id))),
+            Command::Proceed => drop(self.request.take_if(|it| it.errand.is_none())),
+            Command::Execute(_) | Command::Abort { .. } => {}
+        }
+    }
+
+    fn forget(&mut self, events: u64) {
+        while self.taken < events
+            && let Some(line) = self.lines.pop_front()
+        {
+            self.bytes -= line.len();
+            self.taken += 1;
+        }
+        self.sent = self.sent.max(self.taken);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use towline_protocol::runner::{Errand, Transfer};
+
+    use super::*;
+
+    fn resumed(backlog: &mut Backlog, events: u64) -> String {
+        backlog.hear(&Command::Resume { events, nonce: 7 }, None);
+        let lines: Vec<_> = std::iter::from_fn(|| backlog.has_next().then(|| backlog.next())).collect();
+        String::from_utf8(lines.concat()).unwrap().strip_prefix(&format!("\n{}\n", greeting(7))).unwrap().to_owned()
+    }
+
+    #[test]
+    fn a_new_agent_gets_what_it_lacks_and_the_request_that_has_no_answer() {
+        let output = Event::Output { step_index: 0, text: String::new(), timestamp: std::time::UNIX_EPOCH.into() };
+        let mut backlog = Backlog::default();
+        backlog.push(&output, b"a");
+        backlog.push(&Event::Errand { id: 5, errand: Errand::Archive(Transfer::ListArtifacts) }, b"errand");
+        backlog.push(&output, b"b");
+        assert_eq!(resumed(&mut backlog, 0), "1 a\n2 errand\n3 b\n");
+        assert_eq!(resumed(&mut backlog, 1), "2 errand\n3 b\n");
+        backlog.hear(&Command::Taken { events: 2 }, None);
+        assert_eq!(resumed(&mut backlog, 1), "2 errand\n3 b\n");
+        backlog.hear(&Command::Answer { id: 4, result: Err(String::new()) }, None);
+        assert_eq!(resumed(&mut backlog, 3), "2 errand\n");
+        backlog.hear(&Command::Answer { id: 5, result: Err(String::new()) }, None);
+        assert_eq!((resumed(&mut backlog, 9).as_str(), backlog.bytes), ("", 0));
+    }
+}

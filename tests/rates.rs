@@ -1,0 +1,36 @@
+//! Limits on the rate of requests.
+
+use reqwest::{Method, RequestBuilder};
+
+use crate::kit::*;
+
+/// Asks until it is refused, and returns how often that was and what the refusal says.
+async fn use_up(request: impl Fn() -> RequestBuilder) -> (usize, String) {
+    for passed in 0..2_000 {
+        let response = request().send().await.unwrap();
+        if response.status() == 429 {
+            assert_eq!(response.headers()["retry-after"], "1");
+            return (passed, response.text().await.unwrap());
+        }
+    }
+    panic!("no request was refused");
+}
+
+#[tokio::test]
+async fn a_flood_is_refused_and_holds_up_nobody_else() {
+    let fleet = Fleet::without_agent(&["--max-request-rate=2"]).await;
+    let _agent = fleet.agent("first", &[]).await;
+    let viewer = fleet.token("viewer").await.token;
+    let (passed, refusal) = use_up(|| fleet.request_as(viewer.expose(), Method::GET, "runs")).await;
+    assert!(passed >= 20, "{passed}");
+    assert_contains(&refusal, "a token may make 2 requests a second");
+
+    let (passed, refusal) = use_up(|| fleet.request_as("a guess", Method::GET, "runs")).await;
+    assert!(passed >= 10, "{passed}");
+    assert_contains(&refusal, "an address that shows no good token");
+    let (passed, _) = use_up(|| fleet.http.post(format!("{}/webhooks/app", fleet.url()))).await;
+    assert!(passed >= 10, "{passed}");
+
+    assert_eq!(fleet.http.get(format!("{}/readyz", fleet.url())).send().await.unwrap().status(), 200);
+    assert_eq!(fleet.run(&steps(&["true"])).await.0.status, Status::Success);
+}

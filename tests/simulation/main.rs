@@ -1,0 +1,113 @@
+//! An orchestrator and its agents, on their own logic, in a world that a seed decides: its clock, its links, its
+//! runners and its faults. `TOWLINE_SEEDS=FIRST..END` chooses the seeds, and `TOWLINE_TRACE=1` prints what happens.
+
+// Where RUSTFLAGS has taken the place of .cargo/config.toml, no seed would repeat.
+#![cfg(tokio_unstable)]
+
+#[path = "../../sandbox-runner/src/link/backlog.rs"]
+#[expect(dead_code, reason = "only the real runner bounds it")]
+mod backlog;
+mod faults;
+mod invariants;
+mod link;
+mod machine;
+mod runner;
+mod server;
+mod work;
+mod world;
+
+use std::{
+    collections::BTreeMap,
+    env, fs,
+    ops::Range,
+    panic,
+    path::Path,
+    sync::{
+        Mutex, OnceLock,
+        atomic::{AtomicU64, Ordering},
+    },
+    thread,
+    time::Duration,
+};
+
+use tempfile::TempDir;
+use tokio::runtime::{Builder, RngSeed};
+use towline_orchestrator::DATABASE_FILE;
+
+use crate::world::World;
+
+#[test]
+fn the_line_holds_in_every_simulated_world() {
+    let seeds = env::var("TOWLINE_SEEDS").ok().map_or(0..500, |seeds| parse(&seeds).expect("TOWLINE_SEEDS=FIRST..END"));
+    let (next, tally) = (AtomicU64::new(seeds.start), Mutex::new(BTreeMap::<_, u64>::new()));
+    let work = || {
+        while let Some(seed) = Some(next.fetch_add(1, Ordering::Relaxed)).filter(|seed| seeds.contains(seed)) {
+            let Ok((_, counts)) = panic::catch_unwind(|| simulate(seed)) else {
+                next.store(seeds.end, Ordering::Relaxed);
+                panic!("seed {seed} fails; TOWLINE_SEEDS={seed}..{} TOWLINE_TRACE=1 shows how", seed + 1);
+            };
+            let mut tally = tally.lock().unwrap();
+            counts.into_iter().for_each(|(what, count)| *tally.entry(what).or_default() += count);
+        }
+    };
+    thread::scope(|scope| (0..thread::available_parallelism().unwrap().get()).for_each(|_| drop(scope.spawn(work))));
+    println!("seeds {seeds:?}: {:#?}", tally.lock().unwrap());
+}
+
+#[test]
+fn a_seed_repeats() {
+    for seed in 0..20 {
+        assert_eq!(simulate(seed).0, simulate(seed).0, "seed {seed}");
+    }
+}
+
+fn parse(range: &str) -> Option<Range<u64>> {
+    let (first, end) = range.split_once("..")?;
+    Some(first.parse().ok()?..end.parse().ok()?)
+}
+
+/// Returns a hash of all that happened, and how often each kind of thing did.
+fn simulate(seed: u64) -> (u64, BTreeMap<String, u64>) {
+    #[allow(deprecated, reason = "the provider of the binary")]
+    let _ = rustls::crypto::ring::default_provider().install_default();
+    let folder = scratch();
+    fs::write(folder.path().join(DATABASE_FILE), empty_database()).unwrap();
+    run(seed, async {
+        let world = World::new(seed, folder.path());
+        server::start(&world, Duration::ZERO);
+        world.machines.iter().for_each(|machine| machine.start(Duration::ZERO));
+        tokio::join!(work::submit_all(&world), faults::strike_all(&world));
+        invariants::check_at_rest(&world).await;
+        world.end()
+    })
+}
+
+fn run<T>(seed: u64, simulation: impl Future<Output = T>) -> T {
+    fastrand::seed(seed);
+    let mut runtime = Builder::new_current_thread();
+    runtime.enable_time().start_paused(true).rng_seed(RngSeed::from_bytes(&seed.to_le_bytes()));
+    runtime.unhandled_panic(tokio::runtime::UnhandledPanic::ShutdownRuntime);
+    runtime.build().unwrap().block_on(simulation)
+}
+
+/// In memory where that can be had.
+fn scratch() -> TempDir {
+    tempfile::tempdir_in(Path::new("/dev/shm")).or_else(|_| tempfile::tempdir()).unwrap()
+}
+
+/// Migrated once, since that takes longer than a whole simulation.
+fn empty_database() -> &'static [u8] {
+    static FILE: OnceLock<Vec<u8>> = OnceLock::new();
+    FILE.get_or_init(|| {
+        let folder = scratch();
+        run(0, async {
+            let world = World::new(0, folder.path());
+            server::start(&world, Duration::ZERO);
+            server::wait_until_up(&world).await;
+            world.database().execute_batch("PRAGMA wal_checkpoint(TRUNCATE)").unwrap();
+            let file = fs::read(folder.path().join(DATABASE_FILE)).unwrap();
+            world.end();
+            file
+        })
+    })
+}
