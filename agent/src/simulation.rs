@@ -9,7 +9,7 @@ use tokio::{
     io::DuplexStream,
     sync::mpsc::{Receiver, Sender},
 };
-use tokio_tungstenite::tungstenite::{Error, Message};
+use tokio_tungstenite::tungstenite::Message;
 use towline_protocol::{AttemptId, SandboxKind};
 
 use crate::{
@@ -61,7 +61,9 @@ pub(crate) fn spawn(machine: &Arc<dyn Machine>, task: impl Future<Output = ()> +
 pub(crate) fn connect(machine: &dyn Machine) -> anyhow::Result<Socket> {
     let (sender, mut receiver) = machine.connect().context("it cannot be reached")?;
     let sink = sink::unfold(sender, |sender, message: Message| async move {
-        sender.send(message.into_text()?.to_string()).await.map(|()| sender).map_err(|_| Error::ConnectionClosed)
+        // As on a socket, it is the reader that learns of the end.
+        let _ = sender.send(message.into_text()?.to_string()).await;
+        Ok(sender)
     });
     let message = |text: String| Ok(if text.is_empty() { Message::Ping(text.into()) } else { Message::text(text) });
     let source = stream::poll_fn(move |context| receiver.poll_recv(context)).map(message);

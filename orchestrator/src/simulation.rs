@@ -67,8 +67,9 @@ impl Simulated {
     /// One agent's session. A ping is an empty frame.
     pub fn serve(&self, sender: Sender<String>, mut receiver: Receiver<String>) -> BoxFuture<'static, ()> {
         let sink = sink::unfold(sender, |sender, message: Message| async move {
-            let text = message.into_text()?.to_string();
-            sender.send(text).await.map(|()| sender).map_err(axum::Error::new)
+            // As on a socket, it is the reader that learns of the end.
+            let _ = sender.send(message.into_text()?.to_string()).await;
+            Ok(sender)
         });
         let source = stream::poll_fn(move |context| receiver.poll_recv(context)).map(|text| Ok(Message::text(text)));
         let shared = self.shared.clone();
