@@ -17,6 +17,7 @@ mod work;
 mod world;
 
 use std::{
+    cell::Cell,
     collections::BTreeMap,
     env, fs,
     ops::Range,
@@ -36,15 +37,23 @@ use towline_orchestrator::DATABASE_FILE;
 
 use crate::world::World;
 
+thread_local! {
+    /// The one that is being simulated, until something panics.
+    static SEED: Cell<Option<u64>> = const { Cell::new(None) };
+}
+
 #[test]
 fn the_line_holds_in_every_simulated_world() {
     let seeds = env::var("TOWLINE_SEEDS").ok().map_or(0..500, |seeds| parse(&seeds).expect("TOWLINE_SEEDS=FIRST..END"));
     let (next, tally) = (AtomicU64::new(seeds.start), Mutex::new(BTreeMap::<_, u64>::new()));
+    name_seeds_in_panics();
     let work = || {
         while let Some(seed) = Some(next.fetch_add(1, Ordering::Relaxed)).filter(|seed| seeds.contains(seed)) {
-            let Ok((_, counts)) = panic::catch_unwind(|| simulate(seed)) else {
+            SEED.set(Some(seed));
+            let result = panic::catch_unwind(|| simulate(seed));
+            let (Ok((_, counts)), Some(_)) = (result, SEED.take()) else {
                 next.store(seeds.end, Ordering::Relaxed);
-                panic!("seed {seed} fails; TOWLINE_SEEDS={seed}..{} TOWLINE_TRACE=1 shows how", seed + 1);
+                panic!("seed {seed} has failed");
             };
             let mut tally = tally.lock().unwrap();
             counts.into_iter().for_each(|(what, count)| *tally.entry(what).or_default() += count);
@@ -59,6 +68,17 @@ fn a_seed_repeats() {
     for seed in 0..20 {
         assert_eq!(simulate(seed).0, simulate(seed).0, "seed {seed}");
     }
+}
+
+/// The runtime catches a task's panic, so it is here that its seed is taken for a failed one.
+fn name_seeds_in_panics() {
+    let report = panic::take_hook();
+    panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        if let Some(seed) = SEED.take() {
+            eprintln!("TOWLINE_SEEDS={seed}..{} TOWLINE_TRACE=1 shows how it came to this", seed + 1);
+        }
+    }));
 }
 
 fn parse(range: &str) -> Option<Range<u64>> {
@@ -86,7 +106,6 @@ fn run<T>(seed: u64, simulation: impl Future<Output = T>) -> T {
     fastrand::seed(seed);
     let mut runtime = Builder::new_current_thread();
     runtime.enable_time().start_paused(true).rng_seed(RngSeed::from_bytes(&seed.to_le_bytes()));
-    runtime.unhandled_panic(tokio::runtime::UnhandledPanic::ShutdownRuntime);
     runtime.build().unwrap().block_on(simulation)
 }
 
