@@ -1,0 +1,100 @@
+"""What a job costs beside its work."""
+
+import json
+import os
+import subprocess
+import time
+from contextlib import chdir
+
+import peers
+from fleet import BINARY, job
+from measure import Client, execute, mebibytes, medians, report, seconds
+
+JOBS, STEPS = 200, 100
+IMAGE = "towline-test/busybox"
+
+
+def bash():
+    execute("bash", "-c", "true")
+
+
+def idle_memory(bench):
+    with bench.fleet() as fleet:
+        time.sleep(5)
+        own = {name: mebibytes(process) for name, process in fleet.processes.items()}
+    others = {}
+    if bench.with_peers:
+        with peers.buildbot(bench.folder, "true") as buildbot:
+            time.sleep(5)
+            roles = {"orchestrator": "master", "agent": "worker"}
+            others = {name: (f"Buildbot's {role}", mebibytes(buildbot.processes[role])) for name, role in roles.items()}
+    for name, figure in own.items():
+        report(f"idle memory of the {name}", figure, others.get(name), "MiB", at_most=0.25 if others else None)
+
+
+def one_job(bench):
+    work = "one job of `true`, from the API call to its stored result"
+    with bench.fleet() as fleet:
+        client = Client(fleet)
+        own, floor = medians(200, lambda: client.run("true"), bash)
+    report(work, own, ("`bash -c true`", floor), at_most=6)
+    if bench.with_peers:
+        with peers.buildbot(bench.folder, "true") as buildbot:
+            report(work, own, ("Buildbot", *medians(10, buildbot.run)), faster=25)
+
+
+def local_run(bench):
+    (bench.folder / "repository").mkdir()
+    with chdir(bench.folder / "repository"):
+        with open("ci.yml", "w") as file:
+            json.dump({"on": "push", "jobs": {"a": job("true")}}, file)
+        for words in ["init", "add ci.yml", "-c user.name=ci -c user.email=ci@example.com commit --message ci"]:
+            execute("git", *words.split())
+        works = [lambda: execute(BINARY, "run", "ci.yml"), lambda: peers.act("ci.yml", bench.folder)]
+        own, other = medians(30, *works)
+    report("`towline run` on that workflow, as a whole command", own, ("act", other), faster=2)
+
+
+def further_step(bench):
+    with bench.fleet() as fleet:
+        client = Client(fleet)
+        works = lambda: client.run("true"), lambda: client.run(*["true"] * (STEPS + 1))
+        one, many, floor = medians(15, *works, lambda: [bash() for _ in range(STEPS)])
+    report("each further step", (many - one) / STEPS, ("`bash -c true`", floor / STEPS), at_most=1.5)
+
+
+def four_at_a_time():
+    execute("sh", "-c", f"seq {JOBS} | xargs -P4 -n1 bash -c true")
+
+
+def many_jobs(bench):
+    work = f"{JOBS} one-step jobs, 4 at a time"
+    with bench.fleet() as fleet:
+        client = Client(fleet)
+        own, floor = medians(
+            5, lambda: [client.finish(run) for run in [client.submit("true") for _ in range(JOBS)]], four_at_a_time
+        )
+    report(work, own, ("`xargs -P4`", floor), at_most=4)
+    if bench.with_peers:
+        with peers.buildbot(bench.folder, "true", builders=4) as buildbot:
+            report(work, own, ("Buildbot", seconds(lambda: buildbot.run(JOBS))), faster=100)
+
+
+def matrix(bench):
+    with bench.fleet() as fleet:
+        client, strategy = Client(fleet), {"matrix": {"n": list(range(JOBS))}}
+        own, floor = medians(5, lambda: client.run("true", strategy=strategy), four_at_a_time)
+    report("the same as one matrix", own, ("`xargs -P4`", floor))
+
+
+def container_job(bench):
+    if subprocess.run(["docker", "image", "inspect", IMAGE], capture_output=True).returncode:
+        return print(f"| a container job | not measured: `tests/run` makes the image {IMAGE} | | | | |")
+    with bench.fleet() as fleet:
+        client = Client(fleet)
+        works = (
+            lambda: client.run("true", container=IMAGE),
+            lambda: execute("docker", "run", "--rm", IMAGE, "true", env=os.environ),
+        )
+        own, floor = medians(20, *works)
+    report("a container job of `true`", own, ("`docker run --rm`", floor), at_most=1.2)
