@@ -49,9 +49,13 @@ pub(crate) type Result<T> = std::result::Result<T, Error>;
 
 impl Client {
     pub(crate) fn connect(connection: &Connection) -> std::result::Result<Self, Failure> {
+        Self::connect_as(connection, connection.token()?)
+    }
+
+    pub(crate) fn connect_as(connection: &Connection, token: Secret) -> std::result::Result<Self, Failure> {
         let trusted = connection.ca_file.as_deref().map(towline_agent::read_certificates).transpose();
         let trusted = trusted.map_err(|error| Failure::Usage(format!("{error:#}")))?.unwrap_or_default();
-        Self::with_patience(connection.url.clone(), connection.token()?, trusted, ANSWER_TIMEOUT)
+        Self::with_patience(connection.url.clone(), token, trusted, ANSWER_TIMEOUT)
     }
 
     pub(crate) fn new(url: Url, token: Secret) -> std::result::Result<Self, Failure> {

@@ -25,7 +25,7 @@ pub(crate) enum Failure {
 
 const RUN_DID_NOT_SUCCEED: u8 = 1;
 pub(crate) const BAD_USAGE: u8 = 2;
-const TOWLINE_FAILED: u8 = 3;
+pub(crate) const TOWLINE_FAILED: u8 = 3;
 /// What a shell shows for a program that SIGPIPE ended.
 const OUTPUT_CLOSED: u8 = 141;
 

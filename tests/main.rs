@@ -13,6 +13,7 @@ mod cli;
 mod containers;
 mod dashboard;
 mod events;
+mod first_steps;
 mod fleets;
 mod forges;
 mod housekeeping;

@@ -37,7 +37,7 @@ use crate::{
 };
 pub use crate::{
     http::{is_loopback, read_certificates},
-    sandbox::{SandboxConfig, empty_folder},
+    sandbox::{SandboxConfig, docker_api_version, empty_folder},
 };
 
 /// After a cancel, results that the orchestrator has not taken by then wait on disk for the next start.

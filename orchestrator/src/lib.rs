@@ -4,6 +4,7 @@ mod api;
 mod blobs;
 mod chore;
 mod cluster;
+mod config;
 mod credentials;
 mod dashboard;
 mod forge;
@@ -32,7 +33,6 @@ use std::{
     fs::{DirBuilder, File, TryLockError},
     io,
     net::{Ipv4Addr, Ipv6Addr, SocketAddr},
-    num::NonZeroU32,
     os::unix::fs::{DirBuilderExt, MetadataExt},
     path::{Path, PathBuf},
     sync::{Arc, atomic::AtomicBool},
@@ -41,8 +41,7 @@ use std::{
 
 use tokio::{sync::Semaphore, task::JoinSet};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
-use towline_protocol::{Secret, Timestamp, spec::Retry};
-use url::Url;
+use towline_protocol::{Secret, Timestamp};
 
 use crate::{
     blobs::Blobs, chore::keep_up, forge::Tokens, log::Logs, outbound::Outbound, profiles::Profiles, scheduler::Fleet,
@@ -50,6 +49,7 @@ use crate::{
 };
 pub use crate::{
     blobs::copy_blobs,
+    config::{Config, Database, StartError},
     housekeeping::Housekeeping,
     listener::Certificate,
     scheduler::Leases,
@@ -65,40 +65,6 @@ use crate::{
 /// How long a shutdown waits for requests and sessions. What it cuts off is resumed by its sender.
 const SHUTDOWN_PATIENCE: Duration = Duration::from_secs(3);
 
-pub struct Config {
-    pub listen: SocketAddr,
-    /// Where forges and people reach it. By default `listen`.
-    pub public_url: Option<Url>,
-    /// Holds the mirrors, and the database and the blobs unless those are elsewhere.
-    pub data: PathBuf,
-    pub database: Database,
-    /// `s3:` or `file:`.
-    pub blob_url: Option<Url>,
-    pub certificate: Option<Certificate>,
-    pub leases: Leases,
-    /// For a job without a `retry` of its own.
-    pub default_retry: Option<Retry>,
-    /// Of agents that pull.
-    pub max_held_requests: u32,
-    /// A second, for each token.
-    pub max_request_rate: Option<NonZeroU32>,
-    pub admin_token: Option<Secret>,
-    /// Encrypts secrets. Without it a key is made and kept in the data folder.
-    pub secrets_key: Option<Secret>,
-    pub housekeeping: Housekeeping,
-    /// The folder of the coding agents' profiles. It need not exist.
-    pub profiles: Option<PathBuf>,
-    /// Gets a trace of each run.
-    pub collector: Option<Collector>,
-}
-
-pub enum Database {
-    Sqlite,
-    /// For a store that is deleted at exit: nothing waits for the disk, and logs stay where they are.
-    Throwaway,
-    Url(Secret),
-}
-
 /// A running server.
 pub struct Orchestrator {
     address: SocketAddr,
@@ -110,28 +76,11 @@ pub struct Orchestrator {
     _data_lock: File,
 }
 
-#[derive(Debug, thiserror::Error)]
-pub enum StartError {
-    #[error("cannot use the data folder `{}`", path.display())]
-    Data { path: PathBuf, source: io::Error },
-    #[error("another orchestrator is using the data folder `{}`", .0.display())]
-    DataInUse(PathBuf),
-    #[error("cannot listen on {address}")]
-    Listen { address: SocketAddr, source: io::Error },
-    #[error("cannot use the certificate: {0}")]
-    Certificate(String),
-    #[error("cannot use the key for secrets")]
-    SecretsKey(#[source] io::Error),
-    #[error("cannot use the blob store")]
-    Blobs(#[source] Box<dyn std::error::Error + Send + Sync>),
-    #[error("cannot open the store")]
-    Store(#[source] Box<dyn std::error::Error + Send + Sync>),
-}
-
 /// What requests, sessions and background tasks have in common.
 struct Shared {
     store: Store,
     logs: Logs,
+    log_ends: dashboard::LogEnds,
     blobs: Blobs,
     housekeeping: Housekeeping,
     fleet: Fleet,
@@ -238,6 +187,7 @@ impl Shared {
         let own_url = || url_of(if config.certificate.is_some() { "https" } else { "http" }, address);
         Ok(Self {
             logs: Logs::new(store.clone(), &blobs),
+            log_ends: Default::default(),
             store,
             blobs,
             housekeeping: config.housekeeping,
@@ -269,12 +219,6 @@ impl Shared {
 
     fn spawn_until_shutdown(&self, task: impl Future<Output = ()> + Send + 'static) {
         self.tasks.spawn(self.shutdown.clone().run_until_cancelled_owned(task));
-    }
-}
-
-impl From<store::Error> for StartError {
-    fn from(error: store::Error) -> Self {
-        Self::Store(error.into())
     }
 }
 

@@ -1,7 +1,9 @@
 //! The command line.
 
 mod database;
+mod examples;
 mod repos;
+mod runs;
 mod server;
 mod settings;
 mod tasks;
@@ -9,12 +11,13 @@ mod traces;
 mod workflows;
 
 use clap::{Args, CommandFactory, FromArgMatches, Parser, Subcommand};
-use towline_protocol::{Role, Secret, Status, Timestamp, Trigger, parse_duration};
+use towline_protocol::{Role, Secret};
 use url::Url;
 
 pub(crate) use self::{
     database::DbCommand,
     repos::{AccessArgs, DeliveriesArgs, ReplayArgs, RepoCommand, SchedulesArgs, WebhookCommand, WorkflowArgs},
+    runs::{CancelArgs, DashboardArgs, DownloadArgs, LogsArgs, OneRunArgs, RequeueArgs, RunsArgs, ShowArgs},
     server::{AgentArgs, LogFormat, OrchestratorArgs, UpArgs, default_data, existing_profiles},
     tasks::{OverrideArgs, PlaceArgs, TaskArgs, WorktreeArgs},
     workflows::{CheckArgs, CompileArgs, EvalArgs, LaunchArgs, ReportArgs, RerunArgs, RunArgs, SubmitArgs},
@@ -25,6 +28,12 @@ use crate::failure::Failure;
 #[derive(Parser)]
 #[command(name = "towline", version, max_term_width = 110)]
 pub(crate) enum Command {
+    /// Write a first workflow that fits this repository
+    Init {
+        /// Also beside workflows of GitHub's, or over an earlier file
+        #[arg(long)]
+        force: bool,
+    },
     /// Start an orchestrator and one agent in one process
     Up(Box<UpArgs>),
     /// Run a workflow now, on a copy of the working tree
@@ -101,6 +110,10 @@ pub(crate) enum Command {
     /// Set, list and delete the variables of the `vars` context
     #[command(subcommand)]
     Variable(SettingCommand),
+    /// Check git, Docker, Node and the connection, and say what to do
+    Doctor(Connection),
+    /// Print a shell's completions
+    Completions { shell: clap_complete::Shell },
 }
 
 #[derive(Args)]
@@ -127,123 +140,12 @@ pub(crate) struct ListArgs {
 }
 
 #[derive(Args)]
-pub(crate) struct RunsArgs {
-    /// Only runs with this status
-    #[arg(long)]
-    pub(crate) status: Option<Status>,
-    /// Only runs of this repository
-    #[arg(long)]
-    pub(crate) repo: Option<String>,
-    /// Only runs that began this way: manual, web, webhook, schedule, event, fork, chat, slack or discord
-    #[arg(long)]
-    pub(crate) trigger: Option<Trigger>,
-    /// Only runs of which this agent has had a job
-    #[arg(long, value_name = "NAME")]
-    pub(crate) agent: Option<String>,
-    /// Only runs from this time on: a date, an RFC 3339 time, or an age such as 2h
-    #[arg(long, value_name = "TIME", value_parser = time)]
-    pub(crate) since: Option<Timestamp>,
-    /// Only runs from before this time
-    #[arg(long, value_name = "TIME", value_parser = time)]
-    pub(crate) until: Option<Timestamp>,
-    /// How many at most
-    #[arg(long, default_value_t = 20, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
-    pub(crate) limit: u32,
-    #[command(flatten)]
-    pub(crate) list: ListArgs,
-}
-
-#[derive(Args)]
-pub(crate) struct ShowArgs {
-    /// A run's number, id or the beginning of its id; by default the newest run
-    pub(crate) run: Option<String>,
-    /// Print it as JSON
-    #[arg(long)]
-    pub(crate) json: bool,
-    #[command(flatten)]
-    pub(crate) connection: Connection,
-}
-
-#[derive(Args)]
-pub(crate) struct DownloadArgs {
-    /// A run's number, id or the beginning of its id; by default the newest run
-    pub(crate) run: Option<String>,
-    /// Only this one, and into the folder itself; otherwise each gets a folder of its name
-    #[arg(long)]
-    pub(crate) name: Option<String>,
-    #[arg(long, default_value = ".", value_name = "DIR")]
-    pub(crate) to: std::path::PathBuf,
-    #[command(flatten)]
-    pub(crate) connection: Connection,
-}
-
-#[derive(Args)]
-pub(crate) struct LogsArgs {
-    /// A run's number, or the id of a run or a job; by default the newest run
-    #[arg(value_name = "RUN|JOB")]
-    pub(crate) reference: Option<String>,
-    /// Only this job of the run
-    #[arg(long, value_name = "ID")]
-    pub(crate) job: Option<String>,
-    /// Only this step, counted from 0; -1 is the set-up
-    #[arg(long, value_name = "INDEX", allow_negative_numbers = true)]
-    pub(crate) step: Option<i32>,
-    /// Follow to the end. Ctrl-C cancels the run, and a second one forces
-    #[arg(short, long)]
-    pub(crate) follow: bool,
-    /// Print a coding agent's messages as JSON lines, instead of the log. Ctrl-C only stops following
-    #[arg(long)]
-    pub(crate) jsonl: bool,
-    /// Let Ctrl-C only stop following
-    #[arg(long, requires = "follow")]
-    pub(crate) no_cancel: bool,
-    #[command(flatten)]
-    pub(crate) connection: Connection,
-}
-
-#[derive(Args)]
-pub(crate) struct CancelArgs {
-    /// A run's number, id or the beginning of its id
-    pub(crate) run: String,
-    /// Kill the steps at once, without their grace period
-    #[arg(long)]
-    pub(crate) force: bool,
-    #[command(flatten)]
-    pub(crate) connection: Connection,
-}
-
-#[derive(Args)]
-pub(crate) struct RequeueArgs {
-    /// A job's id, or a run that has one job at work
-    #[arg(value_name = "JOB|RUN")]
-    pub(crate) reference: String,
-    #[command(flatten)]
-    pub(crate) connection: Connection,
-}
-
-#[derive(Args)]
 pub(crate) struct DrainArgs {
     #[arg(value_name = "NAME|ID")]
     pub(crate) agent: String,
     /// Give it jobs again
     #[arg(long)]
     pub(crate) undo: bool,
-    #[command(flatten)]
-    pub(crate) connection: Connection,
-}
-
-#[derive(Args)]
-pub(crate) struct DashboardArgs {
-    /// The run to open; by default the list
-    pub(crate) run: Option<String>,
-    #[command(flatten)]
-    pub(crate) connection: Connection,
-}
-
-#[derive(Args)]
-pub(crate) struct OneRunArgs {
-    /// A run's number, id or the beginning of its id
-    pub(crate) run: String,
     #[command(flatten)]
     pub(crate) connection: Connection,
 }
@@ -308,9 +210,13 @@ pub(crate) struct ScopeArgs {
     pub(crate) connection: Connection,
 }
 
+pub(crate) fn command_line() -> Result<clap::Command, Failure> {
+    settings::apply(examples::apply(Command::command()))
+}
+
 /// Exits by itself on `--help` and on a bad flag.
 pub(crate) fn parse() -> Result<Command, Failure> {
-    let matches = settings::apply(Command::command())?.get_matches();
+    let matches = command_line()?.get_matches();
     Ok(Command::from_arg_matches(&matches).unwrap_or_else(|error| error.exit()))
 }
 
@@ -322,10 +228,6 @@ impl Connection {
                       first start, or to one from `towline token create`";
         token.map(Secret::new).ok_or_else(|| Failure::Usage(advice.to_owned()))
     }
-}
-
-fn time(text: &str) -> Result<Timestamp, String> {
-    parse_duration(text).map(|age| Timestamp::from(std::time::SystemTime::now()) - age).or_else(|_| text.parse())
 }
 
 fn http_url(text: &str) -> Result<Url, String> {

@@ -3,8 +3,10 @@
 mod artifacts;
 mod compile;
 mod database;
+mod doctor;
 mod events;
 mod fleet;
+mod init;
 mod language;
 mod local;
 mod logs;
@@ -17,7 +19,11 @@ mod tasks;
 
 use std::process::ExitCode;
 
-use crate::{arguments::Command, failure::Failure, terminal};
+use crate::{
+    arguments::{self, Command},
+    failure::Failure,
+    terminal,
+};
 
 pub(crate) async fn execute(command: Command) -> Result<ExitCode, Failure> {
     match command {
@@ -28,6 +34,9 @@ pub(crate) async fn execute(command: Command) -> Result<ExitCode, Failure> {
         Command::Rerun(arguments) => return runs::rerun(arguments).await,
         Command::Check(arguments) => return language::check(&arguments),
         Command::Compile(arguments) => return compile::compile(&arguments),
+        Command::Doctor(connection) => return doctor::doctor(&connection).await,
+        Command::Init { force } => init::init(force)?,
+        Command::Completions { shell } => print_completions(shell)?,
         Command::Eval(arguments) => language::eval(&arguments)?,
         Command::Schema => terminal::print_json(&towline_workflow::json_schema())?,
         Command::Secret(command) => settings::execute(settings::SECRETS, command).await?,
@@ -58,4 +67,11 @@ pub(crate) async fn execute(command: Command) -> Result<ExitCode, Failure> {
         Command::Token(command) => fleet::token(command).await?,
     }
     Ok(ExitCode::SUCCESS)
+}
+
+fn print_completions(shell: clap_complete::Shell) -> Result<(), Failure> {
+    // Not straight to the output, on whose failure it would panic.
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut arguments::command_line()?, "towline", &mut script);
+    terminal::print(String::from_utf8_lossy(&script).trim_end())
 }

@@ -57,6 +57,11 @@ pub(crate) fn aside(text: &str) {
     let _ = writeln!(io::stderr(), "{}", style(text).for_stderr().yellow());
 }
 
+pub(crate) fn finding(status: Status, subject: &str, fact: &str, advice: Option<&str>) -> String {
+    let ((sign, colour), advice) = (mark(status), advice.map(|advice| format!("\n  {}", style(advice).dim())));
+    format!("{} {subject}: {}{}", colour.apply_to(sign), inert(fact), advice.unwrap_or_default())
+}
+
 pub(crate) fn is_interactive() -> bool {
     io::stdout().is_terminal()
 }

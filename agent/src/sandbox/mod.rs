@@ -21,8 +21,8 @@ use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncRead, AsyncWrite};
 use towline_protocol::{AttemptId, SandboxKind, journal::AttemptRef, session::Dispatch, spec::ContainerSpec};
 
-pub use self::removal::empty_folder;
 pub(crate) use self::work_folder::WorkFolder;
+pub use self::{container::docker_api_version, removal::empty_folder};
 use self::{
     container::{ContainerSandbox, Engine},
     process::{Host, ProcessSandbox},

@@ -25,7 +25,7 @@ pub(crate) mod tokens;
 pub(crate) mod wait;
 mod webhooks;
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use axum::{
     Router,
@@ -38,41 +38,45 @@ use towline_protocol::Role;
 use utoipa_axum::{router::OpenApiRouter, routes};
 
 pub(crate) use self::auth::Caller;
-use self::openapi::Document;
 use crate::Shared;
 
 pub(crate) type App = State<Arc<Shared>>;
 type Routes = OpenApiRouter<Arc<Shared>>;
 
-/// A route is served and described from one declaration, and is in one of these groups, so that none can be left
-/// open or undocumented by mistake.
 pub(crate) fn router(shared: &Arc<Shared>) -> Router<Arc<Shared>> {
-    // A delivery's signature stands in for a token.
-    let open = Routes::new()
-        .routes(routes!(status::health))
-        .routes(routes!(status::readiness))
-        .routes(routes!(webhooks::receive));
-    let groups = [
-        (None, open),
-        (Some(Role::Viewer), viewer()),
-        (Some(Role::Operator), operator()),
-        (Some(Role::Admin), admin()),
-        (Some(Role::Agent), agent()),
-    ];
-    let (mut router, mut document) = (Router::new(), Document::default());
-    for (role, group) in groups {
-        let (routes, description) = group.split_for_parts();
-        document.add(role, description);
+    let mut router = Router::new();
+    for (role, group) in groups() {
+        let routes = Router::from(group);
         router = router.merge(match role {
             Some(role) => routes.route_layer(middleware::from_fn_with_state((shared.clone(), role), auth::require)),
             None => routes,
         });
     }
-    let document = document.finish(&shared.public_url);
-    router.route(
-        "/api/v1/openapi.json",
-        get(async move || ([(header::CONTENT_TYPE, "application/json")], document.to_string())),
-    )
+    // Made when it is first asked for, which in most processes is never.
+    let document = Arc::new(OnceLock::new());
+    let describe = async move |State(shared): App| {
+        let text = document.get_or_init(|| openapi::document(groups(), &shared.public_url).to_string());
+        ([(header::CONTENT_TYPE, "application/json")], text.clone())
+    };
+    router.route("/api/v1/openapi.json", get(describe))
+}
+
+/// A route is served and described from one declaration, and is in one of these groups, so that none can be left
+/// open or undocumented by mistake.
+fn groups() -> impl Iterator<Item = (Option<Role>, Routes)> {
+    let groups: [(_, fn() -> Routes); 5] = [
+        (None, open),
+        (Some(Role::Viewer), viewer),
+        (Some(Role::Operator), operator),
+        (Some(Role::Admin), admin),
+        (Some(Role::Agent), agent),
+    ];
+    groups.into_iter().map(|(role, routes)| (role, routes()))
+}
+
+/// A delivery's signature stands in for a token.
+fn open() -> Routes {
+    Routes::new().routes(routes!(status::health)).routes(routes!(status::readiness)).routes(routes!(webhooks::receive))
 }
 
 fn viewer() -> Routes {

@@ -2,40 +2,32 @@
 
 use serde_json::{Map, Value as Json, json};
 use towline_protocol::{Role, api::Problem};
-use utoipa::{OpenApi, openapi};
+use utoipa::OpenApi;
 
 #[derive(OpenApi)]
 #[openapi(components(schemas(Problem)))]
 struct Common;
 
-#[derive(Default)]
-pub(super) struct Document(Vec<(Option<Role>, openapi::OpenApi)>);
-
-impl Document {
-    pub(super) fn add(&mut self, role: Option<Role>, routes: openapi::OpenApi) {
-        self.0.push((role, routes));
-    }
-
-    pub(super) fn finish(self, public_url: &str) -> Json {
-        let (mut paths, mut schemas) = (json!({}), Map::new());
-        for (role, routes) in self.0.into_iter().chain([(None, Common::openapi())]) {
-            let routes = json!(routes);
-            schemas.extend(routes["components"]["schemas"].as_object().cloned().unwrap_or_default());
-            for (path, methods) in routes["paths"].as_object().into_iter().flatten() {
-                let path = path.replace('*', "");
-                for (method, operation) in methods.as_object().into_iter().flatten() {
-                    paths[&path][method] = complete(operation.clone(), method, &path, role);
-                }
+pub(super) fn document(groups: impl Iterator<Item = (Option<Role>, super::Routes)>, public_url: &str) -> Json {
+    let (mut paths, mut schemas) = (json!({}), Map::new());
+    for (role, routes) in groups.map(|(role, routes)| (role, routes.into_openapi())).chain([(None, Common::openapi())])
+    {
+        let routes = json!(routes);
+        schemas.extend(routes["components"]["schemas"].as_object().cloned().unwrap_or_default());
+        for (path, methods) in routes["paths"].as_object().into_iter().flatten() {
+            let path = path.replace('*', "");
+            for (method, operation) in methods.as_object().into_iter().flatten() {
+                paths[&path][method] = complete(operation.clone(), method, &path, role);
             }
         }
-        json!({
-            "openapi": "3.1.0",
-            "info": {"title": "Towline", "version": env!("CARGO_PKG_VERSION")},
-            "servers": [{"url": public_url}],
-            "paths": paths,
-            "components": {"schemas": schemas, "securitySchemes": {"token": {"type": "http", "scheme": "bearer"}}},
-        })
     }
+    json!({
+        "openapi": "3.1.0",
+        "info": {"title": "Towline", "version": env!("CARGO_PKG_VERSION")},
+        "servers": [{"url": public_url}],
+        "paths": paths,
+        "components": {"schemas": schemas, "securitySchemes": {"token": {"type": "http", "scheme": "bearer"}}},
+    })
 }
 
 fn complete(mut operation: Json, method: &str, path: &str, role: Option<Role>) -> Json {

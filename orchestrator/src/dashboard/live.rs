@@ -12,18 +12,20 @@ use axum::{
 };
 use futures_util::{SinkExt, StreamExt, stream::SplitSink};
 use serde::Deserialize;
-use tokio::time::{Instant, sleep, sleep_until, timeout};
+use tokio::time::{Instant, sleep_until, timeout};
 use towline_protocol::{JobId, Role, RunId, error_chain};
 
-use super::{sign_in::check_origin, tail::Tail};
+use super::{
+    log_ends::{self, REST},
+    sign_in::check_origin,
+    tail::Tail,
+};
 use crate::{
     Shared,
     api::{App, Caller, input::Query, problem::Result},
     store::Topic,
 };
 
-/// What happens meanwhile goes out as one message, so a busy log costs a tab no more than a calm one.
-const REST: Duration = Duration::from_millis(50);
 /// Also what has no notice of its own is then shown, and the tab knows that its socket lives.
 const LONGEST_SILENCE: Duration = Duration::from_secs(15);
 const SEND_TIMEOUT: Duration = Duration::from_secs(30);
@@ -67,37 +69,32 @@ async fn serve(shared: Arc<Shared>, socket: WebSocket, mut caller: Caller, subje
 }
 
 /// Until something fails. The tab then connects again.
-async fn tell(shared: &Shared, sink: &mut SplitSink<WebSocket, Message>, subject: Subject) -> Option<()> {
+async fn tell(shared: &Arc<Shared>, sink: &mut SplitSink<WebSocket, Message>, subject: Subject) -> Option<()> {
     let mut page = shared.store.watch(subject.run.map_or(Topic::Overview, Topic::Run));
-    let mut job = subject.job.map(|job| {
-        (shared.store.watch(Topic::Job(job)), Tail::new(job, subject.attempt, subject.resume, subject.line))
-    });
+    let mut log = subject
+        .job
+        .map(|job| (log_ends::watch(shared, (job, subject.attempt)), Tail::new(job, subject.resume, subject.line)));
     let mut send = async |text: String| timeout(SEND_TIMEOUT, sink.send(Message::text(text))).await.ok()?.ok();
     // Something may have changed since the page was rendered.
-    let (mut has_changed, mut due) = (true, Instant::now());
+    let (mut rested, mut due) = (Instant::now(), Instant::now());
     loop {
-        if let Some((_, tail)) = &mut job {
-            let frame = tail
-                .next(shared)
-                .await
-                .inspect_err(|error| tracing::warn!("cannot follow a log: {}", error_chain(error)));
-            if let Some(frame) = frame.ok()? {
-                has_changed |= frame.has_new_steps();
+        let has_changed = tokio::select! {
+            Some(news) = async { Some(log.as_mut()?.0.changed().await) } => {
+                let (ends, tail) = news.ok().and(log.as_mut())?;
+                let Some(end) = ends.borrow_and_update().clone() else { continue };
+                let frame = tail.frame(&shared.store, &end).await;
+                let frame = frame.inspect_err(|error| tracing::warn!("cannot follow a log: {}", error_chain(error))).ok()?;
                 if subject.resume.is_some() {
                     send(serde_json::to_string(&frame).ok()?).await?;
                 }
+                frame.has_new_steps()
             }
-        }
+            () = async { sleep_until(rested).await; page.changed().await } => true,
+            () = sleep_until(due) => true,
+        };
         if has_changed {
             send(CHANGED.to_owned()).await?;
-            due = Instant::now() + LONGEST_SILENCE;
+            (rested, due) = (Instant::now() + REST, Instant::now() + LONGEST_SILENCE);
         }
-        sleep(REST).await;
-        has_changed = tokio::select! {
-            biased;
-            () = page.changed() => true,
-            () = sleep_until(due) => true,
-            Some(()) = async { job.as_mut()?.0.changed().await; Some(()) } => false,
-        };
     }
 }

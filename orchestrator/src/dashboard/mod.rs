@@ -5,6 +5,7 @@ mod badge;
 mod drawings;
 mod frame;
 mod live;
+mod log_ends;
 mod markdown;
 mod pages;
 mod parts;
@@ -25,6 +26,7 @@ use maud::html;
 use towline_protocol::Role;
 
 use self::frame::{Frame, Visit};
+pub(crate) use self::log_ends::LogEnds;
 use crate::{
     Shared,
     api::{App, Caller, problem::Problem},

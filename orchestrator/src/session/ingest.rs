@@ -2,6 +2,7 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
+use futures_util::{StreamExt, stream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use towline_protocol::{
     AttemptId,
@@ -15,6 +16,8 @@ use crate::{Shared, now, store::Receipt};
 /// More than an agent's window, so only an agent that ignores its window has its socket left unread.
 const MAX_BACKLOG_BYTES: usize = 4 * MAX_AGENT_FRAME_BYTES;
 const MAX_BACKLOG_ITEMS: usize = 1_024;
+/// Fewer than the connections to PostgreSQL.
+const ATTEMPTS_AT_ONCE: usize = 8;
 
 pub(super) enum Work {
     /// An entry, or only a sign of life.
@@ -53,13 +56,14 @@ impl Backlog {
                 return Ok(());
             }
             let (work, _room): (Vec<_>, Vec<_>) = waiting.into_iter().unzip();
-            commit(session, work).await?;
+            // Boxed, so that an idle agent needs no room for it.
+            Box::pin(commit(session, work)).await?;
         }
     }
 }
 
 async fn commit(session: Session<'_>, work: Vec<Work>) -> Result<(), End> {
-    let Session { shared: Shared { store, fleet, .. }, connected, lease } = session;
+    let Session { shared: Shared { store, fleet, .. }, connected, .. } = session;
     let mut reports = BTreeMap::<AttemptId, Vec<Entry>>::new();
     for item in work {
         match item {
@@ -71,22 +75,24 @@ async fn commit(session: Session<'_>, work: Vec<Work>) -> Result<(), End> {
             Work::Draining(draining) => store.set_draining(connected, draining, now()).await?,
         }
     }
-    for (attempt, entries) in reports {
-        let Receipt { cursor, refused, emitted, .. } =
-            store.report(connected.agent, attempt, &entries, lease, now()).await?;
-        if entries.iter().any(|entry| matches!(entry.report, Report::Concurrency(_)) && entry.seq <= cursor.seq) {
-            session.send(OrchestratorMessage::ConcurrencyAck { attempt_id: attempt, proceed: cursor.stop.is_none() });
-        }
-        if entries.iter().any(|entry| matches!(entry.report, Report::Emit(_))) {
-            emitted.into_iter().for_each(|emitted| session.send(OrchestratorMessage::Emitted(emitted)));
-        }
-        session.send(OrchestratorMessage::JournalAck(cursor));
-        if cursor.complete {
-            fleet.free_slot(connected, attempt);
-        }
-        if let Some(fault) = refused {
-            return Err(End::Refused(fault));
-        }
+    // Side by side, so that they share a commit. None is cancelled where another fails.
+    let results = stream::iter(reports).map(|(attempt, entries)| report(session, attempt, entries));
+    results.buffer_unordered(ATTEMPTS_AT_ONCE).fold(Ok(()), async |all, one| all.and(one)).await
+}
+
+async fn report(session: Session<'_>, attempt: AttemptId, entries: Vec<Entry>) -> Result<(), End> {
+    let Session { shared: Shared { store, fleet, .. }, connected, lease } = session;
+    let Receipt { cursor, refused, emitted, .. } =
+        store.report(connected.agent, attempt, &entries, lease, now()).await?;
+    if entries.iter().any(|entry| matches!(entry.report, Report::Concurrency(_)) && entry.seq <= cursor.seq) {
+        session.send(OrchestratorMessage::ConcurrencyAck { attempt_id: attempt, proceed: cursor.stop.is_none() });
     }
-    Ok(())
+    if entries.iter().any(|entry| matches!(entry.report, Report::Emit(_))) {
+        emitted.into_iter().for_each(|emitted| session.send(OrchestratorMessage::Emitted(emitted)));
+    }
+    session.send(OrchestratorMessage::JournalAck(cursor));
+    if cursor.complete {
+        fleet.free_slot(connected, attempt);
+    }
+    refused.map_or(Ok(()), |fault| Err(End::Refused(fault)))
 }

@@ -30,10 +30,21 @@ pub(super) struct Change<'a> {
     pub(super) now: Timestamp,
     /// A job has started in this change.
     has_started: bool,
-    /// The run's status must be worked out again.
-    unsettled: bool,
+    /// The most that has happened in it.
+    stir: Stir,
     notices: BTreeSet<Topic>,
     pub(super) announcements: Vec<Announcement>,
+}
+
+/// How much must be worked out again before the commit.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Stir {
+    None,
+    /// Only the run's own row: no other job waits for that.
+    JobMoved,
+    /// Also its jobs, if some wait or none is left.
+    JobSucceeded,
+    Anything,
 }
 
 /// A job, as this change last saw it.
@@ -47,7 +58,7 @@ impl Store {
     /// `None` where there is no such run.
     pub(super) async fn change(&self, run: RunId, now: Timestamp) -> Result<Option<Change<'_>>> {
         let change = Change::lock(self, self.begin().await?, run, now).await?;
-        Ok(change.map(|change| Change { earlier_status: Some(change.run_status), unsettled: false, ..change }))
+        Ok(change.map(|change| Change { earlier_status: Some(change.run_status), stir: Stir::None, ..change }))
     }
 }
 
@@ -81,7 +92,7 @@ impl<'a> Change<'a> {
             has_check: row.field::<Option<String>>("status_context")?.is_some(),
             now,
             has_started: false,
-            unsettled: true,
+            stir: Stir::Anything,
             notices: BTreeSet::new(),
             announcements: Vec::new(),
         }))
@@ -133,11 +144,11 @@ impl<'a> Change<'a> {
     /// To a state that is not final.
     pub(super) fn move_run(&mut self, next: Status) {
         self.run_status = next;
-        self.unsettled = true;
+        self.stir = Stir::Anything;
     }
 
     pub(super) async fn commit(mut self) -> Result<()> {
-        if self.unsettled {
+        if self.stir != Stir::None {
             self.settle().await?;
         }
         if !self.announcements.is_empty() {
@@ -173,7 +184,11 @@ impl<'a> Change<'a> {
         if next == Status::Running && self.run_status == Status::Queued {
             self.run_status = Status::Running;
         }
-        self.unsettled = true;
+        self.stir = self.stir.max(match next {
+            Status::Claimed | Status::Running | Status::Recovering => Stir::JobMoved,
+            Status::Success => Stir::JobSucceeded,
+            _ => Stir::Anything,
+        });
         self.notify(Topic::Job(job.id));
         if next == Status::Queued {
             self.notify(Topic::Queue);
@@ -181,9 +196,24 @@ impl<'a> Change<'a> {
         Ok(())
     }
 
+    /// To read all jobs for each of them would cost a matrix the square of its size.
+    async fn may_advance(&mut self) -> Result<bool> {
+        if self.stir != Stir::JobSucceeded {
+            return Ok(self.stir == Stir::Anything);
+        }
+        let open = sql!(
+            "SELECT COUNT(*) AS jobs, COUNT(CASE WHEN status = 'pending' THEN 1 END) AS waiting FROM jobs
+             WHERE run_id = $1 AND status NOT IN ('success', 'failed', 'cancelled', 'skipped', 'expired')",
+            self.run
+        );
+        let open = open.fetch_one(self.db()).await?;
+        Ok(open.field::<u64>("jobs")? == 0 || open.field::<u64>("waiting")? > 0)
+    }
+
     /// Moves on the jobs that can, and sets the run's status.
     async fn settle(&mut self) -> Result<()> {
-        let status = self.advance_jobs().await?.map_or(self.run_status, |ended| {
+        let ended = if self.may_advance().await? { self.advance_jobs().await? } else { None };
+        let status = ended.map_or(self.run_status, |ended| {
             if self.run_status == Status::Cancelling { Status::Cancelled } else { ended }
         });
         if status.is_final() {

@@ -83,6 +83,12 @@ impl Store {
         Ok(steps)
     }
 
+    /// The number of its line, or 0.
+    pub(crate) async fn last_mark(&self, attempt: AttemptId) -> Result<u64> {
+        let last = sql!("SELECT COALESCE(MAX(line), 0) AS line FROM log_marks WHERE attempt_id = $1", attempt);
+        last.fetch_one(&self.pool).await?.field("line")
+    }
+
     pub(crate) async fn marks(&self, attempt: AttemptId, first: u64, last: u64) -> Result<Vec<Mark>> {
         let marks = sql!(
             "SELECT line, kind FROM log_marks WHERE attempt_id = $1 AND line BETWEEN $2 AND $3 ORDER BY line",

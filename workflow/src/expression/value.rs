@@ -56,7 +56,7 @@ impl From<&Json> for Value {
 
 impl Value {
     /// `from_outsider` judges each string and key.
-    pub fn from_json(json: &Json, from_outsider: &dyn Fn(&str) -> bool) -> Self {
+    pub(crate) fn from_json(json: &Json, from_outsider: &dyn Fn(&str) -> bool) -> Self {
         let text = |text: &str| Text::new(text, from_outsider(text));
         match json {
             Json::Null => Self::Null,
@@ -100,7 +100,7 @@ impl Value {
         exact.or_else(|| entries.iter().find(|(name, _)| folded(name).eq(folded(key)))).map(|(_, value)| value)
     }
 
-    pub fn is_truthy(&self) -> bool {
+    pub(crate) fn is_truthy(&self) -> bool {
         match self {
             Self::Null => false,
             Self::Boolean(boolean) => *boolean,

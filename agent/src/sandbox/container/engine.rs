@@ -95,13 +95,7 @@ impl Engine {
     }
 
     pub(super) async fn docker(&self) -> anyhow::Result<&Docker> {
-        let connect = || async {
-            let negotiated =
-                timeout(CONNECT_TIMEOUT, Docker::connect_with_defaults().map_err(explain)?.negotiate_version());
-            negotiated.await.context("it does not answer")?.map_err(explain)
-        };
-        let docker: anyhow::Result<_> = self.docker.get_or_try_init(connect).await;
-        docker.context("cannot reach the Docker engine")
+        self.docker.get_or_try_init(connect).await
     }
 
     /// A container of `image` that runs this binary with `arguments`, whatever the image would run.
@@ -217,6 +211,20 @@ pub(super) async fn wait(docker: &Docker, name: &str) -> bool {
 }
 
 /// The engine's own words, without bollard's wrapping.
+/// As the engine and Towline have agreed on it.
+pub async fn docker_api_version() -> anyhow::Result<String> {
+    Ok(connect().await?.client_version().to_string())
+}
+
+async fn connect() -> anyhow::Result<Docker> {
+    let negotiated = async {
+        let negotiated =
+            timeout(CONNECT_TIMEOUT, Docker::connect_with_defaults().map_err(explain)?.negotiate_version());
+        negotiated.await.context("it does not answer")?.map_err(explain)
+    };
+    negotiated.await.context("cannot reach the Docker engine")
+}
+
 pub(super) fn explain(error: Error) -> anyhow::Error {
     match error {
         Error::DockerResponseServerError { message, .. } | Error::DockerStreamError { error: message } => {

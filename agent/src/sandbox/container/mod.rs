@@ -31,6 +31,7 @@ use tokio_util::io::StreamReader;
 use towline_protocol::{SandboxKind, journal::AttemptRef, runner, spec::ContainerSpec};
 
 pub(super) use self::engine::Engine;
+pub use self::engine::docker_api_version;
 use self::engine::{ROOT, explain};
 use super::{
     Layout, Link, MAX_LAST_WORDS_BYTES, Remains, Sandbox, Whereabouts, cause_of_death,

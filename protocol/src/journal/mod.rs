@@ -1,12 +1,13 @@
 //! What an attempt reports: the numbered entries that an agent journals and the orchestrator commits.
 
-use std::{collections::BTreeMap, fmt};
+mod chunk;
 
-use serde::{
-    Deserialize, Deserializer, Serialize, Serializer,
-    de::{self, DeserializeSeed, SeqAccess, Visitor},
-};
+use std::collections::BTreeMap;
 
+use serde::{Deserialize, Serialize};
+
+pub use self::chunk::LogChunk;
+use self::chunk::{JoinedLines, WireChunk};
 use crate::{
     AttemptId, ExitReason, JobId, Level, RunId, SandboxKind, Status, StepKind, Timestamp,
     spec::Concurrency,
@@ -151,14 +152,6 @@ pub struct Emission {
     pub payload: serde_json::Value,
 }
 
-/// A piece of a step's output. It is one string in memory and `lines` on the wire.
-#[derive(Clone, Debug, PartialEq, Deserialize)]
-#[serde(from = "WireChunk")]
-pub struct LogChunk {
-    pub step_index: i32,
-    pub text: String,
-}
-
 impl JobReport {
     pub const RUNNING: Self = Self::new(Status::Running, None, None);
     pub const SUCCESS: Self = Self::new(Status::Success, Some(ExitReason::Success), None);
@@ -278,91 +271,6 @@ impl Entry {
         let ChunkEntry { attempt_id, seq, timestamp, step_index, lines, partial } = serde_json::from_str(json)?;
         let report = Report::Log(WireChunk { step_index, lines, partial }.into());
         Ok(Self { report, attempt_id, seq, timestamp })
-    }
-}
-
-#[derive(Deserialize)]
-#[serde(rename_all = "camelCase")]
-struct WireChunk {
-    step_index: i32,
-    lines: JoinedLines,
-    #[serde(default)]
-    partial: bool,
-}
-
-impl From<WireChunk> for LogChunk {
-    fn from(WireChunk { step_index, lines: JoinedLines(mut text), partial }: WireChunk) -> Self {
-        if partial {
-            text.pop();
-        }
-        Self { step_index, text }
-    }
-}
-
-impl Serialize for LogChunk {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        #[derive(Serialize)]
-        #[serde(rename_all = "camelCase")]
-        struct Borrowed<'a> {
-            step_index: i32,
-            #[serde(serialize_with = "as_lines")]
-            lines: &'a str,
-            #[serde(skip_serializing_if = "std::ops::Not::not")]
-            partial: bool,
-        }
-
-        fn as_lines<S: Serializer>(text: &str, serializer: S) -> Result<S::Ok, S::Error> {
-            serializer.collect_seq(text.split_terminator('\n'))
-        }
-
-        let partial = !self.text.is_empty() && !self.text.ends_with('\n');
-        Borrowed { step_index: self.step_index, lines: &self.text, partial }.serialize(serializer)
-    }
-}
-
-/// An array of lines read into one buffer, each with its end, so that no line is allocated.
-struct JoinedLines(String);
-
-impl<'de> Deserialize<'de> for JoinedLines {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_seq(Self(String::new()))
-    }
-}
-
-impl<'de> Visitor<'de> for JoinedLines {
-    type Value = Self;
-
-    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("an array of lines")
-    }
-
-    fn visit_seq<A: SeqAccess<'de>>(mut self, mut lines: A) -> Result<Self, A::Error> {
-        while lines.next_element_seed(AppendLine(&mut self.0))?.is_some() {}
-        Ok(self)
-    }
-}
-
-struct AppendLine<'a>(&'a mut String);
-
-impl<'de> DeserializeSeed<'de> for AppendLine<'_> {
-    type Value = ();
-
-    fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<(), D::Error> {
-        deserializer.deserialize_str(self)
-    }
-}
-
-impl Visitor<'_> for AppendLine<'_> {
-    type Value = ();
-
-    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("a line of text")
-    }
-
-    fn visit_str<E: de::Error>(self, line: &str) -> Result<(), E> {
-        self.0.push_str(line);
-        self.0.push('\n');
-        Ok(())
     }
 }
 
