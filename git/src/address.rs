@@ -2,9 +2,10 @@
 
 use std::fmt;
 
-use url::Url;
+use url::{Position, Url};
 
 const MAX_BYTES: usize = 2_000;
+const LEADS_OUT: &str = "a relative address leads out of its host";
 
 /// Never an option or a remote helper's command, and without a password.
 #[derive(Clone, Debug, PartialEq)]
@@ -34,6 +35,8 @@ impl Address {
         let url = Url::parse(&spelled_out)
             .ok()
             .filter(|url| ["http", "https", "ssh", "git"].contains(&url.scheme()))
+            // Git is given the others as they are written, and takes any other spelling for a remote helper's name.
+            .filter(|url| url.scheme().starts_with("http") || spelled_out.starts_with(url.scheme()))
             .filter(|url| url.host_str().is_some_and(|host| !host.starts_with('-')))
             .ok_or_else(|| format!("this is no git address: {forms}"))?;
         if url.password().is_some() {
@@ -60,12 +63,14 @@ impl Address {
         while let Some((step @ ("." | ".."), below)) = rest.split_once('/') {
             if step == ".." {
                 let cut = base.rfind(['/', ':']).filter(|&cut| !base[..cut].ends_with('/') && separator == "/");
-                let cut = cut.ok_or("a relative address leads out of its host")?;
+                let cut = cut.ok_or(LEADS_OUT)?;
                 (base, separator) = (&base[..cut], &base[cut..=cut]);
             }
             rest = below;
         }
-        Self::parse(&format!("{base}{separator}{rest}"))
+        // What was cut off may have been the scheme's or the port's, and what is added may be read as a host.
+        let joined = Self::parse(&format!("{base}{separator}{rest}"))?;
+        if joined.server() == self.server() { Ok(joined) } else { Err(LEADS_OUT.to_owned()) }
     }
 
     pub fn as_str(&self) -> &str {
@@ -95,6 +100,11 @@ impl Address {
         let path = self.url.as_ref()?.path().trim_matches('/');
         Some(path.strip_suffix(".git").unwrap_or(path))
     }
+
+    /// All that stands before the path.
+    fn server(&self) -> Option<&str> {
+        self.url.as_ref().map(|url| &url[..Position::BeforePath])
+    }
 }
 
 impl fmt::Display for Address {
@@ -116,6 +126,7 @@ mod tests {
         for text in ["", "-uevil", "ext::sh -c x", "fd::3", "ssh://-oProxyCommand=x/a", "ftp://a/b", "a/b", "/a\nb"] {
             assert!(Address::parse(text).is_err(), "{text}");
         }
+        assert!(Address::parse("sSh://git@[::1]:22/o/n").is_err() && Address::parse(" git://a.test/n").is_err());
         assert!(!Address::parse("https://me:hunter2@a.test/n").unwrap_err().contains("hunter2"));
     }
 
@@ -128,5 +139,13 @@ mod tests {
         assert_eq!(join("git@a.test:o/n", "../../p/m").unwrap(), "git@a.test:p/m");
         assert_eq!(join("/srv/n/", "./m").unwrap(), "/srv/n/m");
         assert!(join("https://a.test/n", "../../b.test/m").is_err());
+        for (base, other) in [
+            ("file:///", "../a"),
+            ("https://a.test:8443/n", "../../9000/m"),
+            ("https://a.test:8443/n", "../../@b.test/m"),
+            ("ssh://git@a.test:22/n", "../../@b.test/m"),
+        ] {
+            assert_eq!(join(base, other), Err(LEADS_OUT.to_owned()), "{base} and {other}");
+        }
     }
 }
