@@ -3,9 +3,10 @@
 use serde_json::json;
 use towline_protocol::{Action, spec::Contexts};
 
-use super::{Findings, shape::Finding, suggestion};
+use super::{Findings, events::MAX_SCHEDULES, shape::Finding, suggestion};
 use crate::{
-    Scope, Script, expression::Expression, plan::KNOWN_AT_DISPATCH, script::REFUSAL, trigger::DELIVERED, yaml::Node,
+    Schedule, Scope, Script, expression::Expression, plan::KNOWN_AT_DISPATCH, script::REFUSAL, trigger::DELIVERED,
+    yaml::Node,
 };
 
 /// What the `github` context has.
@@ -100,6 +101,15 @@ pub(super) fn check_inputs(findings: &mut Findings, action: Action, step: &Node)
             name => suggestion(name, action.inputs().iter().copied()),
         };
         findings.note(key, Finding::Warning(format!("`{}` has no effect in Towline{advice}", key.written())));
+    }
+}
+
+/// Finding that one never comes takes a while, so no more are tried than a workflow may have.
+pub(super) fn check_schedules(findings: &mut Findings, on: &Node) {
+    for node in on.get("schedule").map(Node::one_or_many).unwrap_or_default().iter().take(MAX_SCHEDULES) {
+        if Schedule::read(&node.to_json()).is_ok_and(|schedule| schedule.next_after(Default::default()).is_none()) {
+            findings.note(node, Finding::Warning("this schedule never comes".to_owned()));
+        }
     }
 }
 

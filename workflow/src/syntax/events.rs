@@ -141,7 +141,7 @@ const EVENTS: &[Field] = &[
     event!("workflow_run", types!("requested", "completed", "in_progress"), BRANCHES, &[key("workflows", PATTERNS)]),
 ];
 
-const MAX_SCHEDULES: usize = 100;
+pub(super) const MAX_SCHEDULES: usize = 100;
 const DURATION: Shape = Checked(&NonEmpty, |text| Ok(parse_duration(text.as_str().unwrap_or_default()).map(drop)?));
 const CRON: Shape = Checked(&NonEmpty, |cron| Ok(Schedule::check_cron(cron.as_str().unwrap_or_default())?));
 const MISSED: &[Field] = &[key("missed", Word(&["skip", "latest", "all"])), key("missed-within", DURATION)];
@@ -186,8 +186,7 @@ fn is_event(name: &Json) -> Result<(), Finding> {
 }
 
 fn is_schedule(schedule: &Json) -> Result<(), Finding> {
-    let comes = Schedule::read(schedule)?.next_after(Default::default()).is_some();
-    warn_unless(comes, "this schedule never comes")
+    Ok(Schedule::read(schedule).map(drop)?)
 }
 
 fn is_short_ref(pattern: &Json) -> Result<(), Finding> {

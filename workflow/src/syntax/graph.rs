@@ -21,6 +21,7 @@ struct Job<'a> {
 pub(super) fn check(findings: &mut Findings, root: &Node) {
     if let Some(on) = root.get("on") {
         advice::check_events(findings, on);
+        advice::check_schedules(findings, on);
     }
     let Some(jobs_node) = root.get("jobs").filter(|jobs| jobs.is_mapping()) else { return };
     let entries = jobs_node.entries();

@@ -160,6 +160,14 @@ mod tests {
     }
 
     #[test]
+    fn too_many_schedules_are_refused_before_each_is_searched() {
+        let schedules = "every: 1h, ".repeat(100) + "cron: 0 0 30 2 *";
+        let verdict = crate::check(&format!("on: {{schedule: [{schedules}]}}\njobs: {{a: {{runs-on: x}}}}"));
+        assert!(verdict.workflow.unwrap_err()[0].message.contains("at most 100 schedules"));
+        assert!(!verdict.warnings.iter().any(|warning| warning.message.contains("never comes")));
+    }
+
+    #[test]
     fn a_message_can_ask_not_to_be_built() {
         let marks = ["Fix it [Skip CI]", "Fix it\n\nskip-checks:true\n", "skip ci"].map(skip_mark);
         assert_eq!(marks, [Some("[skip ci]"), Some("skip-checks: true"), None]);

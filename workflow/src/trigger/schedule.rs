@@ -2,6 +2,7 @@
 
 use std::{str::FromStr, time::Duration};
 
+use chrono::{Datelike, NaiveDate};
 use jiff::{
     SignedDuration,
     tz::{AmbiguousOffset, Offset, TimeZone},
@@ -17,6 +18,8 @@ const MAX_WINDOW: Duration = Duration::from_secs(31 * 24 * 60 * 60);
 const MAX_CAUGHT_UP: usize = 100;
 /// No clock is put back by more.
 const LONGEST_REPEAT: SignedDuration = SignedDuration::from_hours(3);
+/// The rarest day is a 29 February on a given weekday, which can be 40 years away.
+const LONGEST_WAIT_DAYS: usize = 40 * 366;
 
 /// As it is written.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -140,6 +143,9 @@ impl Clock {
         let offset = zone.to_offset(after).min(zone.to_offset(after.checked_add(LONGEST_REPEAT).ok()?));
         // The pattern is matched against the wall clock as though that were UTC, and each match is then placed.
         let mut wall = chrono::DateTime::from_timestamp(after.as_second() + i64::from(offset.seconds()), 0)?;
+        if !ever_matches(pattern, wall.date_naive()) {
+            return None;
+        }
         let mut best: Option<jiff::Timestamp> = None;
         while let Ok(found) = pattern.find_next_occurrence(&wall, false) {
             wall = found;
@@ -157,6 +163,17 @@ impl Clock {
         }
         best.map(|slot| Timestamp::from_millis(slot.as_millisecond()))
     }
+}
+
+/// The pattern's own search gives up only in the year 5000, which takes it seconds.
+fn ever_matches(croner::Cron { pattern, .. }: &croner::Cron, from: NaiveDate) -> bool {
+    let is_its_day = |day: NaiveDate| {
+        pattern.month_match(day.month()).unwrap_or(false)
+            && pattern.day_match(day.year(), day.month(), day.day()).unwrap_or(false)
+    };
+    (0..60).any(|minute| pattern.minute_match(minute).unwrap_or(false))
+        && (0..24).any(|hour| pattern.hour_match(hour).unwrap_or(false))
+        && from.iter_days().take(LONGEST_WAIT_DAYS).any(is_its_day)
 }
 
 #[cfg(test)]
@@ -197,6 +214,14 @@ mod tests {
         assert_eq!(slots("20/15 * * * *", "UTC", "01-01T00:30"), ["01-01T00:35", "01-01T00:50", "01-01T01:20"]);
         assert_eq!(slots("0 0 3 * MON", "UTC", "01-01T00:00"), ["01-03T00:00", "01-05T00:00", "01-12T00:00"]);
         assert_eq!(slots("0 0 30 2 *", "UTC", "01-01T00:00"), [""; 0]);
+    }
+
+    #[test]
+    fn a_day_that_never_comes_is_not_waited_for_and_the_rarest_is() {
+        let matches = |cron: &str| ever_matches(&cron.parse().unwrap(), NaiveDate::from_ymd_opt(2088, 3, 1).unwrap());
+        // The 15th, or the weekday next to it, is no Sunday.
+        assert_eq!(["0 0 15W * +SUN", "0 0 30 2 *", "0 0 29 2 +SUN"].map(matches), [false, false, true]);
+        assert_eq!(slots("0 0 15W * +SUN", "UTC", "01-01T00:00"), [""; 0]);
     }
 
     #[test]
