@@ -153,6 +153,54 @@ fn bad_input_names_its_cause() {
 }
 
 #[test]
+fn aliases_count_toward_the_depth() {
+    let nested = |inner: &str| format!("{}{inner}{}", "[".repeat(29), "]".repeat(29));
+    let matrix = |last: &str| with_job(&format!("strategy: {{matrix: {{m: [&a {}, {last}]}}}}", nested("x")));
+    assert_eq!(faults(&matrix(&nested("*a"))), [""; 0]);
+    assert!(faults(&matrix(&nested("[*a]")))[0].contains("nested more than 64 levels"));
+
+    let chain: String = (1..350).map(|n| format!(", &a{n} {}", nested(&format!("*a{}", n - 1)))).collect();
+    assert!(faults(&matrix(&format!("&a0 x{chain}")))[0].contains("nested more than 64 levels"));
+    assert!(ProfileText::parse(&format!("env: [&a0 x{chain}]")).is_err());
+}
+
+#[test]
+fn a_matrix_that_could_not_be_read_back_from_the_store_fails_its_job() {
+    let deep = format!("${{{{ fromJSON('{}{}') }}}}", "[".repeat(126), "]".repeat(126));
+    let workflow = check(&with_job(&format!("strategy: {{matrix: {{m: [{{a: \"{deep}\"}}]}}}}"))).workflow.unwrap();
+    assert!(workflow.jobs[0].expand(&Scope::default()).unwrap_err().contains("nested more than 64 levels"));
+}
+
+#[test]
+fn a_name_in_the_form_of_an_expression_passes_the_same_checks() {
+    let job = |id: &str| format!("jobs:\n  ${{{{ '{id}' }}}}: {{runs-on: x}}\n");
+    for (text, expected) in [
+        (job("__build__"), "are reserved"),
+        (job("a b"), "cannot be the id"),
+        (job("${{ a }}"), "cannot be the id"),
+        (job(""), "is empty"),
+        (with_job("${{ 'needs' }}: a"), "cycle"),
+        ("${{ 'jobs' }}: {}".into(), "has 0 jobs"),
+        ("jobs: {a: {runs-on: x, steps: [{run: x, id: b}, {run: x, id: \"${{ 'b' }}\"}]}}".into(), "another step"),
+    ] {
+        let found = faults(&text);
+        assert!(found.len() == 1 && found[0].contains(expected), "expected {expected}, found {found:?}");
+    }
+    assert_eq!(faults(&(job("a") + "  b: {runs-on: x, needs: a}")), [""; 0]);
+}
+
+#[test]
+fn json_within_json_within_an_event_is_searched_at_any_depth() {
+    let embed = |text: String, _| {
+        let escaped = text.replace('\\', r"\u005c").replace('"', r"\u0022");
+        format!("{}\"{escaped}\"{}", "[".repeat(126), "]".repeat(126))
+    };
+    let body = (0..88).fold("a; reboot".to_owned(), embed);
+    let (_, outsider) = Scope::guarded(&contexts(json!({"github": {"event": {"body": body}}})));
+    assert!(outsider.mark("a; reboot").is_from_outsider());
+}
+
+#[test]
 fn what_cannot_run_is_a_warning_and_refuses_only_its_job() {
     for (extra, expected) in [
         ("services: {db: postgres}", "Towline cannot run `services` in a job"),

@@ -1,12 +1,16 @@
 //! YAML text to a tree in which each node knows its place, with anchors resolved and every size bounded.
 
-use std::{collections::HashMap, rc::Rc};
+use std::{borrow::Cow, collections::HashMap, rc::Rc};
 
 use saphyr_parser::{Event, Marker, Parser, ScalarStyle, Span, Tag};
 use serde_json::Value as Json;
 use towline_protocol::api::Diagnostic;
 
-use crate::{MAX_WORKFLOW_BYTES, encoding::fault_after, expression::Value};
+use crate::{
+    MAX_WORKFLOW_BYTES,
+    encoding::fault_after,
+    expression::{Template, Value},
+};
 
 const MAX_DEPTH: usize = 64;
 /// Bounds what aliases expand to. A node counts one, and a scalar also its bytes.
@@ -83,6 +87,13 @@ impl Node {
         if let Content::Scalar { written, .. } = &*self.content { written } else { "" }
     }
 
+    /// What it says where no expression may stand. There `${{ 'a' }}` is a way to write `a`.
+    pub(crate) fn meant(&self) -> Cow<'_, str> {
+        let written = self.written();
+        let literal = || Some(Template::parse(written).ok()?.only_expression()?.as_literal_text()?.to_owned());
+        written.starts_with('$').then(literal).flatten().map_or(written.into(), Cow::from)
+    }
+
     pub(crate) fn is_mapping(&self) -> bool {
         matches!(*self.content, Content::Mapping(_))
     }
@@ -92,7 +103,7 @@ impl Node {
     }
 
     pub(crate) fn get(&self, key: &str) -> Option<&Self> {
-        self.entries().iter().find(|(name, _)| name.written() == key).map(|(_, value)| value)
+        self.entries().iter().find(|(name, _)| name.meant() == key).map(|(_, value)| value)
     }
 
     /// The items of a key that takes one value or a list of them.
@@ -133,8 +144,8 @@ pub(crate) fn parse(text: &str) -> Result<Node, Diagnostic> {
 struct Builder<'a> {
     lines: Vec<&'a str>,
     open: Vec<OpenCollection>,
-    /// Each anchor's node, and its weight.
-    anchors: HashMap<usize, (Node, usize)>,
+    /// Each anchor's node, its weight, and how many levels of collections it has.
+    anchors: HashMap<usize, (Node, usize, usize)>,
     weight: usize,
     root: Option<Node>,
 }
@@ -144,6 +155,8 @@ struct OpenCollection {
     anchor: usize,
     weight_before: usize,
     children: Vec<Node>,
+    /// Of its deepest child.
+    levels: usize,
 }
 
 impl Builder<'_> {
@@ -163,34 +176,48 @@ impl Builder<'_> {
                     text_start,
                     anchor,
                     weight_before,
+                    0,
                 );
             }
             Event::SequenceStart(anchor, _) | Event::MappingStart(anchor, _) => {
-                if self.open.len() == MAX_DEPTH {
-                    return Err(at(span.start, format!("this is nested more than {MAX_DEPTH} levels deep")));
-                }
-                self.open.push(OpenCollection { start: span.start, anchor, weight_before, children: Vec::new() });
+                self.check_depth(1, span)?;
+                self.open.push(OpenCollection {
+                    start: span.start,
+                    anchor,
+                    weight_before,
+                    children: Vec::new(),
+                    levels: 0,
+                });
             }
             Event::SequenceEnd | Event::MappingEnd => {
-                if let Some(OpenCollection { start, anchor, weight_before, children }) = self.open.pop() {
+                if let Some(OpenCollection { start, anchor, weight_before, children, levels }) = self.open.pop() {
                     let value = match event {
                         Event::SequenceEnd => Content::Sequence(children),
                         _ => Content::Mapping(children.as_chunks().0.iter().cloned().map(|[k, v]| (k, v)).collect()),
                     };
-                    self.close(value, start, None, anchor, weight_before);
+                    self.close(value, start, None, anchor, weight_before, levels + 1);
                 }
             }
             Event::Alias(anchor) => {
-                let Some((node, weight)) = self.anchors.get(&anchor).cloned() else {
+                let Some((node, weight, levels)) = self.anchors.get(&anchor).cloned() else {
                     return Err(at(span.start, "an alias cannot stand inside its own anchor".to_owned()));
                 };
+                self.check_depth(levels, span)?;
                 self.weight += weight;
-                self.attach(node);
+                self.attach(node, levels);
             }
             _ => {}
         }
         if self.weight > MAX_WEIGHT {
             return Err(at(span.start, format!("aliases expand the workflow to more than {MAX_WEIGHT} bytes")));
+        }
+        Ok(())
+    }
+
+    /// Whether so many more `levels` fit here. All that reads the tree recurses, through aliases too.
+    fn check_depth(&self, levels: usize, span: Span) -> Result<(), Diagnostic> {
+        if self.open.len() + levels > MAX_DEPTH {
+            return Err(at(span.start, format!("this is nested more than {MAX_DEPTH} levels deep")));
         }
         Ok(())
     }
@@ -217,18 +244,22 @@ impl Builder<'_> {
         text_start: Option<(usize, usize)>,
         anchor: usize,
         weight_before: usize,
+        levels: usize,
     ) {
         self.weight += 1;
         let node = Node { content: Rc::new(content), line: start.line(), column: start.col() + 1, text_start };
         if anchor != 0 {
-            self.anchors.insert(anchor, (node.clone(), self.weight - weight_before));
+            self.anchors.insert(anchor, (node.clone(), self.weight - weight_before, levels));
         }
-        self.attach(node);
+        self.attach(node, levels);
     }
 
-    fn attach(&mut self, node: Node) {
+    fn attach(&mut self, node: Node, levels: usize) {
         match self.open.last_mut() {
-            Some(parent) => parent.children.push(node),
+            Some(parent) => {
+                parent.children.push(node);
+                parent.levels = parent.levels.max(levels);
+            }
             None => self.root = Some(node),
         }
     }

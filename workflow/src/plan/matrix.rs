@@ -9,6 +9,8 @@ const MAX_COMBINATIONS: usize = 256;
 const MAX_PRODUCT: usize = 16 * MAX_COMBINATIONS;
 /// Each combination is stored and dispatched.
 const MAX_COMBINATION_BYTES: usize = 64 * 1024;
+/// It is read again from within other JSON, so it must stay well below the parser's own depth.
+const MAX_DEPTH: usize = 64;
 
 pub(crate) struct Combination {
     pub(super) values: Value,
@@ -53,6 +55,9 @@ pub(crate) fn combinations(matrix: &Value) -> Result<Vec<Combination>, String> {
     }
     if combinations.iter().any(|combination| room_after(&combination.values, MAX_COMBINATION_BYTES).is_none()) {
         return Err(format!("a combination of the matrix is larger than {MAX_COMBINATION_BYTES} bytes"));
+    }
+    if combinations.iter().any(|combination| depth(&combination.values) > MAX_DEPTH) {
+        return Err(format!("a combination of the matrix is nested more than {MAX_DEPTH} levels deep"));
     }
     Ok(combinations)
 }
@@ -126,6 +131,14 @@ fn leaves(value: &Value) -> Box<dyn Iterator<Item = &Value> + '_> {
         Value::Array(items) => Box::new(items.iter().flat_map(leaves)),
         Value::Object(entries) => Box::new(entries.iter().flat_map(|(_, value)| leaves(value))),
         leaf => Box::new(std::iter::once(leaf)),
+    }
+}
+
+fn depth(value: &Value) -> usize {
+    match value {
+        Value::Array(items) => 1 + items.iter().map(depth).max().unwrap_or(0),
+        Value::Object(entries) => 1 + entries.iter().map(|(_, value)| depth(value)).max().unwrap_or(0),
+        _ => 0,
     }
 }
 

@@ -51,6 +51,15 @@ impl OutsiderText {
     }
 
     fn collect(&mut self, json: &Json) {
+        // JSON in a string waits its turn: each such text has the parser's whole depth anew, which no stack holds.
+        let mut embedded = Vec::new();
+        self.collect_strings(json, &mut embedded);
+        while let Some(json) = embedded.pop() {
+            self.collect_strings(&json, &mut embedded);
+        }
+    }
+
+    fn collect_strings(&mut self, json: &Json, embedded: &mut Vec<Json>) {
         match json {
             Json::String(text) => {
                 self.collect_assignments(text);
@@ -62,11 +71,11 @@ impl OutsiderText {
                 }
                 // What `fromJSON` would find in it.
                 if let Ok(inner @ (Json::Array(_) | Json::Object(_))) = serde_json::from_str(text) {
-                    self.collect(&inner);
+                    embedded.push(inner);
                 }
             }
-            Json::Array(items) => items.iter().for_each(|item| self.collect(item)),
-            Json::Object(entries) => entries.values().for_each(|value| self.collect(value)),
+            Json::Array(items) => items.iter().for_each(|item| self.collect_strings(item, embedded)),
+            Json::Object(entries) => entries.values().for_each(|value| self.collect_strings(value, embedded)),
             _ => {}
         }
     }

@@ -5,7 +5,7 @@ use std::collections::{HashMap, HashSet};
 use towline_protocol::{Action, spec::MAX_STEPS};
 
 use super::{Findings, Notation, advice, shape::Finding, suggestion};
-use crate::yaml::Node;
+use crate::{expression::has_expression, yaml::Node};
 
 const MAX_JOBS: usize = 256;
 const MAX_ID_BYTES: usize = 100;
@@ -28,24 +28,24 @@ pub(super) fn check(findings: &mut Findings, root: &Node) {
     if entries.is_empty() || entries.len() > MAX_JOBS {
         return findings.note(jobs_node, format!("`jobs` has {} jobs; a workflow has 1 to {MAX_JOBS}", entries.len()));
     }
-    let ids: Vec<_> = entries.iter().map(|(key, _)| key.written()).collect();
+    let ids: Vec<_> = entries.iter().map(|(key, _)| key.meant()).collect();
     let positions: HashMap<_, _> = ids.iter().map(|id| id.to_lowercase()).zip(0..).collect();
 
     let mut jobs = Vec::new();
-    for ((key_node, job), &id) in entries.iter().zip(&ids) {
-        findings.job = Some(id.to_owned());
+    for ((key_node, job), id) in entries.iter().zip(&ids) {
+        findings.job = Some(id.to_string());
         check_id(findings, key_node, "a job");
         check_rows(findings, job);
         let mut needs = Vec::new();
         for node in
-            job.get("needs").map(Node::one_or_many).unwrap_or_default().iter().filter(|node| !node.written().is_empty())
+            job.get("needs").map(Node::one_or_many).unwrap_or_default().iter().filter(|node| !node.meant().is_empty())
         {
-            match positions.get(&node.written().to_lowercase()) {
+            match positions.get(&node.meant().to_lowercase()) {
                 Some(position) if needs.iter().any(|(known, _)| known == position) => {}
                 Some(&position) => needs.push((position, node)),
                 None if findings.is_full() => {}
                 None => {
-                    let (need, hint) = (node.written(), suggestion(node.written(), ids.iter().copied()));
+                    let (need, hint) = (node.meant(), suggestion(&node.meant(), ids.iter().map(|id| &**id)));
                     findings.note(node, format!("the job `{id}` needs `{need}`, but there is no such job{hint}"));
                 }
             }
@@ -56,13 +56,15 @@ pub(super) fn check(findings: &mut Findings, root: &Node) {
 }
 
 fn check_id(findings: &mut Findings, node: &Node, whose: &str) {
-    let id = node.written();
+    let id = node.meant();
+    // These are faults of the syntax, and have been noted as such.
+    let is_noted = id.is_empty() || (id == node.written() && has_expression(&id));
     let is_valid = id.len() <= MAX_ID_BYTES
         && id.starts_with(|first: char| first.is_ascii_alphabetic() || first == '_')
         && id.chars().all(|character| character.is_ascii_alphanumeric() || matches!(character, '-' | '_'));
     if id.starts_with("__") && findings.notation == Notation::Yaml {
         findings.note(node, format!("`{id}` cannot be the id of {whose}: ids that begin with `__` are reserved"));
-    } else if !is_valid && !id.is_empty() && !crate::expression::has_expression(id) {
+    } else if !is_valid && !is_noted {
         let rule = format!("begins with a letter or `_`, and has at most {MAX_ID_BYTES} letters, digits, `-` and `_`");
         findings.note(node, format!("`{id}` cannot be the id of {whose}: an id {rule}"));
     }
@@ -72,7 +74,7 @@ fn check_rows(findings: &mut Findings, job: &Node) {
     let hooks = job.get("hooks").map(Node::entries).unwrap_or_default().iter().map(|(_, hook)| hook);
     let rows: Vec<_> =
         job.get("init").into_iter().chain(job.get("steps")).chain(hooks).flat_map(Node::one_or_many).collect();
-    let action_of = |row: &Node| Action::named(row.get("uses")?.written());
+    let action_of = |row: &Node| Action::named(&row.get("uses")?.meant());
     let caches = rows.iter().filter(|row| action_of(row) == Some(Action::Cache)).count();
     if rows.len() + caches + usize::from(rows.iter().any(|row| row.get("prompt").is_some())) > MAX_STEPS {
         return findings.note(job, format!("a job has at most {MAX_STEPS} steps, init entries and hooks together"));
@@ -89,8 +91,8 @@ fn check_rows(findings: &mut Findings, job: &Node) {
         advice::check_script(findings, row);
         if let Some(id) = row.get("id") {
             check_id(findings, id, "a step");
-            if !ids.insert(id.written().to_lowercase()) {
-                findings.note(id, format!("another step of this job has the id `{}`", id.written()));
+            if !ids.insert(id.meant().to_lowercase()) {
+                findings.note(id, format!("another step of this job has the id `{}`", id.meant()));
             }
         }
         if let Some(action) = action_of(row) {

@@ -175,6 +175,7 @@ impl Findings {
         if place.names.is_empty() {
             // `${{ '…' }}` is how to write a `${{` that means nothing.
             return match template.only_expression().and_then(|only| only.as_literal_text()) {
+                Some("") if matches!(shape, Shape::NonEmpty) => self.error(node, format!("{} is empty", place.what)),
                 Some(literal) if matches!(shape, Shape::Text | Shape::NonEmpty) => literal.into(),
                 _ => self.error(node, format!("no expression can stand in {}", place.what)),
             };
