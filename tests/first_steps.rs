@@ -122,3 +122,14 @@ async fn every_flag_in_an_example_exists() {
     }
     assert!(count > 20, "{count}");
 }
+
+#[tokio::test]
+async fn the_manual_names_every_setting() {
+    let manual = include_str!("../docs/configuration.md");
+    for command in ["orchestrator", "agent", "up"] {
+        let help = Process::finished(towline().args([command, "--help"]), 0).await.stdout();
+        for flag in help.lines().filter_map(|line| line.strip_prefix("      --")?.split(' ').next()) {
+            assert_contains(manual, &format!("`--{flag}`"));
+        }
+    }
+}

@@ -100,7 +100,7 @@ impl Value {
         exact.or_else(|| entries.iter().find(|(name, _)| folded(name).eq(folded(key)))).map(|(_, value)| value)
     }
 
-    pub(crate) fn is_truthy(&self) -> bool {
+    pub fn is_truthy(&self) -> bool {
         match self {
             Self::Null => false,
             Self::Boolean(boolean) => *boolean,
