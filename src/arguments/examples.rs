@@ -23,7 +23,7 @@ const EXAMPLES: &[(&str, &str)] = &[
     ("towline agent --url https://ci.example.com --label gpu", "with an agent's token in TOWLINE_TOKEN"),
     ("towline agent --name second --data ./second", "beside another agent on this machine"),
     ("towline submit -f ci.yml", "and follow its log"),
-    ("towline submit --repo app --ref main ci.yml", "a repository's workflow, on its checkout"),
+    ("towline submit --repo app --ref main --path ci.yml", "a repository's workflow, on its checkout"),
     ("towline task --repo app -f 'Fix the flaky test'", "and follow it"),
     ("towline runs --status failed --since 2h", "what has failed lately"),
     ("towline show 12 --json", "run 12, for a script"),
