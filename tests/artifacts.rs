@@ -165,6 +165,55 @@ async fn a_cancel_stops_the_packing() {
 }
 
 #[tokio::test]
+async fn a_cancel_and_a_timeout_end_a_transfer_that_gets_nowhere() {
+    let (fleet, agent) = Fleet::start().await;
+    let cache = |what: &str| action(&format!("cache/{what}"), json!({"path": "a", "key": "k"}));
+    fleet.run(&json!({"jobs": {"test": job_of(json!(["touch a", cache("save")]))}})).await;
+    let triggers = "CREATE TRIGGER no_upload BEFORE INSERT ON archives BEGIN SELECT RAISE(ABORT, 'full'); END;
+                    CREATE TRIGGER no_lookup BEFORE UPDATE ON archives BEGIN SELECT RAISE(ABORT, 'full'); END";
+    fleet.database().await.execute(triggers).await.unwrap();
+    let stuck = || agent.stderr().matches("a transfer has failed, and is tried again").count();
+    for step in [cache("restore"), upload(json!({"path": "a"}))] {
+        let mut workflow = json!({"jobs": {"test": job_of(json!(["touch a", step]))}});
+        let (before, run) = (stuck(), fleet.submit(&workflow).await);
+        until("the transfer is stuck", async || stuck() > before).await;
+        fleet.cancel(&run, false).await;
+        let row = fleet.finish(&run).await.jobs.remove(0).steps.remove(1);
+        assert!(row.status == Status::Cancelled && row.duration_ms.is_some(), "{row:?}");
+        workflow["jobs"]["test"]["timeout-minutes"] = json!(0.04);
+        assert_eq!(ending(&fleet.run(&workflow).await.0), (Status::Failed, Some(ExitReason::Timeout)));
+    }
+}
+
+#[tokio::test]
+async fn a_runner_gets_no_copy_of_another_runs_artifact_by_naming_its_hash() {
+    let fleet = Fleet::without_agent(&[]).await;
+    let relay = Relay::to(fleet.address).await;
+    let _agent = Fleet::connected(fleet.agent_command("first").env("TOWLINE_URL", &relay.url)).await;
+    fleet
+        .run(&two_jobs(json!(["echo own >a", upload(json!({"path": "a"}))]), json!([download("v5", json!({}))])))
+        .await;
+    assert_eq!(names_in(&fleet.path("first/archives")).len(), 1);
+    let archive = fleet.list::<Artifact>("runs/1/artifacts").await.remove(0).archive;
+
+    // The step plays a runner that its image has taken over.
+    let errand =
+        json!({"type": "errand", "id": 99, "errand": {"Archive": {"Fetch": {"archive": archive, "is_cache": false}}}});
+    let script =
+        format!("pwd; {WAIT_FOR_GO}; echo '0 {errand}' >{RUNNERS_PIPE}; until [ -e $OUT/end ]; do sleep 0.02; done");
+    let run = fleet.submit(&steps(&[&script])).await;
+    fleet.wait_for_log(&run, "\n").await;
+    let copy = std::path::Path::new(fleet.log(&run).await.trim()).with_file_name("archive-99.tar.gz");
+    relay.set(Mode::CutAt("there is no archive"));
+    fleet.open_gate("go");
+    relay.wait_until_cut().await;
+    assert!(!copy.exists());
+    relay.set(Mode::Forward);
+    fleet.open_gate("end");
+    assert_eq!(fleet.finish(&run).await.status, Status::Success);
+}
+
+#[tokio::test]
 async fn a_gibibyte_is_moved_in_little_memory() {
     const RUNNER_PEAK: &str = "awk '/VmHWM/ {print $2}' /proc/$PPID/status >>$OUT/peaks";
     let fleet = Fleet::without_agent(&[]).await;

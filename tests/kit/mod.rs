@@ -41,6 +41,8 @@ pub(crate) use self::{
 pub(crate) const BUSYBOX: &str = "towline-test/busybox";
 /// A script that ends at `open_gate("go")`.
 pub(crate) const WAIT_FOR_GO: &str = "until [ -e $OUT/go ]; do sleep 0.02; done";
+/// From a workspace on bare metal, the pipe on which the runner reports. Only the agent's own user can open it.
+pub(crate) const RUNNERS_PIPE: &str = "../../events";
 /// Only a test that fails waits this long.
 pub(crate) const DEADLINE: Duration = Duration::from_secs(120);
 

@@ -1,8 +1,10 @@
 //! The archives that this agent has had, by their hashes. Each is checked again when it is used.
 
 use std::{
+    collections::HashSet,
     fs,
     path::{Path, PathBuf},
+    sync::{Mutex, PoisonError},
     time::SystemTime,
 };
 
@@ -13,6 +15,21 @@ use towline_protocol::archive::Checksum;
 pub(crate) struct Copies {
     folder: PathBuf,
     max_bytes: u64,
+}
+
+/// The hashes that the orchestrator has named to one attempt. Only for these does its runner get a copy: a hash is no
+/// secret, and a job's image can put code into its runner.
+#[derive(Default)]
+pub(crate) struct Offered(Mutex<HashSet<String>>);
+
+impl Offered {
+    pub(super) fn note(&self, archive: &serde_json::Value) {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner).extend(archive["sha256"].as_str().map(str::to_owned));
+    }
+
+    pub(super) fn has(&self, checksum: &Checksum) -> bool {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner).contains(&checksum.sha256)
+    }
 }
 
 impl Copies {

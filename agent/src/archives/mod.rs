@@ -26,7 +26,7 @@ use towline_protocol::{
     session::Dispatch,
 };
 
-pub(crate) use self::copies::Copies;
+pub(crate) use self::copies::{Copies, Offered};
 use self::route::{ANSWER_TIMEOUT, Hitch, Route, persist};
 use crate::{Shared, sandbox::WorkFolder};
 
@@ -50,12 +50,18 @@ impl<'a> Archives<'a> {
     }
 
     /// `file` is the errand's, in the sandbox's root. Returns the reply.
-    pub(crate) async fn carry_out(&self, transfer: Transfer, work: &WorkFolder, file: &str) -> anyhow::Result<Json> {
+    pub(crate) async fn carry_out(
+        &self,
+        transfer: Transfer,
+        offered: &Offered,
+        work: &WorkFolder,
+        file: &str,
+    ) -> anyhow::Result<Json> {
         let route = &self.route;
         match transfer {
             Transfer::FindCache(query) => {
-                persist(CACHE_PATIENCE, || route.json(route.request(Method::POST, &["cache-lookups"]).json(&query)))
-                    .await
+                let find = || route.json(route.request(Method::POST, &["cache-lookups"]).json(&query));
+                persist(CACHE_PATIENCE, find).await.inspect(|entry| offered.note(entry))
             }
             Transfer::EvictCache(id) => {
                 let evict = || {
@@ -65,11 +71,16 @@ impl<'a> Archives<'a> {
             }
             Transfer::ListArtifacts => {
                 let page: Json = persist(None, || route.json(route.request(Method::GET, &["artifacts"]))).await?;
+                page["items"].as_array().into_iter().flatten().for_each(|artifact| offered.note(artifact));
                 Ok(page["items"].clone())
             }
             Transfer::Fetch { archive, is_cache } => {
-                let patience = CACHE_PATIENCE.filter(|_| is_cache);
-                let fetched = self.fetch(archive.id, &archive.checksum, &work.stage_anew(file)?, patience).await?;
+                let (patience, target) = (CACHE_PATIENCE.filter(|_| is_cache), work.stage_anew(file)?);
+                let fetched = if offered.has(&archive.checksum) {
+                    self.fetch(archive.id, &archive.checksum, &target, patience).await?
+                } else {
+                    self.fetch_anew(archive.id, &archive.checksum, &target, patience).await?
+                };
                 if fetched == Fetched::Whole {
                     work.hand_over(file).await?;
                 }
@@ -97,7 +108,8 @@ impl<'a> Archives<'a> {
         persist(None, || self.route.json(self.route.request(Method::POST, &[route]).json(body))).await
     }
 
-    /// `target` is out of the sandbox's reach, and is there afterwards only if it is whole.
+    /// For a checksum that the orchestrator has named. `target` is out of the sandbox's reach, and is there afterwards
+    /// only if it is whole.
     pub(crate) async fn fetch(
         &self,
         id: ArchiveId,
@@ -111,6 +123,17 @@ impl<'a> Archives<'a> {
             }
             self.copies.forget(self.owner, checksum).await;
         }
+        self.fetch_anew(id, checksum, target, patience).await
+    }
+
+    /// Likewise, but from the orchestrator, which decides whether the attempt may have it.
+    async fn fetch_anew(
+        &self,
+        id: ArchiveId,
+        checksum: &Checksum,
+        target: &Path,
+        patience: Option<Duration>,
+    ) -> anyhow::Result<Fetched> {
         let fetched = persist(patience, || self.download(id, checksum, target)).await;
         if matches!(fetched, Ok(Fetched::Whole)) {
             self.copies.keep(self.owner, checksum, File::open(target).await?).await;

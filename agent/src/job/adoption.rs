@@ -16,6 +16,7 @@ use towline_protocol::{
 use super::{Job, conclude, conversation, settle};
 use crate::{
     Shared,
+    archives::Offered,
     custody::{Custody, Record},
     journal::Journal,
     sandbox::{Link, Sandbox},
@@ -80,7 +81,14 @@ async fn go_on(shared: Arc<Shared>, journal: Journal, record: Record) {
     };
     tracing::info!("job #{} {} is taken over", dispatch.run_number, dispatch.job.key);
     let began = Instant::now().checked_sub(record.began.elapsed().unwrap_or_default()).unwrap_or_else(Instant::now);
-    let job = Job { shared: &shared, dispatch: &dispatch, journal: &journal, began, checkout: None };
+    let job = Job {
+        shared: &shared,
+        dispatch: &dispatch,
+        journal: &journal,
+        began,
+        checkout: None,
+        offered: Offered::default(),
+    };
     let outcome = tokio::select! {
         outcome = conversation::hold(&job, &mut *sandbox, link, None) => Ok(outcome),
         cause = journal.jammed() => Err(cause),

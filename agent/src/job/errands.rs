@@ -62,7 +62,8 @@ impl Job<'_> {
     async fn transfer(&self, id: u32, transfer: Transfer) -> anyhow::Result<Answer> {
         let (archives, work) =
             (Archives::of(self.shared, self.dispatch)?, self.shared.sandboxes.folder_of(self.dispatch));
-        Ok(Answer { reply: archives.carry_out(transfer, &work, &archive_file(id)).await?.into(), ..Answer::default() })
+        let reply = archives.carry_out(transfer, &self.offered, &work, &archive_file(id)).await?;
+        Ok(Answer { reply: reply.into(), ..Answer::default() })
     }
 
     async fn check_out(&self, id: u32, options: &CheckoutOptions) -> anyhow::Result<Answer> {

@@ -24,7 +24,7 @@ use towline_protocol::{
 };
 
 pub(crate) use self::adoption::Orphan;
-use crate::{Shared, custody::Custody, journal::Journal, sandbox::Sandbox};
+use crate::{Shared, archives::Offered, custody::Custody, journal::Journal, sandbox::Sandbox};
 
 /// For a job without a limit of its own: what a step would get.
 const DEFAULT_SETUP_TIMEOUT: Duration = Duration::from_secs(30 * 60);
@@ -49,12 +49,20 @@ struct Job<'a> {
     /// When the job's time began to count.
     began: Instant,
     checkout: Option<Answer>,
+    offered: Offered,
 }
 
 pub(crate) async fn run(shared: Arc<Shared>, dispatch: Dispatch, journal: Journal) {
     tracing::info!("job #{} {} begins", dispatch.run_number, dispatch.job.key);
     let mut sandbox = shared.sandboxes.for_job(&dispatch);
-    let job = Job { shared: &shared, dispatch: &dispatch, journal: &journal, began: Instant::now(), checkout: None };
+    let job = Job {
+        shared: &shared,
+        dispatch: &dispatch,
+        journal: &journal,
+        began: Instant::now(),
+        checkout: None,
+        offered: Offered::default(),
+    };
     let outcome = tokio::select! {
         outcome = job.run(&mut *sandbox) => Ok(outcome.unwrap_or_else(|outcome| outcome)),
         cause = journal.jammed() => Err(cause),
