@@ -231,6 +231,26 @@ async fn eight_jobs_save_one_key() {
 }
 
 #[tokio::test]
+async fn a_save_that_is_cancelled_on_its_way_leaves_one_whole_entry() {
+    let fleet = Fleet::without_agent(&[]).await;
+    let _agent = fleet.agent("first", &["--max-copies-bytes", "0"]).await;
+    let saving = |bytes: u32| {
+        let make = format!("mkdir files; head -c {bytes} /dev/urandom >files/a; sha256sum files/a >files/sum");
+        workflow(json!([make, action("cache/save", json!({"path": "files", "key": "k", "overwrite": true}))]))
+    };
+    fleet.run(&saving(10)).await;
+    let run = fleet.submit(&saving(50_000_000)).await;
+    until("it is on its way", async || fleet.archives().len() > 1 || fleet.now(&run).await.status.is_final()).await;
+    fleet.cancel(&run, true).await;
+    fleet.finish(&run).await;
+
+    let restore = action("cache/restore", json!({"path": "files", "key": "k"}));
+    let (run, log) = fleet.run(&workflow(json!([restore, "sha256sum --check files/sum"]))).await;
+    assert!(run.status == Status::Success && !log.contains("::warning"), "{log}");
+    until("one blob is left", async || fleet.archives().len() == 1).await;
+}
+
+#[tokio::test]
 async fn an_attempt_reaches_only_its_own_and_what_a_hostile_one_stores_is_refused() {
     let fleet = Fleet::without_agent(&[]).await;
     let mut hostile = Peer::agent(&fleet, "hostile").await;

@@ -261,6 +261,17 @@ mod needs_root {
 
     #[tokio::test]
     #[ignore = "needs root"]
+    async fn under_run_as_a_step_cannot_report_in_its_runners_place() {
+        let fleet = Fleet::without_agent(&[]).await;
+        let _agent = fleet.agent("first", &["--run-as", "nobody"]).await;
+        let script =
+            format!("for way in {RUNNERS_PIPE} /proc/$PPID/fd/1 /proc/$PPID/mem; do (: >>$way) 2>&1 || true; done");
+        let (_, log) = fleet.run(&steps(&[&script])).await;
+        assert_eq!(log.matches("Permission denied").count(), 3, "{log}");
+    }
+
+    #[tokio::test]
+    #[ignore = "needs root"]
     async fn an_agent_that_is_not_root_removes_folders_that_a_job_has_locked() {
         let fleet = Fleet::without_agent(&[]).await;
         let _agent = Fleet::connected(&mut fleet.unprivileged_agent_command("first", 65_534)).await;

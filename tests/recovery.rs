@@ -202,6 +202,26 @@ async fn both_ends_notice_a_dead_link_and_the_lost_attempt_is_stopped() {
 }
 
 #[tokio::test]
+async fn an_agent_that_was_frozen_past_its_lease_changes_no_result_and_nothing_runs_twice() {
+    let fleet = Fleet::without_agent(&[]).await;
+    let agent = fleet.agent("first", &["--own-lease-seconds=6"]).await;
+    let run = fleet.submit(&steps(&[&format!("echo $$ >>$OUT/pids; echo ready; {WAIT_FOR_GO}")])).await;
+    fleet.wait_for_log(&run, "ready").await;
+    let _idle = fleet.agent("second", &[]).await;
+    agent.signal(Signal::SIGSTOP);
+    let lost = fleet.finish(&run).await;
+    assert_eq!(ending(&lost), (Status::Failed, Some(ExitReason::AgentLost)));
+    assert_contains(error_of(&lost), "the agent `first` was away for longer than the lease");
+
+    fleet.open_gate("go");
+    agent.signal(Signal::SIGCONT);
+    until("the attempt is over", async || names_in(&fleet.path("first/journals")).is_empty()).await;
+    let now = fleet.now(&run).await;
+    assert_eq!((ending(&now), error_of(&now), now.jobs[0].attempt), (ending(&lost), error_of(&lost), 1));
+    assert_eq!((fleet.read_out("pids").lines().count(), alive(&fleet.out("pids"))), (1, vec![]));
+}
+
+#[tokio::test]
 async fn a_cancel_outlives_a_restart_and_reaches_an_agent_that_was_away() {
     let mut fleet = Fleet::without_agent(&[]).await;
     let relay = Relay::to(fleet.address).await;

@@ -19,13 +19,17 @@ async fn schedules(fleet: &Fleet, count: usize) -> Vec<Schedule> {
     .await
 }
 
+fn slot_of(delivery: &Delivery) -> i64 {
+    delivery.payload.as_ref().unwrap()["scheduled_at"].as_str().unwrap().parse::<Timestamp>().unwrap().millis()
+}
+
 /// The slots of its deliveries that were not missed, oldest first.
 async fn slots(fleet: &Fleet) -> Vec<i64> {
     let mut slots = Vec::new();
     for delivery in fleet.list::<Delivery>("deliveries?limit=500").await.iter().rev() {
         let delivery = fleet.settled(&delivery.id.to_string()).await;
         assert_eq!(delivery.runs.len(), 1, "{delivery:#?}");
-        slots.push(delivery.payload.unwrap()["scheduled_at"].as_str().unwrap().parse::<Timestamp>().unwrap().millis());
+        slots.push(slot_of(&delivery));
     }
     slots
 }
@@ -121,4 +125,42 @@ async fn slots_that_pass_without_an_orchestrator_follow_their_policy_and_are_rec
         [0, 1, 2, 3],
         "{outcomes:#?}"
     );
+}
+
+#[tokio::test]
+async fn an_orchestrator_that_wakes_up_runs_no_burst_of_slots() {
+    let fleet = Fleet::without_agent(&[]).await;
+    let (_forge, _project) = Project::added(&fleet, &on("every: 1s")).await;
+    schedules(&fleet, 1).await;
+    let now = || Timestamp::from(SystemTime::now()).millis();
+    fleet.orchestrator.signal(Signal::SIGSTOP);
+    let stopped = now();
+    // Not a wait for something to happen: slots must pass.
+    tokio::time::sleep(Duration::from_secs(5)).await;
+    let sleep = stopped + 1_000..now();
+    fleet.orchestrator.signal(Signal::SIGCONT);
+
+    let (slots, outcomes) = eventually("a later slot has run", async || {
+        let (mut slots, mut outcomes) = (Vec::new(), Vec::new());
+        for delivery in fleet.list::<Delivery>("deliveries?limit=500").await {
+            let delivery = fleet.settled(&delivery.id.to_string()).await;
+            slots.extend(delivery.runs.iter().map(|_| slot_of(&delivery)));
+            outcomes.extend(delivery.outcome);
+        }
+        slots.iter().any(|&slot| slot > sleep.end).then_some((slots, outcomes))
+    })
+    .await;
+    assert!(slots.iter().filter(|slot| sleep.contains(slot)).count() <= 1, "{sleep:?}: {slots:?}");
+    assert_contains(&outcomes.join("\n"), "missed: the slots of");
+}
+
+#[tokio::test]
+async fn the_zone_of_the_host_moves_no_slot() {
+    let fleet = Fleet::with_variable("TZ", "Pacific/Auckland").await;
+    let entries = "cron: '30 2 * * *'}, {cron: '30 2 * * *', timezone: Asia/Kolkata";
+    let (_forge, _project) = Project::added(&fleet, &on(entries)).await;
+    let mut times: Vec<_> =
+        schedules(&fleet, 2).await.iter().map(|it| it.next_at.unwrap().to_string()[11..16].to_owned()).collect();
+    times.sort();
+    assert_eq!(times, ["02:30", "21:00"]);
 }

@@ -54,6 +54,19 @@ async fn every_ending_reaches_forgejo_in_order_although_it_fails_once() {
 }
 
 #[tokio::test]
+async fn a_forks_run_that_is_declined_ends_its_check() {
+    let fleet = Fleet::without_agent(&[]).await;
+    let (forge, project) = Project::added(&fleet, &job("steps: [run: 'true']").replace("push", "pull_request")).await;
+    let pull = project.pull_request("true", "opened", "stranger/app");
+    let run = fleet.run_of(&fleet.deliver("pull_request", &pull).await).await;
+    assert!(run.awaits_approval);
+    forge.states(&project.head(), 1).await;
+    forge.api().failures.push_back(500);
+    fleet.cancel(&run, false).await;
+    assert_eq!(forge.states(&project.head(), 2).await, ["pending", "error"]);
+}
+
+#[tokio::test]
 async fn the_outbox_waits_out_a_rate_limit_and_a_restart_and_drops_only_what_is_refused_for_good() {
     let (mut fleet, _agent) = Fleet::start().await;
     let (forge, project) = Project::added(&fleet, &job("steps: [run: 'true']")).await;

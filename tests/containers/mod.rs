@@ -32,3 +32,24 @@ async fn a_timeout_ends_a_job_whose_engine_hangs_while_it_makes_the_container() 
     assert_eq!(ending(&run), (Status::Failed, Some(ExitReason::Timeout)));
     fleet.assert_no_work_folder("first");
 }
+
+#[tokio::test]
+async fn a_workflow_can_give_its_container_no_mount_and_no_privilege() {
+    let fleet = Fleet::without_agent(&[]).await;
+    let _agent = Fleet::connected(
+        fleet.agent_command("first").env("DOCKER_HOST", format!("unix://{}", fleet.path("no.sock").display())),
+    )
+    .await;
+    let mount = format!("{}:/out", fleet.path("out").display());
+    for (key, value, named) in [
+        ("volumes", json!([mount]), "volumes"),
+        ("options", json!(format!("-v {mount}")), "`-v`"),
+        ("options", json!("--privileged"), "`--privileged`"),
+        ("options", json!("--pid=host"), "`--pid`"),
+        ("options", json!("--cap-add SYS_PTRACE"), "`--cap-add`"),
+    ] {
+        let (run, _) = fleet.run(&job_with(json!({"container": {"image": BUSYBOX, key: value}}), &["true"])).await;
+        assert_eq!(run.status, Status::Failed);
+        assert_contains(error_of(&run), named);
+    }
+}

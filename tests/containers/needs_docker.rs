@@ -94,6 +94,38 @@ async fn the_exit_code_and_the_last_line_always_arrive() {
 
 #[tokio::test]
 #[ignore = "needs Docker"]
+async fn root_in_a_container_finds_no_token_no_socket_and_no_way_into_its_runner() {
+    let (fleet, _agent) = Fleet::start().await;
+    // In halves, so that the script does not hold it. The one file that does shows that the search works.
+    let (front, back) = fleet.agent_token.split_at(fleet.agent_token.len() / 2);
+    let all = r"find / \( -path /proc -o -path /sys \) -prune -o";
+    let scripts: [&str; 5] = [
+        r"id -u; env; cat /proc/[0-9]*/environ /proc/[0-9]*/cmdline | tr '\0' '\n'",
+        "cat /proc/self/mountinfo",
+        &format!("printf '%s%s\n' '{front}' '{back}' >/sought; {all} -type f -print | xargs grep -lFf /sought"),
+        &format!("{all} -type s -print"),
+        "for way in fd/0 fd/1 mem; do (: <>/proc/1/$way) 2>&1 || true; done",
+    ];
+    let (run, log) = fleet.run(&in_image(BUSYBOX, &scripts)).await;
+    assert_eq!(run.status, Status::Success, "{log}");
+    let of_step = async |step: u8| fleet.log_part(&run, &format!("step={step}")).await;
+    let processes = of_step(0).await;
+    assert!(processes.starts_with("0\n") && processes.contains("\nsandbox-runner\n"), "{processes}");
+    for part in [&*fleet.agent_token, "TOWLINE_TOKEN", "DOCKER_HOST", "--pass-env"] {
+        assert!(!processes.contains(part), "{processes}");
+    }
+    let mounts = of_step(1).await;
+    let is_the_engines = |place: &&str| ["/proc", "/sys", "/dev", "/etc/"].iter().any(|own| place.starts_with(own));
+    let mut places: Vec<_> =
+        mounts.lines().filter_map(|line| line.split(' ').nth(4)).filter(|it| !is_the_engines(it)).collect();
+    places.sort_unstable();
+    assert_eq!(places, ["/", "/opt/towline", "/towline"]);
+    assert_eq!([of_step(2).await, of_step(3).await], ["/sought\n", ""]);
+    assert_eq!(of_step(4).await.matches("Permission denied").count(), 3, "{log}");
+}
+
+#[tokio::test]
+#[ignore = "needs Docker"]
 async fn a_cancel_lets_a_step_clean_up_and_kills_one_that_will_not_end() {
     let (fleet, _agent) = Fleet::start().await;
     let script = "sh -c 'trap \"echo CLEAN\" TERM; echo ready; while :; do sleep 0.05 & wait; done'; true";

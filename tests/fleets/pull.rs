@@ -93,6 +93,30 @@ async fn a_claim_is_a_secret_of_one_job() {
 }
 
 #[tokio::test]
+async fn an_agent_that_takes_anothers_name_and_attempt_gets_nothing_of_its_job() {
+    let (fleet, _agent) = Fleet::start().await;
+    fleet.say("secret set KEY the-secret-value").await;
+    let script = format!(": ${{{{ secrets.KEY }}}}; echo $TOWLINE_ATTEMPT_ID >$OUT/attempt; {WAIT_FOR_GO}");
+    let run = fleet.submit(&steps(&[&script])).await;
+    fleet.wait_for_out("attempt").await;
+    let attempt = fleet.read_out("attempt").trim().to_owned();
+    let mut own = json!({"name": "first", "labels": ["linux"], "slots": 1, "attempts": [attempt]});
+
+    let puller: Value = Fleet::answer(fleet.pull(Method::POST, "agents").json(&own), 201).await;
+    Fleet::answer::<Value>(fleet.claiming(puller["id"].as_str().unwrap(), &run), 409).await;
+    let claim = json!({"claimId": puller["claims"][0]["claimId"].as_str().unwrap(), "job": {"jobId": run.jobs[0].id}});
+    Claim(&fleet, claim).assert_stale().await;
+
+    let mut peer = Peer::connect(&fleet).await;
+    (own["type"], own["protocolVersion"]) = ("agent.register".into(), 1.into());
+    peer.send(own).await;
+    assert_eq!(peer.expect("register.ack").await["cursors"][0]["stop"], "disowned");
+    fleet.open_gate("go");
+    let run = fleet.finish(&run).await;
+    assert_eq!((run.status, run.jobs[0].attempt), (Status::Success, 1));
+}
+
+#[tokio::test]
 async fn a_lapsed_claim_is_requeued_and_a_job_that_ran_follows_the_default_retry() {
     let fleet = Fleet::without_agent(&["--default-retry=2", "--min-lease-seconds=3"]).await;
     let agent = fleet.puller("worker", json!({"leaseSeconds": 1})).await;
