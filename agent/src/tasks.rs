@@ -2,6 +2,8 @@
 
 use std::io;
 
+const FEW_BYTES: usize = 16 * 1024;
+
 pub(crate) fn spawn(task: impl Future<Output = ()> + Send + 'static) {
     #[cfg(feature = "simulation")]
     if let Some(machine) = crate::simulation::machine() {
@@ -10,8 +12,12 @@ pub(crate) fn spawn(task: impl Future<Output = ()> + Send + 'static) {
     tokio::spawn(task);
 }
 
-/// On another thread, so that a slow disk holds up no heartbeat.
-pub(crate) async fn on_disk<T: Send + 'static>(work: impl FnOnce() -> io::Result<T> + Send + 'static) -> io::Result<T> {
+/// On another thread, so that a slow disk holds up no heartbeat. For a few `bytes`, which the kernel's cache takes or
+/// has, the way there would be all the cost.
+pub(crate) async fn on_disk<T: Send + 'static>(
+    bytes: usize,
+    work: impl FnOnce() -> io::Result<T> + Send + 'static,
+) -> io::Result<T> {
     #[cfg(feature = "simulation")]
     if let Some(machine) = crate::simulation::machine() {
         machine.pause().await;
@@ -19,5 +25,5 @@ pub(crate) async fn on_disk<T: Send + 'static>(work: impl FnOnce() -> io::Result
         machine.pause().await;
         return result;
     }
-    tokio::task::spawn_blocking(work).await?
+    if bytes <= FEW_BYTES { work() } else { tokio::task::spawn_blocking(work).await? }
 }

@@ -25,15 +25,20 @@ use crate::{
     store::blob_of,
 };
 
-/// Each holds up to three parts of 5 MiB in memory. Further ones wait.
+/// Each holds up to three parts in memory. Further ones wait.
 const MAX_UPLOADS: usize = 16;
 const MAX_SILENCE: Duration = Duration::from_secs(60);
 /// A younger one may be another orchestrator's.
 const SHARED_DRAFT_LIFE: Duration = Duration::from_secs(60 * 60);
+/// The least that S3 takes.
+const S3_PART_BYTES: usize = 5 << 20;
+const FILE_PART_BYTES: usize = 512 << 10;
 const FOLDER: &str = "blobs";
 
 pub(crate) struct Blobs {
     pub(crate) store: Arc<dyn ObjectStore>,
+    /// Of an upload, which are held in memory.
+    pub(crate) part_bytes: usize,
     uploads: Semaphore,
 }
 
@@ -47,13 +52,17 @@ impl Blobs {
                 _ => Err("its address is s3://BUCKET/PREFIX or file:///FOLDER".into()),
             },
         };
-        Ok(Self { store: store.map_err(StartError::Blobs)?, uploads: Semaphore::new(MAX_UPLOADS) })
+        let part_bytes = if url.is_some_and(|url| url.scheme() == "s3") { S3_PART_BYTES } else { FILE_PART_BYTES };
+        Ok(Self { store: store.map_err(StartError::Blobs)?, part_bytes, uploads: Semaphore::new(MAX_UPLOADS) })
     }
 
     /// The blob exists only once all of `body` has come, and has this checksum.
     pub(crate) async fn receive(&self, id: ArchiveId, checksum: &Checksum, body: Body) -> Result<()> {
         let _turn = self.uploads.acquire().await;
-        let mut upload = WriteMultipart::new(self.store.put_multipart(&blob_of(id).into()).await.map_err(failed)?);
+        let mut upload = WriteMultipart::new_with_chunk_size(
+            self.store.put_multipart(&blob_of(id).into()).await.map_err(failed)?,
+            self.part_bytes,
+        );
         let copy = async {
             let (mut chunks, mut sum) = (body.into_data_stream(), Summing::default());
             let broken = || Problem::new(StatusCode::REQUEST_TIMEOUT, "the body broke off");

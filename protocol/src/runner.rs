@@ -1,5 +1,5 @@
 //! The messages between an agent and its runner: one JSON object a line, on the runner's standard input and output.
-//! An event has its number and a space before it.
+//! An event has its number and a space before it. Output, which is nearly all the bytes, has a [form of its own](Event::encode).
 //!
 //! This hop is private, but an agent that has been upgraded takes over the runners of its predecessor. So a change must
 //! suit those too, or else come with a new format of the agent's custody files, which leaves them out.
@@ -31,6 +31,10 @@ pub const MAX_LINE_BYTES: usize = crate::session::MAX_AGENT_FRAME_BYTES - 4 * 10
 pub const HEARTBEAT: Duration = Duration::from_millis(500);
 /// A job's writes block while the runner keeps this much that the agent has not taken.
 pub const WINDOW_BYTES: usize = 2 << 20;
+
+/// Stands for a line's end in output. It is no part of any UTF-8.
+const LINE_END: u8 = 0xff;
+const OUTPUT_PREFIX: &str = "output ";
 
 /// How the line begins with which a runner answers `Resume`. The key of its `Survival` follows.
 pub fn greeting(nonce: u64) -> String {
@@ -226,4 +230,48 @@ pub enum Event {
     Conversation(Box<Conversation>),
     /// The last event. No process of the job is left.
     Finished(JobReport),
+}
+
+impl Event {
+    /// One line, without its end. Output is its step, its time, and its text with another byte for each line feed.
+    pub fn encode(&self) -> serde_json::Result<Vec<u8>> {
+        let Self::Output { step_index, text, timestamp } = self else { return serde_json::to_vec(self) };
+        let mut line = format!("{OUTPUT_PREFIX}{step_index} {} ", timestamp.millis()).into_bytes();
+        line.extend(swap(text.as_bytes(), b'\n', LINE_END));
+        Ok(line)
+    }
+
+    pub fn decode(line: &[u8]) -> Result<Self, String> {
+        let Some(output) = line.strip_prefix(OUTPUT_PREFIX.as_bytes()) else {
+            return serde_json::from_slice(line).map_err(|error| error.to_string());
+        };
+        let mut fields = output.splitn(3, |&byte| byte == b' ');
+        let mut number = || std::str::from_utf8(fields.next()?).ok()?.parse::<i64>().ok();
+        let head = number().and_then(|index| index.try_into().ok()).zip(number().map(Timestamp::from_millis));
+        let text = fields.next().and_then(|text| String::from_utf8(swap(text, LINE_END, b'\n').collect()).ok());
+        let ((step_index, timestamp), text) = head.zip(text).ok_or("its output is malformed")?;
+        Ok(Self::Output { step_index, text, timestamp })
+    }
+}
+
+fn swap(bytes: &[u8], old: u8, new: u8) -> impl Iterator<Item = u8> {
+    bytes.iter().map(move |&byte| if byte == old { new } else { byte })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn output_is_one_line_and_is_also_read_as_json() {
+        let text = "a b\n\r\0ÿ\n2 {\"type\":\"finished\"}".to_owned();
+        let event = Event::Output { step_index: -1, text, timestamp: Timestamp::from_millis(7) };
+        for line in [event.encode().unwrap(), serde_json::to_vec(&event).unwrap()] {
+            assert!(!line.contains(&b'\n'));
+            assert_eq!(Event::decode(&line).unwrap(), event);
+        }
+        for broken in [&b"output 0 7"[..], b"output x 7 a", b"output 0 7 \xfe"] {
+            assert!(Event::decode(broken).is_err());
+        }
+    }
 }

@@ -116,7 +116,7 @@ impl Supervisor {
 
     /// A timeout stops only what is started after this, and leaves earlier steps' servers to later steps.
     pub(crate) fn watch(&mut self, limit: Option<Duration>, outlasts_cancel: bool) -> Watch {
-        let tree = if self.reap(|_, _| {}) { Tree::from_now() } else { Tree::default() };
+        let tree = if self.has_processes() { Tree::from_now() } else { Tree::default() };
         Watch {
             tree,
             deadline: limit.and_then(|limit| Instant::now().checked_add(limit)),
@@ -131,6 +131,10 @@ impl Supervisor {
 
     pub(crate) fn adopt_node(&mut self, pid: u32) {
         self.node = Some((pid, None));
+    }
+
+    pub(crate) fn has_processes(&mut self) -> bool {
+        self.reap(|_, _| {})
     }
 
     pub(crate) fn has_node(&mut self) -> bool {

@@ -24,10 +24,12 @@ def numbered_lines(bench):
 
 
 def compiler_output(bench):
-    """What a C compiler has to say of SQLite, repeated up to the same size. No batch holds a line twice."""
+    """What a C compiler has to say of zstd, repeated up to the same size. No batch holds a copy twice."""
     warnings = "-Wall -Wextra -Wconversion -Wcast-qual -Wpadded -Wtraditional -Wtraditional-conversion"
-    command = ["cc", "-fsyntax-only", "-fdiagnostics-color=always", *warnings.split(), "sqlite3.c"]
-    said = subprocess.run(command, cwd=os.path.dirname(os.environ["C_SOURCE"]), capture_output=True).stderr
+    command = ["cc", "-fsyntax-only", "-fdiagnostics-color=always", *warnings.split()]
+    folder = os.environ["C_SOURCE"]
+    sources = sorted(name for name in os.listdir(folder) if name.endswith(".c"))
+    said = subprocess.run(command + sources, cwd=folder, capture_output=True).stderr
     assert len(said) > 2 << 20, len(said)
     path = bench.folder / "compiler"
     path.write_bytes((said * (BYTES // len(said) + 1))[:BYTES].rpartition(b"\n")[0] + b"\n")

@@ -43,6 +43,8 @@ if __name__ == "__main__":
     if unknown := set(chosen) - set(names):
         sys.exit(f"there is no part {', '.join(unknown)}; there are {', '.join(names)}, and --no-peers")
     raise_loopback()
+    # The same for Towline's jobs as for the floor and the peers.
+    os.environ["PATH"] = f"/usr/local/bin:{os.defpath}"
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
     print("| work | Towline | beside | ratio | goal | |\n| --- | --- | --- | --- | --- | --- |", flush=True)

@@ -72,7 +72,7 @@ def medians(rounds, *works):
 def execute(*command, env=None):
     """With as little of Python's own as can be."""
     quiet = [(os.POSIX_SPAWN_OPEN, stream, os.devnull, os.O_RDWR, 0) for stream in range(3)]
-    process = os.posix_spawnp(command[0], command, env or {"PATH": os.defpath}, file_actions=quiet)
+    process = os.posix_spawnp(command[0], command, env or {"PATH": os.environ["PATH"]}, file_actions=quiet)
     assert os.waitpid(process, 0)[1] == 0, command
 
 

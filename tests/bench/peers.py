@@ -49,7 +49,7 @@ class Buildbot:
 @contextmanager
 def buildbot(folder, script, builders=1):
     """A master on SQLite and one worker."""
-    env, processes = {"PATH": os.defpath, "HOME": str(folder)}, {}
+    env, processes = {"PATH": os.environ["PATH"], "HOME": str(folder)}, {}
     (folder / "master").mkdir()
     (folder / "master/master.cfg").write_text(MASTER.format(script=script, builders=builders, web=WEB, workers=WORKERS))
     execute(PROGRAMS / "buildbot", "create-master", folder / "master", env=env)
@@ -70,7 +70,7 @@ def buildbot(folder, script, builders=1):
 
 def act(workflow, home):
     """On the host, as `towline run` is here."""
-    env = {"PATH": os.defpath, "HOME": str(home), "ACT_DISABLE_VERSION_CHECK": "1", "DOCKER_HOST": f"unix://{home}/none"}
+    env = {"PATH": os.environ["PATH"], "HOME": str(home), "ACT_DISABLE_VERSION_CHECK": "1", "DOCKER_HOST": f"unix://{home}/none"}
     flags = "--platform linux=-self-hosted --no-cache-server --container-daemon-socket - --action-offline-mode"
     addresses = "--cache-server-addr 127.0.0.1 --artifact-server-addr 127.0.0.1"
     execute(PROGRAMS / "act", "push", "--workflows", workflow, *flags.split(), *addresses.split(), env=env)

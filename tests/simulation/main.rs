@@ -114,7 +114,7 @@ fn scratch() -> TempDir {
     tempfile::tempdir_in(Path::new("/dev/shm")).or_else(|_| tempfile::tempdir()).unwrap()
 }
 
-/// Migrated once, since that takes longer than a whole simulation.
+/// Made once, since a copy is quicker.
 fn empty_database() -> &'static [u8] {
     static FILE: OnceLock<Vec<u8>> = OnceLock::new();
     FILE.get_or_init(|| {

@@ -173,7 +173,7 @@ impl Job {
     }
 
     fn send(&mut self, event: &Event) {
-        self.backlog.push(event, &serde_json::to_vec(event).unwrap());
+        self.backlog.push(event, &event.encode().unwrap());
     }
 
     fn record<T>(&self, action: impl FnOnce(&mut Record) -> T) -> T {

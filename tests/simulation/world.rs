@@ -6,7 +6,7 @@ use std::{
     hash::{DefaultHasher, Hash, Hasher},
     ops::RangeInclusive,
     path::{Path, PathBuf},
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError},
     time::Duration,
 };
 
@@ -32,7 +32,7 @@ pub(crate) struct World {
     began: Instant,
     is_traced: bool,
     /// A connection of its own, which sees only what is committed.
-    database: Mutex<Connection>,
+    database: OnceLock<Mutex<Connection>>,
     state: Mutex<State>,
 }
 
@@ -60,7 +60,7 @@ impl World {
             moments: watch::Sender::default(),
             began: Instant::now(),
             is_traced: std::env::var_os("TOWLINE_TRACE").is_some(),
-            database: Connection::open(folder.join(DATABASE_FILE)).unwrap().into(),
+            database: OnceLock::new(),
             state: Mutex::default(),
         })
     }
@@ -70,7 +70,7 @@ impl World {
     }
 
     pub(crate) fn database(&self) -> MutexGuard<'_, Connection> {
-        self.database.lock().unwrap()
+        self.database.get_or_init(|| Connection::open(self.folder.join(DATABASE_FILE)).unwrap().into()).lock().unwrap()
     }
 
     /// No lease can run out.

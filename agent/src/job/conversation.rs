@@ -6,13 +6,11 @@ use std::{
     time::{Duration, SystemTime},
 };
 
-use futures_util::StreamExt;
 use tokio::{
-    io::AsyncWriteExt,
+    io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader},
     sync::{Mutex, Notify, watch},
     time::{Instant, sleep, sleep_until, timeout},
 };
-use tokio_util::codec::{FramedRead, LinesCodec, LinesCodecError};
 use towline_protocol::{
     ExitReason,
     journal::{JobContext, JobReport, LogChunk, MAX_CHUNK_BYTES, Report},
@@ -182,22 +180,17 @@ impl Conversation<'_> {
     }
 
     async fn listen(&self, output: RunnerOutput, mut watchdog: Watchdog) -> Result<JobReport, Breakdown> {
-        let mut lines = FramedRead::with_capacity(output, LinesCodec::new_with_max_length(MAX_LINE_BYTES), 64 * 1024);
+        let (mut output, mut line) = (BufReader::with_capacity(MAX_CHUNK_BYTES, output), Vec::new());
         let mut unacknowledged_bytes = 0;
         loop {
-            let line = tokio::select! {
-                line = lines.next() => line.ok_or(Breakdown::Closed)?,
+            line.clear();
+            let mut output = (&mut output).take(MAX_LINE_BYTES as u64 + 1);
+            unacknowledged_bytes += tokio::select! {
+                biased;
+                length = output.read_until(b'\n', &mut line) => length.map_err(|_| Breakdown::Closed)?,
                 outcome = self.silence(&watchdog) => return Err(Breakdown::Unresponsive(outcome)),
             };
-            let (number, event) = match line {
-                Ok(line) => {
-                    unacknowledged_bytes += line.len();
-                    parse(&line)?
-                }
-                // A link that breaks may do so in the middle of a character.
-                Err(LinesCodecError::Io(_)) => return Err(Breakdown::Closed),
-                Err(error) => return Err(Breakdown::Garbled(error.to_string())),
-            };
+            let (number, event) = parse(&line)?;
             watchdog.note(&event, Instant::now());
             let outcome = self.take(number, event).await?;
             self.taken.fetch_max(number, Ordering::Relaxed);
@@ -293,12 +286,14 @@ impl Conversation<'_> {
 }
 
 /// A line that is cut short is the end of the link.
-fn parse(line: &str) -> Result<(u64, Event), Breakdown> {
-    let (number, json) = line.split_once(' ').unwrap_or((line, ""));
-    let number = number.parse().map_err(|_| Breakdown::Garbled("an event has no number".to_owned()))?;
-    match serde_json::from_str(json) {
-        Ok(event) => Ok((number, event)),
-        Err(error) if error.is_eof() => Err(Breakdown::Closed),
-        Err(error) => Err(Breakdown::Garbled(error.to_string())),
-    }
+fn parse(line: &[u8]) -> Result<(u64, Event), Breakdown> {
+    let line = match line.strip_suffix(b"\n") {
+        Some(line) => line,
+        None if line.len() > MAX_LINE_BYTES => return Err(Breakdown::Garbled("a line is too long".to_owned())),
+        None => return Err(Breakdown::Closed),
+    };
+    let mut parts = line.splitn(2, |&byte| byte == b' ');
+    let number = parts.next().and_then(|number| std::str::from_utf8(number).ok()?.parse().ok());
+    let number = number.ok_or_else(|| Breakdown::Garbled("an event has no number".to_owned()))?;
+    Ok((number, Event::decode(parts.next().unwrap_or_default()).map_err(Breakdown::Garbled)?))
 }

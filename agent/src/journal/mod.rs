@@ -7,17 +7,19 @@ mod recovery;
 
 use std::{
     fs::{self, File, OpenOptions},
-    io::{self, BufRead, BufReader, Read},
+    io,
     os::unix::fs::FileExt,
     path::{Path, PathBuf},
     sync::Arc,
     time::{Duration, SystemTime},
 };
 
+use bytes::Bytes;
 use tokio::{
     sync::{Mutex, watch},
     time::{Instant, sleep, timeout},
 };
+use tokio_tungstenite::tungstenite::Utf8Bytes;
 use towline_protocol::{
     Timestamp,
     journal::{AttemptRef, LogChunk, MAX_CHUNK_BYTES, Report, SETUP_STEP},
@@ -36,6 +38,8 @@ const EVENT_FIELD: &str = "\"runnerSeq\":";
 const RETRY_DELAY: Duration = Duration::from_secs(1);
 /// A disk that stays full for longer is most likely full of the job's own files, which go only when it ends.
 const WRITE_PATIENCE: Duration = Duration::from_secs(10);
+/// A full chunk with its quotes and its envelope.
+const READ_BYTES: usize = MAX_CHUNK_BYTES * 9 / 8;
 const SYNC_DELAY: Duration = Duration::from_millis(500);
 
 /// The writing end. The session reads through [`read`].
@@ -52,7 +56,7 @@ pub(crate) struct Journal {
 
 /// An entry as it is sent, and the place behind it.
 pub(crate) struct Line {
-    pub(crate) json: String,
+    pub(crate) json: Utf8Bytes,
     pub(crate) end: Position,
 }
 
@@ -105,6 +109,7 @@ impl Journal {
             // What a stopped job still has to say is bounded by its grace period and the cap on its log.
             progress.stop.is_some() || progress.written.offset - progress.acknowledged.offset < limit
         };
+        let bytes = if let Report::Log(chunk) = &report { chunk.text.len() } else { 0 };
         let report = Arc::new(report);
         let mut failing_since = None;
         loop {
@@ -114,7 +119,7 @@ impl Journal {
             }
             let (attempt, report, turn) =
                 (self.attempt.clone(), report.clone(), self.writing.clone().lock_owned().await);
-            let written = on_disk(move || {
+            let written = on_disk(bytes, move || {
                 let _turn = turn;
                 write(&attempt, &report, timestamp, event)
             });
@@ -138,7 +143,9 @@ impl Journal {
         let complete = || self.attempt.wait_until(|progress| progress.complete);
         if timeout(SYNC_DELAY, complete()).await.is_err() {
             let (file, folder) = (self.attempt.journal.clone(), self.path.with_file_name(""));
-            if let Err(error) = on_disk(move || file.sync_all().and_then(|()| File::open(folder)?.sync_all())).await {
+            if let Err(error) =
+                on_disk(usize::MAX, move || file.sync_all().and_then(|()| File::open(folder)?.sync_all())).await
+            {
                 tracing::warn!("cannot sync `{}`: {error}", self.path.display());
             }
             complete().await;
@@ -174,35 +181,28 @@ fn advance(progress: &mut Progress, report: &Report, event: Option<u64>, bytes: 
 /// The entries that follow `from`: about a chunk's worth, and at least one if there is any.
 pub(crate) async fn read(attempt: &Attempt, mut from: Position) -> io::Result<Vec<Line>> {
     let (file, written) = (attempt.journal.clone(), attempt.progress().written.offset);
-    let enough = written.min(from.offset + MAX_CHUNK_BYTES as u64);
-    on_disk(move || {
-        let mut reader = BufReader::with_capacity(64 * 1024, ReadAt { file: &file, offset: from.offset });
-        let mut lines = Vec::new();
-        while from.offset < enough {
-            let mut json = String::new();
-            from = Position { seq: from.seq + 1, offset: from.offset + reader.read_line(&mut json)? as u64 };
-            if json.pop() != Some('\n') {
-                return Err(io::Error::other("the journal was cut short from outside"));
+    let unread = usize::try_from(written - from.offset).unwrap_or(usize::MAX);
+    on_disk(unread, move || {
+        let (mut bytes, mut lines) = (Vec::new(), Vec::new());
+        while lines.is_empty() && bytes.len() < unread {
+            // By position: a read of an ended session may still be using the file's own.
+            let (start, mut taken) = (bytes.len(), 0);
+            bytes.resize(unread.min(start + READ_BYTES), 0);
+            file.read_exact_at(&mut bytes[start..], from.offset + start as u64)?;
+            for end in memchr::memchr_iter(b'\n', &bytes) {
+                from = Position { seq: from.seq + 1, offset: from.offset + (end + 1 - taken) as u64 };
+                lines.push((taken..end, from));
+                taken = end + 1;
             }
-            lines.push(Line { json, end: from });
         }
-        Ok(lines)
+        let bytes = Bytes::from(bytes);
+        let line = |(range, end)| Ok(Line { json: bytes.slice(range).try_into().map_err(io::Error::other)?, end });
+        if lines.is_empty() && unread > 0 {
+            return Err(io::Error::other("the journal was changed from outside"));
+        }
+        lines.into_iter().map(line).collect()
     })
     .await
-}
-
-/// Reads without the file's own position, which a read of an ended session may still be using.
-struct ReadAt<'a> {
-    file: &'a File,
-    offset: u64,
-}
-
-impl Read for ReadAt<'_> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let length = self.file.read_at(buffer, self.offset)?;
-        self.offset += length as u64;
-        Ok(length)
-    }
 }
 
 #[cfg(test)]

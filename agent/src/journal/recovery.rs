@@ -24,7 +24,7 @@ pub(crate) async fn recover(folder: PathBuf, max_backlog_bytes: u64) -> anyhow::
     paths.sort();
     for path in paths.into_iter().filter(|path| path.to_string_lossy().ends_with(SUFFIX)) {
         let context = unreadable(&path);
-        journals.extend(on_disk(move || reopen(&path, max_backlog_bytes)).await.context(context)?);
+        journals.extend(on_disk(usize::MAX, move || reopen(&path, max_backlog_bytes)).await.context(context)?);
     }
     Ok(journals)
 }

@@ -6,8 +6,13 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use nix::{sys::stat::Mode, unistd::mkfifo};
+use nix::{
+    fcntl::{FcntlArg, fcntl},
+    sys::stat::Mode,
+    unistd::mkfifo,
+};
 use tokio::net::unix::pipe::OpenOptions;
+use towline_protocol::journal::MAX_CHUNK_BYTES;
 
 use super::Link;
 
@@ -29,6 +34,8 @@ impl Pipes {
             File::options().read(true).write(true).open(path)
         };
         let (_writer, stdout) = (both_ways(&self.commands)?, both_ways(&self.events)?);
+        // One write then takes a chunk. Where the kernel refuses, it only takes several.
+        let _ = fcntl(&stdout, FcntlArg::F_SETPIPE_SZ(MAX_CHUNK_BYTES as i32));
         let stdin = File::open(&self.commands)?;
         Ok((stdin, stdout, self.open()?))
     }

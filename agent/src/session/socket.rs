@@ -148,7 +148,7 @@ async fn write(
     heartbeats.set_missed_tick_behavior(MissedTickBehavior::Delay);
     let mut roster = shared.roster.subscribe();
     roster.mark_changed();
-    let mut outflow = Outflow::default();
+    let (mut outflow, mut was_draining) = (Outflow::default(), false);
     loop {
         tokio::select! {
             biased;
@@ -163,7 +163,9 @@ async fn write(
             }
             Ok(()) = roster.changed() => {
                 shared.roster.read(|state| outflow.follow(state.attempts.values()));
-                send(sink, &shared.roster.read(status)).await?;
+                if shared.roster.read(|state| std::mem::replace(&mut was_draining, state.draining) != state.draining) {
+                    send(sink, &shared.roster.read(status)).await?;
+                }
             }
             lines = outflow.next() => {
                 for line in lines.context("cannot read a journal")?.1 {

@@ -12,7 +12,7 @@ libfuzzer_sys::fuzz_target!(|text: &str| {
     let folder = tempfile::tempdir().unwrap();
     let files = files::Files::create(&folder.path().join("step")).unwrap();
     let read = |written: &str, outsider: &OutsiderText| {
-        std::fs::write(files.base().with_extension("env"), written).unwrap();
+        std::fs::write(folder.path().join("step.env"), written).unwrap();
         files.env(outsider).unwrap_or_default()
     };
     for (name, _) in read(text, &OutsiderText::default()) {

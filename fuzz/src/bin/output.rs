@@ -10,6 +10,8 @@ mod commands;
 mod forms;
 #[path = "../../../sandbox-runner/src/output/mask.rs"]
 mod mask;
+#[path = "../../../sandbox-runner/src/output/sieve.rs"]
+mod sieve;
 #[path = "../../../sandbox-runner/src/output/utf8.rs"]
 mod utf8;
 

@@ -54,7 +54,10 @@ impl Logs {
         // Named after its content, so that a try after a crash overwrites the last one, and the late lines
         // of a superseded attempt get a blob of their own.
         let blob = format!("logs/{attempt}.{}.zst", first.last_seq);
-        let mut upload = WriteMultipart::new(self.blobs.put_multipart(&blob.as_str().into()).await?);
+        let mut upload = WriteMultipart::new_with_chunk_size(
+            self.blobs.put_multipart(&blob.as_str().into()).await?,
+            self.part_bytes,
+        );
         let (mut segments, mut length) = (Vec::new(), 0);
         let mut next = Some(first);
         while let Some(Piece { first_line, last_seq, data }) = next {

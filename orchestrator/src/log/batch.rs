@@ -127,6 +127,10 @@ impl<'a> Record<'a> {
 impl Batch {
     fn push(&mut self, kind: u8, entry: &Entry, step_index: i32, payload: &[u8]) -> Result<()> {
         self.last_seq = entry.seq;
+        if payload.len() > FULL_BYTES / 16 {
+            // At once, or it would be copied at each doubling.
+            self.data.reserve_exact((FULL_BYTES + payload.len()).saturating_sub(self.data.len()));
+        }
         self.data.put_u8(kind);
         self.data.put_u64_le(entry.seq);
         self.data.put_i64_le(entry.timestamp.millis());

@@ -25,11 +25,12 @@ use crate::{
 pub(crate) struct Logs {
     store: Store,
     blobs: Arc<dyn ObjectStore>,
+    part_bytes: usize,
 }
 
 impl Logs {
     pub(crate) fn new(store: Store, blobs: &Blobs) -> Self {
-        Self { store, blobs: blobs.store.clone() }
+        Self { store, blobs: blobs.store.clone(), part_bytes: blobs.part_bytes }
     }
 
     /// The next records behind `seq`, each with its own. Empty at the end of what is stored.

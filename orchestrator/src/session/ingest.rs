@@ -1,9 +1,12 @@
 //! Commits what a session has read, then acknowledges it. All that arrived during one commit goes into the next.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use futures_util::{StreamExt, stream};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
+use tokio::{
+    sync::{OwnedSemaphorePermit, Semaphore, mpsc},
+    time::{Instant, timeout_at},
+};
 use towline_protocol::{
     AttemptId,
     journal::{Entry, Report},
@@ -16,6 +19,8 @@ use crate::{Shared, now, store::Receipt};
 /// More than an agent's window, so only an agent that ignores its window has its socket left unread.
 const MAX_BACKLOG_BYTES: usize = 4 * MAX_AGENT_FRAME_BYTES;
 const MAX_BACKLOG_ITEMS: usize = 1_024;
+/// How long what can wait does so, for more to share its commit with.
+const LINGER: Duration = Duration::from_millis(20);
 /// Fewer than the connections to PostgreSQL.
 const ATTEMPTS_AT_ONCE: usize = 8;
 
@@ -38,6 +43,17 @@ pub(super) fn queue() -> (Intake, Backlog) {
     (Intake { sender, room: Arc::new(Semaphore::new(MAX_BACKLOG_BYTES)) }, Backlog(receiver))
 }
 
+impl Work {
+    /// No job waits for it, and no viewer would notice.
+    fn can_wait(&self) -> bool {
+        match self {
+            Self::Report(_, Some(entry)) => matches!(entry.report, Report::Context(_) | Report::Step(_)),
+            Self::Report(_, None) => true,
+            Self::Reject(..) | Self::Draining(_) => false,
+        }
+    }
+}
+
 impl Intake {
     /// Waits while the backlog is full. Work is dropped only where the session is ending, unacknowledged.
     pub(super) async fn push(&self, work: Work, bytes: usize) {
@@ -54,6 +70,10 @@ impl Backlog {
             let mut waiting = Vec::new();
             if self.0.recv_many(&mut waiting, MAX_BACKLOG_ITEMS).await == 0 {
                 return Ok(());
+            }
+            let due = Instant::now() + LINGER;
+            while waiting.len() < MAX_BACKLOG_ITEMS && waiting.iter().all(|(work, _)| work.can_wait()) {
+                let Ok(1..) = timeout_at(due, self.0.recv_many(&mut waiting, MAX_BACKLOG_ITEMS)).await else { break };
             }
             let (work, _room): (Vec<_>, Vec<_>) = waiting.into_iter().unzip();
             // Boxed, so that an idle agent needs no room for it.

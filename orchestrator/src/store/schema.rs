@@ -25,23 +25,18 @@ const LEDGER: &str = "CREATE TABLE IF NOT EXISTS _sqlx_migrations (
 
 /// Up to `version`, whole or not at all.
 pub(super) async fn migrate(pool: &Pool, version: usize) -> Result<()> {
-    let (bytes, serial) = match pool.dialect() {
-        Dialect::Sqlite => ("BLOB", "INTEGER PRIMARY KEY AUTOINCREMENT"),
-        Dialect::Postgres => ("BYTEA", "BIGINT GENERATED ALWAYS AS IDENTITY PRIMARY KEY"),
-    };
-    let spell = |template: &str| template.replace("{bytes}", bytes).replace("{serial}", serial);
     let mut transaction = pool.begin().await?;
     if pool.dialect() == Dialect::Postgres {
         // Orchestrators may start together. The number means nothing.
         sql!("SELECT 1 FROM pg_advisory_xact_lock(7420)").execute(&mut transaction).await?;
     }
-    transaction.script(spell(LEDGER)).await?;
+    transaction.script(spell(LEDGER, pool.dialect())).await?;
     let applied = sql!("SELECT checksum FROM _sqlx_migrations ORDER BY version").fetch_all(&mut transaction).await?;
     if applied.len() > MIGRATIONS.len() {
         return Err(Error::Newer);
     }
     for (index, &(description, template)) in MIGRATIONS.iter().enumerate().take(version) {
-        let text = spell(template);
+        let text = spell(template, pool.dialect());
         let checksum = Sha384::digest(&text).to_vec();
         match applied.get(index).map(|row| row.field::<Vec<u8>>("checksum")).transpose()? {
             Some(stored) if stored == checksum => continue,
@@ -62,4 +57,33 @@ pub(super) async fn migrate(pool: &Pool, version: usize) -> Result<()> {
         .await?;
     }
     transaction.commit().await
+}
+
+/// For a new SQLite file that no other version will open. Each `ADD COLUMN` would read the whole schema anew, which for
+/// all of them takes longer than a short run. So each column is put into its `CREATE TABLE` instead.
+pub(super) async fn create_at_once(pool: &Pool) -> Result<()> {
+    let mut script = String::new();
+    for line in MIGRATIONS.iter().flat_map(|(_, template)| template.lines()) {
+        let addition =
+            line.strip_prefix("ALTER TABLE ").and_then(|it| it.strip_suffix(';')?.split_once(" ADD COLUMN "));
+        let place = addition.and_then(|(table, column)| {
+            let head = format!("CREATE TABLE {table} (");
+            Some((script.find(&head)? + head.len(), column))
+        });
+        match place {
+            Some((place, column)) => script.insert_str(place, &format!("{column},")),
+            None => script.extend([line, "\n"]),
+        }
+    }
+    let mut transaction = pool.begin().await?;
+    transaction.script(spell(&script, Dialect::Sqlite)).await?;
+    transaction.commit().await
+}
+
+fn spell(template: &str, dialect: Dialect) -> String {
+    let (bytes, serial) = match dialect {
+        Dialect::Sqlite => ("BLOB", "INTEGER PRIMARY KEY AUTOINCREMENT"),
+        Dialect::Postgres => ("BYTEA", "BIGINT GENERATED ALWAYS AS IDENTITY PRIMARY KEY"),
+    };
+    template.replace("{bytes}", bytes).replace("{serial}", serial)
 }

@@ -234,7 +234,7 @@ impl Report {
         #[serde(rename_all = "camelCase")]
         struct Envelope<'a> {
             #[serde(flatten)]
-            report: &'a Report,
+            report: Option<&'a Report>,
             message_id: String,
             #[serde(flatten)]
             attempt: AttemptRef,
@@ -243,7 +243,15 @@ impl Report {
         }
 
         let message_id = format!("{}:{seq}", attempt.attempt_id);
-        serde_json::to_string(&Envelope { report: self, message_id, attempt, seq, timestamp })
+        let Self::Log(chunk) = self else {
+            return serde_json::to_string(&Envelope { report: Some(self), message_id, attempt, seq, timestamp });
+        };
+        let rest = serde_json::to_string(&Envelope { report: None, message_id, attempt, seq, timestamp })?;
+        let mut json = String::with_capacity(chunk.text.len() * 9 / 8 + 2 * rest.len());
+        json.push_str(Entry::CHUNK_PREFIX);
+        chunk.write_fields(&mut json);
+        json.extend([",", &rest[1..]]);
+        Ok(json)
     }
 }
 

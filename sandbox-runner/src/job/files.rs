@@ -1,9 +1,9 @@
-//! `GITHUB_ENV` and its siblings: new for each process, and read when it has ended.
+//! `GITHUB_ENV` and its siblings: empty for each process, and read when it has ended.
 
 use std::{
-    fs::{File, OpenOptions},
+    fs::{File, Metadata, OpenOptions},
     io::{self, Read},
-    os::unix::fs::OpenOptionsExt,
+    os::unix::fs::{MetadataExt, OpenOptionsExt},
     path::{Path, PathBuf},
 };
 
@@ -15,6 +15,7 @@ const KINDS: [&str; 5] = ["env", "path", "output", "step_summary", "state"];
 const MAX_BYTES: u64 = 1024 * 1024;
 const MAX_ENTRIES: usize = 10_000;
 
+#[derive(Clone)]
 pub(super) struct Files(PathBuf);
 
 impl Files {
@@ -24,9 +25,11 @@ impl Files {
         Ok(files)
     }
 
-    /// Each file's name is this and an extension.
-    pub(super) fn base(&self) -> &Path {
-        &self.0
+    /// Whether they are as they were made.
+    pub(super) fn are_untouched(&self) -> bool {
+        let is_new =
+            |file: Metadata| file.is_file() && file.len() == 0 && file.nlink() == 1 && file.mode() & 0o600 == 0o600;
+        KINDS.iter().all(|kind| self.of(kind).symlink_metadata().is_ok_and(is_new))
     }
 
     pub(super) fn context(&self) -> impl Iterator<Item = (&'static str, Value)> {

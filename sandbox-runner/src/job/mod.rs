@@ -55,6 +55,8 @@ struct Job<'a> {
     node: Option<(u32, Link)>,
     /// What the steps of its module have returned.
     returned: BTreeMap<String, String>,
+    /// Those of an earlier process, which has left them empty and nothing running.
+    spare_files: Option<files::Files>,
     prompted: Prompted,
     /// Of the run's own commit, as it was checked out, where changes may be handed in.
     survey: Option<Survey>,
@@ -85,6 +87,7 @@ pub(crate) fn run(execution: &Execution, supervisor: &mut Supervisor, output: &O
         has_dependencies: false,
         node: None,
         returned: BTreeMap::new(),
+        spare_files: None,
         prompted: Prompted::default(),
         survey: None,
     };

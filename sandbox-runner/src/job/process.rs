@@ -116,8 +116,8 @@ impl Job<'_> {
     }
 
     pub(super) fn setting(&mut self, spec: &StepSpec, role: Role) -> Result<Setting, String> {
-        let files =
-            Files::create(&self.state.next_file()).map_err(|error| format!("cannot make its files: {error}"))?;
+        let files = self.spare_files.take().map_or_else(|| Files::create(&self.state.next_file()), Ok);
+        let files = files.map_err(|error| format!("cannot make its files: {error}"))?;
         let standing = self.standing();
         let mut scope = self.state.scope_of(spec, standing)?;
         scope.set("github", scope.context("github").with(files.context()));
@@ -136,7 +136,14 @@ impl Job<'_> {
         let allows_unsecure = setting.env.get(ALLOW_UNSECURE).is_some_and(|value| value.eq_ignore_ascii_case("true"));
         self.output.drain();
         let requests = self.supervisor.wait_until_drained();
-        let (requests, files) = (self.grant(requests, allows_unsecure, notes), self.take_files(&setting.files, notes));
+        // In this order, nothing can write to them after they have been looked at.
+        let (is_alone, are_untouched) = (!self.supervisor.has_processes(), setting.files.are_untouched());
+        let requests = self.grant(requests, allows_unsecure, notes);
+        let files = if are_untouched { Ok(()) } else { self.take_files(&setting.files, notes) };
+        // To make and delete them would be much of a short step's cost.
+        if is_alone && are_untouched {
+            self.spare_files = Some(setting.files.clone());
+        }
 
         let failed = |what: String| JobReport::failed(ExitReason::Error, what);
         let was_aborted = matches!(end, End::Aborted(_));
@@ -175,7 +182,7 @@ impl Job<'_> {
 
         let (limit, outlasts_cancel) = self.announce(spec, role, &setting.scope)?;
         let mut watch = self.supervisor.watch(limit, outlasts_cancel);
-        let (shell, pipe) = shell.start(&script.text, setting.files.base(), &setting.env, &setting.directory)?;
+        let (shell, pipe) = shell.start(&script.text, &self.state.next_file(), &setting.env, &setting.directory)?;
         self.output.capture(index, pipe);
         let (exit, end) = self.supervisor.wait_for(shell, &mut watch);
         Ok(self.conclude(&setting, Ending { exit, end, limit }, notes))

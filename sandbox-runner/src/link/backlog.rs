@@ -4,16 +4,19 @@ use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 use towline_protocol::runner::{Command, Event, Survival, greeting};
 
+/// Made of a vector without a copy.
+type Line = Arc<Vec<u8>>;
+
 #[derive(Default)]
 pub(super) struct Backlog {
     /// The lines of the events behind `taken`.
-    lines: VecDeque<Arc<[u8]>>,
+    lines: VecDeque<Line>,
     pub(super) bytes: usize,
     taken: u64,
     /// The number of the last event that this agent has been sent.
     sent: u64,
     /// What an agent that has just attached is sent first.
-    greeting: Option<Arc<[u8]>>,
+    greeting: Option<Line>,
     request: Option<Request>,
     /// Counted in pauses, so that the time for which the runner itself was frozen is not in it.
     pub(super) silence: Duration,
@@ -25,7 +28,7 @@ pub(super) struct Backlog {
 struct Request {
     number: u64,
     errand: Option<u32>,
-    line: Arc<[u8]>,
+    line: Line,
 }
 
 impl Backlog {
@@ -33,9 +36,9 @@ impl Backlog {
         self.taken + self.lines.len() as u64
     }
 
-    pub(super) fn push(&mut self, event: &Event, json: &[u8]) {
+    pub(super) fn push(&mut self, event: &Event, encoded: &[u8]) {
         let number = self.last() + 1;
-        let line: Arc<[u8]> = [format!("{number} ").as_bytes(), json, b"\n"].concat().into();
+        let line: Line = [format!("{number} ").as_bytes(), encoded, b"\n"].concat().into();
         match *event {
             Event::Output { .. } => {}
             Event::Errand { id, .. } => self.request = Some(Request { number, errand: Some(id), line: line.clone() }),
@@ -54,7 +57,7 @@ impl Backlog {
         self.greeting.is_some() || self.sent < self.last()
     }
 
-    pub(super) fn next(&mut self) -> Arc<[u8]> {
+    pub(super) fn next(&mut self) -> Line {
         self.greeting.take().unwrap_or_else(|| {
             self.sent += 1;
             self.lines[(self.sent - self.taken - 1) as usize].clone()
@@ -97,7 +100,7 @@ mod tests {
 
     fn resumed(backlog: &mut Backlog, events: u64) -> String {
         backlog.hear(&Command::Resume { events, nonce: 7 }, None);
-        let lines: Vec<_> = std::iter::from_fn(|| backlog.has_next().then(|| backlog.next())).collect();
+        let lines: Vec<_> = std::iter::from_fn(|| backlog.has_next().then(|| backlog.next().to_vec())).collect();
         String::from_utf8(lines.concat()).unwrap().strip_prefix(&format!("\n{}\n", greeting(7))).unwrap().to_owned()
     }
 

@@ -50,10 +50,10 @@ impl Link {
 
     /// Blocks while the backlog is full.
     pub(crate) fn send(&self, event: &Event) {
-        let Ok(json) = serde_json::to_vec(event) else { return };
+        let Ok(encoded) = event.encode() else { return };
         let mut backlog = self.wait_until(|backlog| backlog.bytes < WINDOW_BYTES || backlog.is_closed);
         if !backlog.is_closed {
-            backlog.push(event, &json);
+            backlog.push(event, &encoded);
             self.0.1.notify_all();
         }
     }

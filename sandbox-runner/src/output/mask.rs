@@ -2,6 +2,7 @@
 
 use std::{
     borrow::Cow,
+    cell::OnceCell,
     collections::BTreeSet,
     ops::{Bound, Range},
     sync::{Arc, Mutex, MutexGuard, PoisonError},
@@ -9,13 +10,14 @@ use std::{
 
 use aho_corasick::AhoCorasick;
 
-use super::forms::forms;
+use super::{forms::forms, sieve::Sieve};
 
 pub(super) const MASK: &str = "***";
 /// A shorter secret is hidden only as a word of its own: `test` would else take a bite out of `latest`.
 const MIN_INSIDE_WORD_BYTES: usize = 6;
 /// Of all forms together.
 const MAX_BYTES: usize = 32 * 1024 * 1024;
+const SIEVED_BYTES: usize = 4 * 1024;
 
 #[derive(Clone, Default)]
 pub(super) struct SharedMasks(Arc<Mutex<Masks>>);
@@ -27,6 +29,8 @@ pub(super) struct Masks {
     longest: usize,
     /// Built when it is next needed, since values often come many at a time.
     searcher: Option<AhoCorasick>,
+    /// Likewise, but only for a text that is worth it.
+    sieve: OnceCell<Option<Sieve>>,
     /// Something could not be masked, so nothing may be shown.
     has_given_up: bool,
 }
@@ -53,6 +57,7 @@ impl Masks {
             let length = form.len();
             if !self.has_given_up && self.forms.insert(form) {
                 (self.bytes, self.longest, self.searcher) = (self.bytes + length, self.longest.max(length), None);
+                self.sieve.take();
                 self.has_given_up = self.bytes > MAX_BYTES;
             }
         }
@@ -77,6 +82,10 @@ impl Masks {
 
     /// The secrets that begin within `starts`, in order. Those that overlap are one.
     fn find(&mut self, text: &str, starts: Range<usize>) -> Vec<Range<usize>> {
+        let sieve = (text.len() >= SIEVED_BYTES).then(|| self.sieve.get_or_init(|| Sieve::of(&self.forms)).as_ref());
+        if sieve.flatten().is_some_and(|sieve| sieve.rules_out(text)) {
+            return Vec::new();
+        }
         if self.searcher.is_none() {
             self.searcher = AhoCorasick::new(&self.forms).ok();
             self.has_given_up |= self.searcher.is_none();
@@ -171,6 +180,17 @@ mod tests {
         let shown = ["....", " tok-123", "45678", "\ntok-1", "x"]
             .map(|write| stream.push(write, false, &mut masks).into_owned());
         assert_eq!(shown, ["....", " ", "***", "\n", "tok-1x"]);
+    }
+
+    #[test]
+    fn a_long_text_is_masked_also_of_a_secret_that_is_added_later() {
+        let (first, later, filler) = ("the-first-long-secret", "a-later-and-longer-secret", ".".repeat(SIEVED_BYTES));
+        let mut masks = masks(&[first]);
+        assert_eq!(masks.apply(&format!("{filler}{later}")), format!("{filler}{later}"));
+        assert!(masks.sieve.get().unwrap().is_some() && masks.add(later));
+        for secret in [first, later] {
+            assert_eq!(masks.apply(&format!("{filler}{secret}")), format!("{filler}***"));
+        }
     }
 
     #[test]

@@ -8,6 +8,7 @@ mod commands;
 mod forms;
 mod mask;
 mod pump;
+mod sieve;
 mod utf8;
 
 use std::{

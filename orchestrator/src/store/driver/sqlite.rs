@@ -12,6 +12,7 @@ use std::{
 
 use rusqlite::{
     Connection, ErrorCode, OpenFlags,
+    config::DbConfig,
     types::{ToSql, ValueRef},
 };
 use tokio::{
@@ -60,6 +61,7 @@ impl Pool {
             "PRAGMA synchronous = {synchronous}; PRAGMA journal_mode = WAL; PRAGMA foreign_keys = ON;
              PRAGMA temp_store = MEMORY"
         ))?;
+        connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, !is_lasting)?;
         connection.busy_timeout(Duration::ZERO)?;
         Ok(Self {
             path: path.to_owned(),
@@ -202,6 +204,8 @@ pub(in crate::store) fn open_file(path: &Path, may_create: bool) -> Result<Conne
     flags.set(OpenFlags::SQLITE_OPEN_CREATE, may_create);
     let connection = Connection::open_with_flags(path, flags)?;
     connection.busy_timeout(BUSY_PATIENCE)?;
+    // Otherwise a statement is planned anew whenever an argument might let it use a partial index.
+    connection.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true)?;
     connection.set_prepared_statement_cache_capacity(CACHED_STATEMENTS);
     Ok(connection)
 }
