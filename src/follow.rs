@@ -162,7 +162,9 @@ impl Follower<'_> {
         match self.waits.get_mut(&job.id) {
             Some((known, since)) if known == reason => {
                 if since.take_if(|since| since.elapsed() >= NOTABLE_WAIT).is_some() {
-                    self.view.note(Some(job.id), &format!("waiting: {reason}"))?;
+                    let advice =
+                        if reason.starts_with("no online agent") { "; an agent's --label gives it one" } else { "" };
+                    self.view.note(Some(job.id), &format!("waiting: {reason}{advice}"))?;
                 }
             }
             _ => drop(self.waits.insert(job.id, (reason.clone(), Some(Instant::now())))),

@@ -98,7 +98,10 @@ pub(crate) fn read_json(path: &Path) -> Result<Map<String, Value>, Failure> {
 /// The workflows of the repository at `root`, by their paths from the current folder. There is at least one.
 pub(crate) fn find_all(root: &Path) -> Result<Vec<PathBuf>, Failure> {
     let Some(folder) = FOLDERS.into_iter().find(|folder| root.join(folder).is_dir()) else {
-        return Err(Failure::Usage(format!("there is no {} here; name a workflow file", FOLDERS.join(" or "))));
+        return Err(Failure::Usage(format!(
+            "there is no {} here; name a workflow file, or write one with `towline init`",
+            FOLDERS.join(" or ")
+        )));
     };
     let entries =
         fs::read_dir(root.join(folder)).map_err(|error| Failure::Usage(format!("cannot read {folder}: {error}")))?;

@@ -133,3 +133,22 @@ async fn the_manual_names_every_setting() {
         }
     }
 }
+
+#[tokio::test]
+async fn a_newcomers_slips_are_met_with_the_next_step() {
+    let (fleet, _agent) = Fleet::start().await;
+    let folder = repository(&[]);
+    let says = async |words: &str, code, advice| {
+        let mut command = fleet.cli(&words.split(' ').collect::<Vec<_>>());
+        assert_contains(&Process::finished(command.current_dir(folder.path()), code).await.stderr(), advice);
+    };
+    says("run", 2, "`towline init`").await;
+    says("runs --token=", 2, "restart it with a new TOWLINE_ADMIN_TOKEN").await;
+    says("submit", 2, "or a repository with --repo").await;
+    says("submit --working-tree", 2, "--working-tree needs --repo").await;
+    within(&folder, &["init"], 0).await;
+    says(&format!("submit {WORKFLOW}"), 0, "start in an empty folder").await;
+    run_in(folder.path(), "git commit --allow-empty --message empty");
+    says(&format!("repo add app {}", folder.path().display()), 0, "`towline submit --repo app -f`").await;
+    says("submit --repo app", 2, "commit one in .towline/workflows").await;
+}

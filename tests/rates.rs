@@ -18,7 +18,7 @@ async fn use_up(request: impl Fn() -> RequestBuilder) -> (usize, String) {
 
 #[tokio::test]
 async fn a_flood_is_refused_and_holds_up_nobody_else() {
-    let fleet = Fleet::without_agent(&["--max-request-rate=2"]).await;
+    let mut fleet = Fleet::without_agent(&["--max-request-rate=2"]).await;
     let _agent = fleet.agent("first", &[]).await;
     let viewer = fleet.token("viewer").await.token;
     let (passed, refusal) = use_up(|| fleet.request_as(viewer.expose(), Method::GET, "runs")).await;
@@ -28,9 +28,17 @@ async fn a_flood_is_refused_and_holds_up_nobody_else() {
     let (passed, refusal) = use_up(|| fleet.request_as("a guess", Method::GET, "runs")).await;
     assert!(passed >= 10, "{passed}");
     assert_contains(&refusal, "an address that shows no good token");
+    let as_launcher = || fleet.http.get(format!("{}/launcher-api/{ADMIN_TOKEN}/nothing", fleet.url()));
+    for _ in 0..3 {
+        assert_ne!(as_launcher().send().await.unwrap().status(), 429);
+    }
     let (passed, _) = use_up(|| fleet.http.post(format!("{}/webhooks/app", fleet.url()))).await;
     assert!(passed >= 10, "{passed}");
 
     assert_eq!(fleet.http.get(format!("{}/readyz", fleet.url())).send().await.unwrap().status(), 200);
     assert_eq!(fleet.run(&steps(&["true"])).await.0.status, Status::Success);
+
+    fleet.restart_orchestrator().await;
+    use_up(|| fleet.request_as("a guess", Method::GET, "runs")).await;
+    assert_eq!(fleet.request_as(viewer.expose(), Method::GET, "runs").send().await.unwrap().status(), 200);
 }

@@ -56,7 +56,7 @@ impl Custody {
     /// Until `begin`, the file has only the id of this boot. After a power cut it may have that again, though steps
     /// have run.
     pub(crate) fn note_unstarted(&self) -> io::Result<()> {
-        self.append(&boot_id()?)
+        self.append(&boot_id().unwrap_or_default())
     }
 
     pub(crate) fn is_unstarted(&self) -> bool {

@@ -45,7 +45,7 @@ pub enum Database {
 pub enum StartError {
     #[error("cannot use the data folder `{}`", path.display())]
     Data { path: PathBuf, source: io::Error },
-    #[error("another orchestrator is using the data folder `{}`", .0.display())]
+    #[error("another orchestrator is using the data folder `{}`; stop it, or give this one its own --data and --listen", .0.display())]
     DataInUse(PathBuf),
     #[error("cannot listen on {address}")]
     Listen { address: SocketAddr, source: io::Error },

@@ -2,15 +2,17 @@
 
 use clap::Command;
 
-const OVERVIEW: &[(&str, &str)] = &[
+/// A command line, and what it is for.
+type Example = (&'static str, &'static str);
+
+const OVERVIEW: &[Example] = &[
     ("towline init", "write a first workflow"),
     ("towline run", "run it here, with no server"),
     ("towline up", "start an orchestrator, its dashboard and an agent"),
     ("towline doctor", "find out what is missing"),
 ];
 
-/// Each is shown for the command that is its second word.
-const EXAMPLES: &[(&str, &str)] = &[
+const EXAMPLES: &[Example] = &[
     ("towline up", "on 127.0.0.1:7420"),
     ("towline up --listen 0.0.0.0:7420 --slots 4", "for other machines too, with four jobs at a time"),
     ("towline run", "the repository's one workflow"),
@@ -42,15 +44,21 @@ const EXAMPLES: &[(&str, &str)] = &[
 ];
 
 pub(super) fn apply(towline: Command) -> Command {
-    towline.after_help(section(OVERVIEW.iter())).mut_subcommands(|command| {
-        let own: Vec<_> =
-            EXAMPLES.iter().filter(|(line, _)| line.split(' ').nth(1) == Some(command.get_name())).collect();
-        if own.is_empty() { command } else { command.after_help(section(own.into_iter())) }
+    with_examples(towline, &EXAMPLES.iter().collect::<Vec<_>>(), 1)
+        .after_help(section(&OVERVIEW.iter().collect::<Vec<_>>()))
+}
+
+/// Gives each subcommand those of `examples` that have its name as their word at `place`.
+fn with_examples(command: Command, examples: &[&Example], place: usize) -> Command {
+    command.mut_subcommands(|inner| {
+        let is_own = |(line, _): &&Example| line.split(' ').nth(place) == Some(inner.get_name());
+        let own: Vec<_> = examples.iter().copied().filter(is_own).collect();
+        if own.is_empty() { inner } else { with_examples(inner, &own, place + 1).after_help(section(&own)) }
     })
 }
 
-fn section<'a>(examples: impl Iterator<Item = &'a (&'a str, &'a str)> + Clone) -> String {
-    let width = examples.clone().map(|(line, _)| line.len()).max().unwrap_or_default();
-    let lines: String = examples.map(|(line, purpose)| format!("\n  {line:width$}  # {purpose}")).collect();
+fn section(examples: &[&Example]) -> String {
+    let width = examples.iter().map(|(line, _)| line.len()).max().unwrap_or_default();
+    let lines: String = examples.iter().map(|(line, purpose)| format!("\n  {line:width$}  # {purpose}")).collect();
     format!("Examples:{lines}")
 }

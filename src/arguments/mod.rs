@@ -24,6 +24,9 @@ pub(crate) use self::{
 };
 use crate::failure::Failure;
 
+pub(crate) const TOKEN_ADVICE: &str = "Set TOWLINE_TOKEN, as in the `export` line that the orchestrator printed at its \
+                                       first start. If that is lost, restart it with a new TOWLINE_ADMIN_TOKEN.";
+
 /// Runs CI workflows and coding agents on your own machines. Whatever restarts, a job runs once and its log is whole.
 #[derive(Parser)]
 #[command(name = "towline", version, max_term_width = 110)]
@@ -154,6 +157,7 @@ pub(crate) struct DrainArgs {
 pub(crate) enum TokenCommand {
     /// Make a token and print it; it cannot be shown again
     Create {
+        /// What it is for, as listings show it
         name: String,
         /// admin, operator, viewer or agent
         #[arg(long)]
@@ -224,9 +228,7 @@ impl Connection {
     pub(crate) fn token(&self) -> Result<Secret, Failure> {
         // Trimmed, since a token read from a file often brings its line end along.
         let token = self.token.as_ref().map(|token| token.expose().trim()).filter(|token| !token.is_empty());
-        let advice = "there is no token: set TOWLINE_TOKEN to the admin token that the orchestrator showed at its \
-                      first start, or to one from `towline token create`";
-        token.map(Secret::new).ok_or_else(|| Failure::Usage(advice.to_owned()))
+        token.map(Secret::new).ok_or_else(|| Failure::Usage(format!("there is no token. {TOKEN_ADVICE}")))
     }
 }
 

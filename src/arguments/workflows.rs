@@ -56,7 +56,6 @@ pub(crate) struct RunArgs {
 #[derive(Args)]
 pub(crate) struct SubmitArgs {
     /// The workflow, or - for standard input; without it, one of the repository's own
-    #[arg(required_unless_present = "repo")]
     pub(crate) file: Option<PathBuf>,
     /// Which of the repository's own, such as ci.yml, where it has several
     #[arg(long, value_name = "FILE", conflicts_with = "file")]
@@ -67,7 +66,7 @@ pub(crate) struct SubmitArgs {
     #[arg(long)]
     pub(crate) repo: Option<String>,
     /// Run on this working tree, with what is not committed or pushed, and by default its only workflow
-    #[arg(long, requires = "repo", conflicts_with = "path")]
+    #[arg(long, conflicts_with = "path")]
     pub(crate) working_tree: bool,
     #[command(flatten)]
     pub(crate) report: ReportArgs,

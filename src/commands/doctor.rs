@@ -6,7 +6,7 @@ use tokio::{process::Command, time::timeout};
 use towline_protocol::{AgentStatus, Secret, Status, api::Agent};
 
 use crate::{
-    arguments::Connection,
+    arguments::{Connection, TOKEN_ADVICE},
     client::{ALL, Client, Error},
     failure::{Failure, TOWLINE_FAILED},
     terminal,
@@ -76,8 +76,6 @@ async fn orchestrator(connection: &Connection) -> Result<Finding, Failure> {
     let client = Client::connect_as(connection, token.unwrap_or_else(|| Secret::new("none")))?;
     let agents = timeout(PATIENCE, client.list::<Agent>("agents", &(), ALL)).await;
     let start = "Start one with `towline up`, or set TOWLINE_URL to its address. `towline run` needs none.";
-    let sign_in = "Set TOWLINE_TOKEN to the admin token that it showed at its first start, or to one from \
-                   `towline token create`.";
     Ok(match agents.unwrap_or_else(|_| Err(Error::Unavailable(format!("{url} does not answer")))) {
         Ok(agents) => match agents.items.iter().filter(|agent| agent.status == AgentStatus::Online).count() {
             0 => Finding::Missing(format!("{url} has no agent online"), "Jobs wait for one: start `towline agent`."),
@@ -87,9 +85,10 @@ async fn orchestrator(connection: &Connection) -> Result<Finding, Failure> {
         Err(Error::Refused(problem)) if problem.status == 403 => {
             Finding::Good(format!("{url} takes the agent's token"))
         }
-        Err(Error::Refused(problem)) if problem.status == 401 => {
-            Finding::Fault(format!("{url} {}", if has_token { "refuses the token" } else { "needs a token" }), sign_in)
-        }
+        Err(Error::Refused(problem)) if problem.status == 401 => Finding::Fault(
+            format!("{url} {}", if has_token { "refuses the token" } else { "needs a token" }),
+            TOKEN_ADVICE,
+        ),
         Err(Error::Unavailable(fact)) if !has_token => Finding::Missing(fact, start),
         Err(error) => Finding::Fault(error.to_string(), start),
     })

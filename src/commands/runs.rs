@@ -7,6 +7,7 @@ use towline_protocol::{
     CancelOutcome,
     api::{Cancellation, Job, NewRun, Rerun, Run},
 };
+use towline_workflow::FOLDERS;
 
 use super::logs::{find_run_or_job, follow_with_ctrl_c};
 use crate::{
@@ -22,6 +23,16 @@ use crate::{
 const NO_RUNS: &str = "there are no runs yet; start one with `towline submit FILE`";
 
 pub(super) async fn submit(arguments: SubmitArgs) -> Result<ExitCode, Failure> {
+    if arguments.repo.is_none() {
+        match &arguments.file {
+            _ if arguments.working_tree => return Err(Failure::Usage("--working-tree needs --repo".to_owned())),
+            None => return Err(Failure::Usage("name a workflow file, or a repository with --repo".to_owned())),
+            Some(file) if FOLDERS.iter().any(|folder| file.with_file_name("").ends_with(folder)) => {
+                terminal::aside("without --repo, its jobs start in an empty folder");
+            }
+            Some(_) => {}
+        }
+    }
     let tree = arguments.working_tree.then(WorkingTree::here).transpose().map_err(Failure::Internal)?;
     let only_one = || tree.as_ref().map(|tree| workflow_file::find_only(&tree.root));
     let request = match &arguments.file.map(Ok).or_else(only_one).transpose()? {

@@ -119,8 +119,12 @@ impl AgentSignals {
     }
 
     async fn work(self, agent: &Agent) -> Result<(), Failure> {
+        // On the threads of its jobs, so that no report has to wake this one.
+        let own = agent.clone();
         tokio::select! {
-            result = agent.run() => result.map_err(Failure::Internal),
+            result = tokio::spawn(async move { own.run().await }) => {
+                result.map_err(Failure::internal)?.map_err(Failure::Internal)
+            }
             never = self.obey(agent) => match never {},
         }
     }

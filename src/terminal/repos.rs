@@ -73,9 +73,6 @@ pub(crate) fn webhook_form(repo: &Repo) -> String {
 
 /// Of what stands between a push and its check.
 pub(crate) fn warn_of_repo(repo: &Repo, is_new: bool) {
-    if let Some(error) = &repo.error {
-        aside(&inert(error));
-    }
     let is_local =
         Url::parse(&repo.webhook_url).is_ok_and(|url| matches!(url.host(), Some(Host::Ipv4(it)) if it.is_loopback()));
     if is_local && is_new {
@@ -83,6 +80,12 @@ pub(crate) fn warn_of_repo(repo: &Repo, is_new: bool) {
     }
     if let Some(why) = why_no_statuses(repo) {
         aside(&format!("no commit statuses: {why}"));
+    }
+    // Last, where it is seen.
+    match &repo.error {
+        Some(error) => aside(&format!("warning: {}", inert(error))),
+        None if is_new => aside(&format!("`towline submit --repo {} -f` runs it now", inert(&repo.name))),
+        None => {}
     }
 }
 

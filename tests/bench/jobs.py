@@ -88,7 +88,7 @@ def matrix(bench):
 
 
 def container_job(bench):
-    if subprocess.run(["docker", "image", "inspect", IMAGE], capture_output=True).returncode:
+    if subprocess.run(["docker", "image", "inspect", IMAGE], capture_output=True, check=False).returncode:
         return print(f"| a container job | not measured: `tests/run` makes the image {IMAGE} | | | | |")
     with bench.fleet() as fleet:
         client = Client(fleet)

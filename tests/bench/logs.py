@@ -12,7 +12,7 @@ from statistics import median
 import peers
 import sockets
 from fleet import gate
-from measure import Client, execute, mebibytes, medians, report, seconds
+from measure import Client, execute, mebibytes, report, seconds
 
 LINES, BYTES = 1_000_000, 100_000_000
 
@@ -23,15 +23,15 @@ def numbered_lines(bench):
     return path
 
 
-def compiler_output(bench):
+def compiler_output(bench, colours):
     """What a C compiler has to say of zstd, repeated up to the same size. No batch holds a copy twice."""
     warnings = "-Wall -Wextra -Wconversion -Wcast-qual -Wpadded -Wtraditional -Wtraditional-conversion"
-    command = ["cc", "-fsyntax-only", "-fdiagnostics-color=always", *warnings.split()]
+    command = ["cc", "-fsyntax-only", f"-fdiagnostics-color={colours}", *warnings.split()]
     folder = os.environ["C_SOURCE"]
     sources = sorted(name for name in os.listdir(folder) if name.endswith(".c"))
-    said = subprocess.run(command + sources, cwd=folder, capture_output=True).stderr
-    assert len(said) > 2 << 20, len(said)
-    path = bench.folder / "compiler"
+    said = subprocess.run(command + sources, cwd=folder, capture_output=True, check=False).stderr
+    assert len(said) > 1 << 20, len(said)
+    path = bench.folder / f"compiler-{colours}"
     path.write_bytes((said * (BYTES // len(said) + 1))[:BYTES].rpartition(b"\n")[0] + b"\n")
     return path
 
@@ -44,7 +44,8 @@ def store(bench, path, secret_count):
             fleet.api(f"secrets/{name}", {"value": secrets.token_urlsafe(30)}, "PUT")
         env, copy = {name: f"${{{{ secrets.{name} }}}}" for name in names}, bench.folder / "copy"
         times = []
-        for _ in range(5):
+        for _ in range(3):
+            os.sync()
             own = seconds(lambda: runs.append(client.run(f"cat {path}", env=env)))
             # This also lets the log move to the blob store, so that the floor does not pay for that.
             with copy.open("wb") as file:
@@ -57,7 +58,8 @@ def store(bench, path, secret_count):
 
 
 def large_log(bench):
-    work, numbered, compiler = "1,000,000 lines of 100 bytes, until stored", numbered_lines(bench), compiler_output(bench)
+    work, numbered = "1,000,000 lines of 100 bytes, until stored", numbered_lines(bench)
+    compiler = compiler_output(bench, "never")
     own, floor = store(bench, numbered, 0)
     report(work, own, ("a pipe to a file with fsync", floor), at_most=3)
     if bench.with_peers:
@@ -67,6 +69,7 @@ def large_log(bench):
         ("the same with 20 secrets to mask", numbered, 20),
         ("100 MB of compiler output", compiler, 0),
         ("the same with 20 secrets to mask", compiler, 20),
+        ("100 MB of it in colour, with an escape for every 13 bytes", compiler_output(bench, "always"), 0),
     ]:
         own, floor = store(bench, path, count)
         report(work, own, ("a pipe to a file with fsync", floor), at_most=3)

@@ -70,7 +70,12 @@ def buildbot(folder, script, builders=1):
 
 def act(workflow, home):
     """On the host, as `towline run` is here."""
-    env = {"PATH": os.environ["PATH"], "HOME": str(home), "ACT_DISABLE_VERSION_CHECK": "1", "DOCKER_HOST": f"unix://{home}/none"}
+    env = {
+        "PATH": os.environ["PATH"],
+        "HOME": str(home),
+        "ACT_DISABLE_VERSION_CHECK": "1",
+        "DOCKER_HOST": f"unix://{home}/none",
+    }
     flags = "--platform linux=-self-hosted --no-cache-server --container-daemon-socket - --action-offline-mode"
     addresses = "--cache-server-addr 127.0.0.1 --artifact-server-addr 127.0.0.1"
     execute(PROGRAMS / "act", "push", "--workflows", workflow, *flags.split(), *addresses.split(), env=env)

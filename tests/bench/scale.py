@@ -57,7 +57,9 @@ async def hold_agents(fleet):
     start = time.perf_counter()
     await asyncio.to_thread(fleet.start_orchestrator)
     await all_are_online()
-    report("from a kill of the orchestrator until the last of them is back", max(registrations.values()) - start, unit="s")
+    report(
+        "from a kill of the orchestrator until the last of them is back", max(registrations.values()) - start, unit="s"
+    )
     for task in agents:
         task.cancel()
 

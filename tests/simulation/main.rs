@@ -37,6 +37,8 @@ use towline_orchestrator::DATABASE_FILE;
 
 use crate::world::World;
 
+const MAX_FAILURES: usize = 5;
+
 thread_local! {
     /// The one that is being simulated, until something panics.
     static SEED: Cell<Option<u64>> = const { Cell::new(None) };
@@ -46,14 +48,16 @@ thread_local! {
 fn the_line_holds_in_every_simulated_world() {
     let seeds = env::var("TOWLINE_SEEDS").ok().map_or(0..500, |seeds| parse(&seeds).expect("TOWLINE_SEEDS=FIRST..END"));
     let (next, tally) = (AtomicU64::new(seeds.start), Mutex::new(BTreeMap::<_, u64>::new()));
+    let failed = Mutex::new(Vec::new());
     name_seeds_in_panics();
     let work = || {
         while let Some(seed) = Some(next.fetch_add(1, Ordering::Relaxed)).filter(|seed| seeds.contains(seed)) {
             SEED.set(Some(seed));
             let result = panic::catch_unwind(|| simulate(seed));
             let (Ok((_, counts)), Some(_)) = (result, SEED.take()) else {
-                next.store(seeds.end, Ordering::Relaxed);
-                panic!("seed {seed} has failed");
+                let mut failed = failed.lock().unwrap();
+                failed.push(seed);
+                if failed.len() >= MAX_FAILURES { break } else { continue }
             };
             let mut tally = tally.lock().unwrap();
             counts.into_iter().for_each(|(what, count)| *tally.entry(what).or_default() += count);
@@ -61,6 +65,7 @@ fn the_line_holds_in_every_simulated_world() {
     };
     thread::scope(|scope| (0..thread::available_parallelism().unwrap().get()).for_each(|_| drop(scope.spawn(work))));
     println!("seeds {seeds:?}: {:#?}", tally.lock().unwrap());
+    assert_eq!(failed.into_inner().unwrap(), [0; 0], "these seeds have failed");
 }
 
 #[test]

@@ -147,9 +147,12 @@ impl Sandbox for ProcessSandbox {
     }
 
     async fn tear_down(&mut self, _: bool) -> anyhow::Result<()> {
-        if let Some(runner) = &mut self.runner
-            && !timeout(EXIT_PATIENCE, runner.wait()).await.is_ok_and(|exit| exit.is_ok_and(|exit| exit.success()))
-        {
+        if let Some(runner) = &mut self.runner {
+            // Side by side: a runner that ends cleanly has ended its steps already, and writes no more.
+            let (exit, removed) = tokio::join!(timeout(EXIT_PATIENCE, runner.wait()), self.folder.remove());
+            if exit.is_ok_and(|exit| exit.is_ok_and(|exit| exit.success())) {
+                return removed;
+            }
             tracing::warn!("a runner did not end cleanly: {}", self.abort().await.cause);
         } else if self.adopted.is_some() {
             self.abort().await;

@@ -4,6 +4,8 @@
 
 #[path = "../../../orchestrator/src/log/batch.rs"]
 mod batch;
+#[path = "../../../orchestrator/src/log/escapes.rs"]
+mod escapes;
 #[path = "../../../orchestrator/src/log/marks.rs"]
 mod marks;
 
@@ -15,13 +17,6 @@ mod store {
     }
 
     pub(crate) type Result<T> = std::result::Result<T, Error>;
-}
-
-/// Likewise. So a coloured error is no mark here.
-mod search {
-    pub(crate) fn without_escapes(text: &str) -> &str {
-        text
-    }
 }
 
 use towline_protocol::{

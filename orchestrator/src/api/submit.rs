@@ -201,7 +201,11 @@ async fn read_file(code: &Code<'_>, tip: &Tip, path: Option<&str>) -> Result<(St
             let workflow = file.workflow.map_err(|errors| Problem::invalid_workflow(&file.path, errors))?;
             Ok((file.path, workflow))
         }
-        _ if names.is_empty() => Err(Problem::invalid(format!("the commit {} has no workflow", tip.sha))),
+        _ if names.is_empty() => Err(Problem::invalid(format!(
+            "the commit {} has no workflow; commit one in {}",
+            tip.sha,
+            towline_workflow::FOLDERS[0]
+        ))),
         (Err(exports), Some(path)) if exports.is_empty() => {
             Err(Problem::invalid(format!("the commit {} has no workflow {path}; it has {names}", tip.sha)))
         }

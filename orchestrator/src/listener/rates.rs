@@ -16,7 +16,10 @@ use axum::{
     response::{IntoResponse, Response},
 };
 
-use crate::api::{App, auth, problem::Problem};
+use crate::{
+    api::{App, auth, problem::Problem},
+    credentials, launcher,
+};
 
 /// So many seconds' worth may come at once.
 const BURST: Duration = Duration::from_secs(10);
@@ -73,6 +76,9 @@ impl Rates {
         if clients.len() >= MAX_CLIENTS {
             clients.retain(|client, rested_at| matches!(client, Client::Known(_)) || *rested_at > now);
             if clients.len() > MAX_CLIENTS / 2 {
+                clients.retain(|client, _| matches!(client, Client::Known(_)));
+            }
+            if clients.len() > MAX_CLIENTS / 2 {
                 clients.clear();
             }
         }
@@ -90,7 +96,9 @@ pub(crate) async fn limit(State(shared): App, request: Request, next: Next) -> R
     if ["/healthz", "/readyz"].contains(&path) {
         return next.run(request).await;
     }
-    let shown = auth::credential_hash(&shared, request.headers()).map(Client::Known);
+    let launchers = path.strip_prefix(launcher::PREFIX).and_then(|rest| rest.split('/').find(|part| !part.is_empty()));
+    let shown = launchers.map(credentials::hash).or_else(|| auth::credential_hash(&shared, request.headers()));
+    let shown = shown.map(Client::Known);
     let known = || shown.as_ref().filter(|client| rates.knows(client));
     let stranger = if path.starts_with("/webhooks/") { Client::Forge } else { Client::Address }(network_of(peer));
     let (client, rate, who) = match known() {

@@ -115,7 +115,7 @@ impl Shown {
         for (place, part) in text.split('\r').enumerate() {
             self.has_returned |= place > 0;
             // What only moves the cursor or clears the line leaves the last state of a progress bar to be seen.
-            if self.has_returned && super::search::without_escapes(part).is_empty() {
+            if self.has_returned && super::escapes::without_escapes(part).is_empty() {
                 continue;
             }
             if std::mem::take(&mut self.has_returned) {

@@ -1,5 +1,7 @@
 //! Finds the lines that give a log its outline, while its lines are counted.
 
+use super::escapes::{after_sequence, without_escapes};
+
 const GROUPS: [(&str, &str); 4] =
     [("::group::", "group"), ("##[group]", "group"), ("::endgroup::", "endgroup"), ("##[endgroup]", "endgroup")];
 /// How the workflow command, compilers and test runners begin a line about an error.
@@ -44,7 +46,15 @@ pub(super) fn scan(text: &str, begins_open: bool) -> (u64, Vec<(u64, &'static st
 }
 
 fn is_error(text: &str) -> bool {
-    let beginning = super::search::without_escapes(&text[..text.floor_char_boundary(64)]);
+    let mut text = &text[..text.floor_char_boundary(64)];
+    while let Some(sequence) = text.strip_prefix('\x1b') {
+        text = after_sequence(sequence);
+    }
+    // In coloured output this comes for most lines, and so is decided without a copy where it can be.
+    if !text.starts_with([':', 'e', 'E', 'f', 'F', '-']) {
+        return false;
+    }
+    let beginning = without_escapes(text);
     ERRORS.iter().any(|error| beginning.starts_with(error))
 }
 

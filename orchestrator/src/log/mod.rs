@@ -2,6 +2,7 @@
 
 mod archive;
 pub(crate) mod batch;
+mod escapes;
 mod lines;
 mod marks;
 mod search;

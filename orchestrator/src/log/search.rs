@@ -1,11 +1,10 @@
 //! Finds the lines of a log that have a text, whatever its case and its colours.
 
-use std::borrow::Cow;
-
 use towline_protocol::AttemptId;
 
 use super::{
     Logs,
+    escapes::without_escapes,
     lines::{Cursor, Fragment},
 };
 use crate::store::Result;
@@ -45,16 +44,4 @@ impl Logs {
         note(&mut found, cursor.number, &open);
         Ok(found)
     }
-}
-
-/// Without the control sequences that colour a terminal's text and move its cursor.
-pub(super) fn without_escapes(text: &str) -> Cow<'_, str> {
-    let Some((first, rest)) = text.split_once('\x1b') else { return text.into() };
-    std::iter::once(first).chain(rest.split('\x1b').map(after_sequence)).collect::<String>().into()
-}
-
-/// `text` follows an escape.
-fn after_sequence(text: &str) -> &str {
-    let Some(sequence) = text.strip_prefix('[') else { return text };
-    sequence.split_once(|last| ('@'..='~').contains(&last)).map_or("", |(_, after)| after)
 }

@@ -7,7 +7,7 @@ use towline_protocol::{
 
 use super::{
     Result, Store, Topic,
-    column::{Fields, sql},
+    column::{Fields, ids, sql},
     driver::Row,
     new_id,
 };
@@ -63,6 +63,11 @@ impl Store {
             return Ok(None);
         }
         Ok(Some(self.create_token("admin", Role::Admin, now).await?.token))
+    }
+
+    /// Of those in force.
+    pub(crate) async fn token_hashes(&self) -> Result<Vec<String>> {
+        ids(sql!("SELECT hash AS id FROM tokens WHERE revoked_at IS NULL").fetch_all(&self.pool).await?)
     }
 
     /// Its role and its name. `None` for a token that is unknown or revoked.

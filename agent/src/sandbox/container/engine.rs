@@ -210,7 +210,6 @@ pub(super) async fn wait(docker: &Docker, name: &str) -> bool {
     matches!(docker.wait_container(name, None).next().await, Some(Ok(_) | Err(Error::DockerContainerWaitError { .. })))
 }
 
-/// The engine's own words, without bollard's wrapping.
 /// As the engine and Towline have agreed on it.
 pub async fn docker_api_version() -> anyhow::Result<String> {
     Ok(connect().await?.client_version().to_string())
@@ -225,6 +224,7 @@ async fn connect() -> anyhow::Result<Docker> {
     negotiated.await.context("cannot reach the Docker engine")
 }
 
+/// The engine's own words, without bollard's wrapping.
 pub(super) fn explain(error: Error) -> anyhow::Error {
     match error {
         Error::DockerResponseServerError { message, .. } | Error::DockerStreamError { error: message } => {
