@@ -63,7 +63,7 @@ pub(super) async fn register(
     let id = store.register(&identity, &registration, (Transport::Poll, lease), now()).await?.agent;
     let (puller, mut claims) = (find(&shared, id).await?, Vec::new());
     if let Some(attempts) = attempts {
-        store.resume_jobs(id, &attempts, now()).await?;
+        store.resume_jobs(id, &attempts, crate::store::Began::now(), now()).await?;
         for attempt in attempts {
             let standing = standing(store.report(id, attempt, &[], lease.length, now()).await?);
             claims.push(ResumedClaim { claim_id: puller.claim_id(attempt), standing });

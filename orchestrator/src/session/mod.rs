@@ -29,7 +29,7 @@ use crate::{
     Shared,
     api::Caller,
     now,
-    store::{self, ACK_TIMEOUT, Connected, Topic, Watch},
+    store::{self, ACK_TIMEOUT, Began, Connected, Topic, Watch},
 };
 
 /// Room for a dispatch, a cancel and an acknowledgement for every slot.
@@ -71,6 +71,7 @@ struct Session<'a> {
 }
 
 pub(crate) async fn serve(shared: Arc<Shared>, mut sink: Sink, mut source: Source, mut caller: Caller) {
+    let began = Began::now();
     let (identity, registration) = match register::read(&mut source, &caller).await {
         Ok(registration) => registration,
         Err(end) => return say_farewell(&shared, &mut sink, &end).await,
@@ -85,7 +86,7 @@ pub(crate) async fn serve(shared: Arc<Shared>, mut sink: Sink, mut source: Sourc
     let conversation = async {
         let (outbox, mut outgoing) = mpsc::channel(OUTBOX_MESSAGES);
         let orders = shared.store.watch(Topic::Agent(session.connected.agent));
-        let ack = register::admit(session, &registration, outbox).await?;
+        let ack = register::admit(session, &registration, began, outbox).await?;
         send(&mut sink, &ack).await?;
         tracing::info!(agent = registration.name, "connected");
         tokio::select! {

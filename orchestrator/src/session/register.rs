@@ -12,7 +12,13 @@ use towline_protocol::{
 };
 
 use super::{End, MAX_COMPLAINT_BYTES, Session, Source};
-use crate::{Shared, api::Caller, credentials, now, scheduler::Seat, store::Offer};
+use crate::{
+    Shared,
+    api::Caller,
+    credentials, now,
+    scheduler::Seat,
+    store::{Began, Offer},
+};
 
 const REGISTER_TIMEOUT: Duration = Duration::from_secs(10);
 /// An agent whose slots were lowered, or whose last results are unacknowledged, has more attempts than slots.
@@ -47,10 +53,11 @@ pub(crate) fn identity(registration: &Registration, caller: &Caller) -> String {
 pub(super) async fn admit(
     session: Session<'_>,
     registration: &Registration,
+    began: Began,
     outbox: mpsc::Sender<OrchestratorMessage>,
 ) -> Result<OrchestratorMessage, End> {
     let Session { shared: Shared { store, fleet, .. }, connected, lease } = session;
-    store.resume_jobs(connected.agent, &registration.attempts, now()).await?;
+    store.resume_jobs(connected.agent, &registration.attempts, began, now()).await?;
     let (mut cursors, mut unfinished) = (Vec::new(), Vec::new());
     for &attempt in &registration.attempts {
         let receipt = store.report(connected.agent, attempt, &[], lease, now()).await?;

@@ -24,6 +24,16 @@ pub(crate) struct Connected {
     pub(crate) session: u64,
 }
 
+/// A moment, as an id that is above those of all attempts so far.
+#[derive(Clone, Copy)]
+pub(crate) struct Began(AttemptId);
+
+impl Began {
+    pub(crate) fn now() -> Self {
+        Self(new_id())
+    }
+}
+
 /// How long an agent may be away.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Lease {
@@ -101,8 +111,17 @@ impl Store {
     }
 
     /// Resumes the agent's jobs that it still has, and gives up those that it has not.
-    pub(crate) async fn resume_jobs(&self, agent: AgentId, in_flight: &[AttemptId], now: Timestamp) -> Result<()> {
-        for id in self.leases_of(agent).await?.into_keys() {
+    ///
+    /// A registration may arrive long after its process has died and the next has taken new jobs. So it says nothing
+    /// of the attempts that were made after its connection `began`.
+    pub(crate) async fn resume_jobs(
+        &self,
+        agent: AgentId,
+        in_flight: &[AttemptId],
+        began: Began,
+        now: Timestamp,
+    ) -> Result<()> {
+        for id in self.leases_of(agent).await?.into_keys().filter(|id| *id < began.0 || in_flight.contains(id)) {
             let Some((mut change, mut attempt)) = self.change_attempt(id, now).await? else { continue };
             if attempt.lease.is_none() {
                 continue;

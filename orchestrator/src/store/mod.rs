@@ -57,7 +57,7 @@ use towline_protocol::spec::Retry;
 
 pub use self::copy::{CopyError, back_up, copy_database};
 pub(crate) use self::{
-    agents::{Connected, Lease, Offer, pin, pinned},
+    agents::{Began, Connected, Lease, Offer, pin, pinned},
     archives::{Pass, blob_of},
     claims::{ACK_TIMEOUT, QueueHead},
     conversations::Destination,

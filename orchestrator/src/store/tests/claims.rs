@@ -81,7 +81,7 @@ on_both_databases! {
         assert_eq!(bench.job(attempt).await.status, Status::Recovering);
 
         register(&bench.store, "first").await;
-        bench.store.resume_jobs(bench.agent, &[attempt.attempt_id], at(119)).await.unwrap();
+        bench.store.resume_jobs(bench.agent, &[attempt.attempt_id], Began::now(), at(119)).await.unwrap();
         assert_eq!(bench.job(attempt).await.status, Status::Running);
 
         bench.reap(120).await;
@@ -111,7 +111,7 @@ on_both_databases! {
         let started = bench.running().await;
         bench.submit(ONE_JOB).await;
         let claimed = bench.claim(at(0)).await;
-        bench.store.resume_jobs(bench.agent, &[], at(1)).await.unwrap();
+        bench.store.resume_jobs(bench.agent, &[], Began::now(), at(1)).await.unwrap();
         assert_eq!(bench.ending(started).await, (Status::Failed, Some(ExitReason::AgentLost)));
         assert_eq!(bench.ending(claimed).await, (Status::Queued, None));
     }

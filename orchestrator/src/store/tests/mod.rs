@@ -218,3 +218,11 @@ async fn a_schema_that_is_made_at_once_is_that_of_the_migrations() {
     };
     assert_eq!(schema_of(Database::Throwaway).await, schema_of(Database::Sqlite).await);
 }
+
+#[tokio::test]
+async fn a_registration_that_comes_late_gives_up_no_newer_job() {
+    let bench = Bench::on(Database::Sqlite).await;
+    let (older, began, newer) = (bench.running().await, Began::now(), bench.running().await);
+    bench.store.resume_jobs(bench.agent, &[], began, at(1)).await.unwrap();
+    assert_eq!((bench.job(older).await.status, bench.job(newer).await.status), (Status::Failed, Status::Running));
+}
