@@ -29,7 +29,7 @@ async fn init_writes_a_workflow_that_fits_and_passes_the_check() {
     for (files, expected) in [
         (&[("Cargo.toml", ""), ("Cargo.lock", ""), ("Makefile", "")][..], "cargo test --workspace --locked"),
         (&[("package.json", scripts), ("pnpm-lock.yaml", "")], "pnpm install --frozen-lockfile; pnpm run build"),
-        (&[("package.json", "{broken"), ("go.mod", "")], "npm install; go vet ./...; go test ./..."),
+        (&[("package.json", "\u{feff}{}"), ("go.mod", "")], "npm install; go vet ./...; go test ./..."),
         (&[("pyproject.toml", ""), ("uv.lock", "")], "uv run --locked --with pytest pytest"),
         (&[("pom.xml", "")], "mvn --batch-mode verify"),
         (&[("Makefile", "all:\ncheck: all\n")], "make check"),
@@ -52,6 +52,8 @@ async fn what_init_writes_in_an_empty_folder_runs_and_is_not_written_over() {
     fs::write(folder.path().join(WORKFLOW), "mine").unwrap();
     assert_contains(&within(&folder, &["init"], 2).await.stderr(), "exists already");
     assert_eq!(fs::read_to_string(folder.path().join(WORKFLOW)).unwrap(), "mine");
+
+    assert_contains(&within(&repository(&[("package.json", "{,}")]), &["init"], 2).await.stderr(), "is no JSON object");
 
     let folder = repository(&[(".github/workflows/test.yml", "")]);
     assert_contains(&within(&folder, &["init"], 2).await.stderr(), "Towline runs the workflows in .github/workflows");
@@ -99,7 +101,9 @@ async fn bash_completes_commands_and_flags() {
 
 #[tokio::test]
 async fn every_flag_in_an_example_exists() {
-    let help = async |words: &[&str]| Process::finished(towline().args(words).arg("--help"), 0).await.stdout();
+    let help = async |words: &[&str]| {
+        Process::finished(towline().args(words).arg("--help").env("API_KEY", "x"), 0).await.stdout()
+    };
     let overview = help(&[]).await;
     let commands = overview.split("Commands:\n").nth(1).unwrap().lines().take_while(|line| !line.is_empty());
     let mut count = 0;

@@ -33,7 +33,7 @@ const EXAMPLES: &[Example] = &[
     ("towline logs 12 --job test --step 0", "one step"),
     ("towline cancel 12", "with a grace period"),
     ("towline rerun 12 --failed", "only the jobs that failed"),
-    ("towline repo add https://github.com/acme/app.git --forge-token -", "prints the webhook for the forge"),
+    ("towline repo add https://github.com/acme/app.git --forge-token -", "asks for the token"),
     ("towline download 12 --name dist --to dist", "one artifact"),
     ("towline db backup towline-backup.db", "also while the orchestrator runs"),
     ("towline token create workers --role agent", "for agents"),

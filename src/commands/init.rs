@@ -8,7 +8,7 @@ use towline_workflow::FOLDERS;
 
 use crate::{
     failure::Failure,
-    terminal,
+    terminal, workflow_file,
     working_tree::{WorkingTree, git},
 };
 
@@ -28,7 +28,8 @@ pub(super) fn init(force: bool) -> Result<(), Failure> {
              --force writes {name}, which it then runs instead"
         )));
     }
-    let mut jobs: Vec<_> = [rust, node, go, python, java].iter().filter_map(|find| find(&root)).collect();
+    let mut jobs: Vec<_> =
+        [rust(&root), node(&root)?, go(&root), python(&root), java(&root)].into_iter().flatten().collect();
     if jobs.is_empty() {
         jobs.push(
             make(&root).unwrap_or_else(|| job("test", &["echo 'Put the commands that test this project here.'"])),
@@ -69,9 +70,9 @@ fn rust(root: &Path) -> Option<Job> {
     root.join("Cargo.toml").exists().then(|| job("rust", &[&format!("cargo test --workspace{locked}")]))
 }
 
-fn node(root: &Path) -> Option<Job> {
-    let text = fs::read_to_string(root.join("package.json")).ok()?;
-    let manifest: Value = serde_json::from_str(text.trim_start_matches('\u{feff}')).unwrap_or_default();
+fn node(root: &Path) -> Result<Option<Job>, Failure> {
+    let Some(file) = Some(root.join("package.json")).filter(|file| file.exists()) else { return Ok(None) };
+    let manifest = Value::Object(workflow_file::read_json(&file)?);
     let by_lock_file = [
         ("pnpm-lock.yaml", "pnpm", "install --frozen-lockfile"),
         ("yarn.lock", "yarn", "install --frozen-lockfile"),
@@ -83,7 +84,7 @@ fn node(root: &Path) -> Option<Job> {
     // `npm init` writes a test that only fails.
     let exists = |name: &&str| manifest["scripts"][name].as_str().is_some_and(|it| !it.contains("no test specified"));
     let scripts = ["lint", "build", "test"].into_iter().filter(exists).map(|name| format!("{tool} run {name}"));
-    Some(("node", [format!("{tool} {install}")].into_iter().chain(scripts).collect()))
+    Ok(Some(("node", [format!("{tool} {install}")].into_iter().chain(scripts).collect())))
 }
 
 fn go(root: &Path) -> Option<Job> {
