@@ -40,7 +40,9 @@ def one_job(bench):
     report(work, own, ("`bash -c true`", floor), at_most=6)
     if bench.with_peers:
         with peers.buildbot(bench.folder, "true") as buildbot:
-            report(work, own, ("Buildbot", *medians(10, buildbot.run)), faster=25)
+            # The pause lets its master finish with one build before the next.
+            other, _ = medians(10, buildbot.run, lambda: time.sleep(0.3))
+            report(work, own, ("Buildbot", other), faster=25)
 
 
 def local_run(bench):

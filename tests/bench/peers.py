@@ -6,6 +6,7 @@ import subprocess
 import time
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from urllib.request import Request
 
 from fleet import HTTP, eventually
 from measure import execute
@@ -39,7 +40,8 @@ class Buildbot:
         """Until the master has stored the last result. A builder runs one build at a time."""
         order = json.dumps({"jsonrpc": "2.0", "id": 0, "method": "force", "params": {}}).encode()
         for number in range(count):
-            HTTP.open(f"http://127.0.0.1:{WEB}/api/v2/forceschedulers/b{number % self.builders}", order).close()
+            url = f"http://127.0.0.1:{WEB}/api/v2/forceschedulers/b{number % self.builders}"
+            HTTP.open(Request(url, order, {"Content-Type": "application/json"})).close()
         while count:
             if (line := self.endings.readline()).startswith(b"data: {"):
                 assert json.loads(line.removeprefix(b"data:"))["message"]["results"] == 0, line
