@@ -1,5 +1,6 @@
 //! The messages between an agent and its runner: one JSON object a line, on the runner's standard input and output.
-//! An event has its number and a space before it. Output, which is nearly all the bytes, has a [form of its own](Event::encode).
+//! An event has its number and a space before it. Output, which is nearly all the bytes, has a form of its own: see
+//! `Event::encode`.
 //!
 //! This hop is private, but an agent that has been upgraded takes over the runners of its predecessor. So a change must
 //! suit those too, or else come with a new format of the agent's custody files, which leaves them out.
