@@ -239,7 +239,7 @@ impl Status {
             Pending => matches!(next, Queued | Skipped | Cancelled | Failed),
             Queued => matches!(next, Claimed | Cancelled | Failed | Expired),
             Claimed => matches!(next, Running | Queued | Cancelling | Failed | Cancelled),
-            // Back to `Queued` only by its `retry` or before it has begun, and to `Pending` only before its first rule or step.
+            // Back to `Queued` or `Pending` only before its first rule or step, or by its `retry`.
             Running | Recovering => next != self && !matches!(next, Claimed | Expired),
             Cancelling => next == Cancelled,
             Success | Failed | Cancelled | Skipped | Expired => false,

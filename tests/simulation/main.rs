@@ -24,7 +24,7 @@ use std::{
     panic,
     path::Path,
     sync::{
-        Mutex, OnceLock,
+        Arc, Mutex, OnceLock,
         atomic::{AtomicU64, Ordering},
     },
     thread,
@@ -32,7 +32,10 @@ use std::{
 };
 
 use tempfile::TempDir;
-use tokio::runtime::{Builder, RngSeed};
+use tokio::{
+    runtime::{Builder, RngSeed},
+    time::Instant,
+};
 use towline_orchestrator::DATABASE_FILE;
 
 use crate::world::World;
@@ -75,6 +78,26 @@ fn a_seed_repeats() {
     }
 }
 
+/// Too rare for the suite's seeds to come upon.
+#[test]
+fn a_jump_of_the_clock_at_any_moment_of_a_start_ends_no_lease() {
+    for (seed, moments) in (0..).step_by(2).zip((1..=6).cycle()).take(18) {
+        simulate_with(seed, async |world| {
+            while world.state().runners.is_empty() {
+                world.pass_moment().await;
+            }
+            world
+                .machines
+                .iter()
+                .for_each(|it| it.state().unreachable_until = Some(Instant::now() + Duration::from_secs(2)));
+            server::start(world, Duration::ZERO);
+            let due = *world.moments.borrow() + moments;
+            world.moments.subscribe().wait_for(|&moment| moment >= due).await.unwrap();
+            world.state().clock_offset_ms += 3_600_000;
+        });
+    }
+}
+
 /// The runtime catches a task's panic, so it is here that its seed is taken for a failed one.
 fn name_seeds_in_panics() {
     let report = panic::take_hook();
@@ -93,6 +116,10 @@ fn parse(range: &str) -> Option<Range<u64>> {
 
 /// Returns a hash of all that happened, and how often each kind of thing did.
 fn simulate(seed: u64) -> (u64, BTreeMap<String, u64>) {
+    simulate_with(seed, faults::strike_all)
+}
+
+fn simulate_with(seed: u64, faults: impl AsyncFnOnce(&Arc<World>)) -> (u64, BTreeMap<String, u64>) {
     #[allow(deprecated, reason = "the provider of the binary")]
     let _ = rustls::crypto::ring::default_provider().install_default();
     let folder = scratch();
@@ -101,7 +128,7 @@ fn simulate(seed: u64) -> (u64, BTreeMap<String, u64>) {
         let world = World::new(seed, folder.path());
         server::start(&world, Duration::ZERO);
         world.machines.iter().for_each(|machine| machine.start(Duration::ZERO));
-        tokio::join!(work::submit_all(&world), faults::strike_all(&world));
+        tokio::join!(work::submit_all(&world), faults(&world));
         invariants::check_at_rest(&world).await;
         world.end()
     })

@@ -32,8 +32,8 @@ pub(crate) async fn reap(shared: Arc<Shared>) {
     }
 }
 
-/// Tells whether there has been an outage. The pass after one `is_settling`, and renews all leases too: a report that was
-/// under way may since have stored one by the clock as it was.
+/// Tells whether there has been an outage. The pass after one `is_settling`, and renews all leases too: a report that
+/// was under way may since have stored one by the clock as it was.
 async fn pass(shared: &Shared, last_pass: Timestamp, began: Timestamp, is_settling: bool) -> Result<bool> {
     let Shared { store, store_failed, .. } = shared;
     let was_outage = |since: Timestamp| {

@@ -68,8 +68,8 @@ impl Store {
         Ok(heads)
     }
 
-    /// Makes an attempt, whose lease first lasts for `patience`. `None` where the job is no longer queued; either way it
-    /// has left the queue.
+    /// Makes an attempt, whose lease first lasts for `patience`. `None` where the job is no longer queued; either way
+    /// it has left the queue.
     pub(crate) async fn claim(
         &self,
         head: &QueueHead,
