@@ -71,6 +71,12 @@ export class Viewer {
     document.addEventListener("keydown", (event) => {
       const isScrolling = /^(Page|Arrow|Home|End)/.test(event.key) && event.target === document.body;
       if (isScrolling || event.key === "Escape") box.focus();
+      if (/^(Home|End)$/.test(event.key) && !event.shiftKey && !event.altKey && box.contains(document.activeElement)) {
+        // At once: the browser would glide there, and stop short if the bar were put right meanwhile.
+        event.preventDefault();
+        this.#scroller.moveTo(event.key === "End" ? Infinity : 0);
+        this.#follow(event.key === "End");
+      }
       if (isPlain(event) && event.key === "t") times.click();
       if (isPlain(event) && event.key === "f") this.#follow(!this.#isFollowing);
     });
