@@ -11,6 +11,7 @@ mod memory;
 mod node;
 mod output;
 mod patterns;
+mod readiness;
 mod shell;
 mod supervisor;
 mod tree;
@@ -19,13 +20,17 @@ mod workspace;
 use std::io::{self, Write};
 
 use nix::{sys::prctl, unistd::setsid};
-use towline_protocol::runner::Command;
 
 pub use crate::{
     hash_files::hash_files,
     node::{NPM_CI, SDK_TYPES, compile},
 };
-use crate::{inbox::Inbox, link::Link, output::Output, supervisor::Supervisor};
+use crate::{
+    inbox::Inbox,
+    link::{Commands, Link},
+    output::Output,
+    supervisor::Supervisor,
+};
 
 /// Serves one job. An error means that there was no job to serve, or no way to report on it.
 pub fn run() -> io::Result<()> {
@@ -38,8 +43,8 @@ pub fn run() -> io::Result<()> {
     prctl::set_dumpable(false)?;
 
     let inbox = Inbox::listen_to_signals()?;
-    let Some(Command::Execute(execution)) = link::read_command()? else { return Ok(()) };
-    let link = Link::open(&execution, inbox.sender())?;
+    let Some((execution, commands)) = Commands::await_job()? else { return Ok(()) };
+    let link = Link::open(&execution, commands, inbox.sender())?;
 
     let output = Output::start(&execution, link, inbox.sender())?;
     let mut supervisor = Supervisor::new(inbox, execution.grace_ms);

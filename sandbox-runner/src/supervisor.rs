@@ -2,7 +2,7 @@
 
 use std::{
     process::ExitStatus,
-    sync::{Arc, Mutex, PoisonError, mpsc::SyncSender},
+    sync::{Arc, Mutex, PoisonError},
     time::{Duration, Instant},
 };
 
@@ -13,7 +13,7 @@ use towline_protocol::{
 };
 
 use crate::{
-    inbox::{Inbox, Notice},
+    inbox::{Inbox, Notice, Notices},
     node::Reply,
     output::Requests,
     tree::{self, Tree},
@@ -67,14 +67,13 @@ pub(crate) struct Watch {
 #[derive(Clone)]
 pub(crate) struct Alarm {
     at: Arc<Mutex<Option<Instant>>>,
-    notices: SyncSender<Notice>,
+    notices: Notices,
 }
 
 impl Alarm {
     pub(crate) fn set(&self, after: Option<Duration>) {
         *self.at.lock().unwrap_or_else(PoisonError::into_inner) = after.and_then(|it| Instant::now().checked_add(it));
-        // A full queue wakes the supervisor as well.
-        let _ = self.notices.try_send(Notice::LookAgain);
+        self.notices.look_again();
     }
 }
 
@@ -142,7 +141,7 @@ impl Supervisor {
         matches!(self.node, Some((_, None)))
     }
 
-    pub(crate) fn notices(&self) -> SyncSender<Notice> {
+    pub(crate) fn notices(&self) -> Notices {
         self.inbox.sender()
     }
 

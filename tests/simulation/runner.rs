@@ -98,8 +98,7 @@ impl Job {
         let lease = Duration::from_millis(self.execution.survival.as_ref().unwrap().lease_ms);
         let (mut pipe, mut heard) = (Some(pipe), Instant::now());
         while !(self.has_ended() && self.backlog.is_empty()) {
-            while self.backlog.has_next() {
-                let line = self.backlog.next();
+            while let Some(line) = self.backlog.next_line() {
                 if let Some(pipe) = &mut pipe {
                     let _ = pipe.get_mut().write_all(&line).await;
                 }

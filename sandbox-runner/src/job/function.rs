@@ -131,7 +131,7 @@ impl Job<'_> {
                 let error = format!("gave an answer that cannot be read: {error}");
                 Some(Reply::Failed { error, details: String::new(), exit_code: 1 })
             });
-            reply.map(|reply| notices.send(Notice::Reply(pid, reply)).is_ok())
+            reply.map(|reply| notices.send(Notice::Reply(pid, reply)))
         };
         thread::Builder::new().spawn(exchange).map(drop).map_err(|error| format!("cannot talk to Node: {error}"))
     }

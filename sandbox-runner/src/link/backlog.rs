@@ -5,7 +5,7 @@ use std::{collections::VecDeque, sync::Arc, time::Duration};
 use towline_protocol::runner::{Command, Event, Survival, greeting};
 
 /// Made of a vector without a copy.
-type Line = Arc<Vec<u8>>;
+pub(super) type Line = Arc<Vec<u8>>;
 
 #[derive(Default)]
 pub(super) struct Backlog {
@@ -53,14 +53,12 @@ impl Backlog {
         self.lines.is_empty()
     }
 
-    pub(super) fn has_next(&self) -> bool {
-        self.greeting.is_some() || self.sent < self.last()
-    }
-
-    pub(super) fn next(&mut self) -> Line {
-        self.greeting.take().unwrap_or_else(|| {
+    /// The next that this agent has not been sent.
+    pub(super) fn next_line(&mut self) -> Option<Line> {
+        self.greeting.take().or_else(|| {
+            let line = self.lines.get((self.sent - self.taken) as usize)?.clone();
             self.sent += 1;
-            self.lines[(self.sent - self.taken - 1) as usize].clone()
+            Some(line)
         })
     }
 
@@ -100,7 +98,7 @@ mod tests {
 
     fn resumed(backlog: &mut Backlog, events: u64) -> String {
         backlog.hear(&Command::Resume { events, nonce: 7 }, None);
-        let lines: Vec<_> = std::iter::from_fn(|| backlog.has_next().then(|| backlog.next().to_vec())).collect();
+        let lines: Vec<_> = std::iter::from_fn(|| backlog.next_line().map(|line| line.to_vec())).collect();
         String::from_utf8(lines.concat()).unwrap().strip_prefix(&format!("\n{}\n", greeting(7))).unwrap().to_owned()
     }
 

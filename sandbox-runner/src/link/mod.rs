@@ -2,25 +2,36 @@
 //! process can die and another go on.
 
 mod backlog;
+mod commands;
+mod outlet;
 
 use std::{
     fs::{self, File},
-    io::{self, Write},
+    io::{self, PipeReader, PipeWriter, Read, Write},
     os::{fd::AsFd, unix::fs::MetadataExt},
-    path::Path,
-    sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError, mpsc::SyncSender},
+    path::PathBuf,
+    sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError},
     thread,
-    time::Duration,
+    time::{Duration, Instant},
 };
 
+use nix::{
+    fcntl::{FcntlArg, OFlag, fcntl},
+    poll::{PollFd, PollFlags},
+};
 use towline_protocol::{
     ExitReason,
     journal::JobReport,
     runner::{Command, Event, Execution, HEARTBEAT, Survival, Urgency, WINDOW_BYTES},
 };
 
-use self::backlog::Backlog;
-use crate::{inbox::Notice, supervisor::Abort};
+pub(crate) use self::commands::Commands;
+use self::{backlog::Backlog, outlet::Outlet};
+use crate::{
+    inbox::{Notice, Notices},
+    readiness,
+    supervisor::Abort,
+};
 
 /// A busy machine must not pass for a dead agent, however short the lease.
 const SHORTEST_PATIENCE: Duration = HEARTBEAT.saturating_mul(6);
@@ -29,118 +40,167 @@ const LINGER: Duration = Duration::from_secs(24 * 60 * 60);
 /// A named pipe whose writer has gone does not block its reader until the next one comes.
 const PAUSE: Duration = Duration::from_millis(50);
 
-#[derive(Clone, Default)]
-pub(crate) struct Link(Arc<(Mutex<Backlog>, Condvar)>);
+/// Whoever has an event writes it. The link's own thread writes only what the pipe has not taken.
+#[derive(Clone)]
+pub(crate) struct Link(Arc<Shared>);
+
+struct Shared {
+    state: Mutex<State>,
+    has_shrunk: Condvar,
+    /// Without its line buffer.
+    stdout: File,
+    doorbell: PipeWriter,
+}
+
+#[derive(Default)]
+struct State {
+    backlog: Backlog,
+    outlet: Outlet,
+}
+
+/// The link's own thread: it hears the agent, and notices when that is away.
+struct Keeper {
+    link: Link,
+    commands: Commands,
+    notices: Notices,
+    survival: Option<Survival>,
+    root: PathBuf,
+    has_stopped_job: bool,
+}
 
 impl Link {
-    pub(crate) fn open(execution: &Execution, notices: SyncSender<Notice>) -> io::Result<Self> {
-        // Without its line buffer.
-        let stdout = File::from(io::stdout().as_fd().try_clone_to_owned()?);
-        let link = Self::default();
-        if let Some(Survival { lease_ms, .. }) = execution.survival {
-            let (own, root, notices) = (link.clone(), execution.root.clone(), notices.clone());
-            let patience = Duration::from_millis(lease_ms).max(SHORTEST_PATIENCE);
-            thread::Builder::new().spawn(move || own.watch(patience, &root, &notices))?;
+    pub(crate) fn open(execution: &Execution, commands: Commands, notices: Notices) -> io::Result<Self> {
+        let (stdout, (bell, doorbell)) = (File::from(io::stdout().as_fd().try_clone_to_owned()?), io::pipe()?);
+        for descriptor in [stdout.as_fd(), doorbell.as_fd()] {
+            fcntl(descriptor, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
         }
-        let (reader, writer, survival) = (link.clone(), link.clone(), execution.survival.clone());
-        thread::Builder::new().spawn(move || writer.write(stdout))?;
-        thread::Builder::new().spawn(move || reader.read(survival.as_ref(), &notices))?;
+        let link = Self(Arc::new(Shared { state: Mutex::default(), has_shrunk: Condvar::new(), stdout, doorbell }));
+        let (survival, root) = (execution.survival.clone(), execution.root.clone());
+        let keeper = Keeper { link: link.clone(), commands, notices, survival, root, has_stopped_job: false };
+        thread::Builder::new().spawn(move || keeper.run(bell))?;
         Ok(link)
     }
 
-    /// Blocks while the backlog is full.
+    /// Output blocks while the backlog is full. Other events do not, so that a step can be stopped meanwhile; they are
+    /// few, since each step waits for its output to be taken.
     pub(crate) fn send(&self, event: &Event) {
         let Ok(encoded) = event.encode() else { return };
-        let mut backlog = self.wait_until(|backlog| backlog.bytes < WINDOW_BYTES || backlog.is_closed);
-        if !backlog.is_closed {
-            backlog.push(event, &encoded);
-            self.0.1.notify_all();
+        let limit = if matches!(event, Event::Output { .. }) { WINDOW_BYTES } else { usize::MAX };
+        let mut state = self.wait_until(|backlog| backlog.bytes < limit);
+        if state.backlog.is_closed {
+            return;
+        }
+        state.backlog.push(event, &encoded);
+        // Another event nearly always follows these at once, and the agent is then woken once for all. If none does,
+        // they go out with the next heartbeat.
+        let can_wait = matches!(event, Event::Ready { .. } | Event::Step(_));
+        if !can_wait && state.outlet.lines.is_empty() && !state.write(&self.0.stdout) {
+            // A full pipe rings already.
+            let _ = (&self.0.doorbell).write(&[0]);
         }
     }
 
     /// Until the agent has every event.
     pub(crate) fn flush(&self) -> io::Result<()> {
-        let is_whole = self.wait_until(|backlog| backlog.is_empty() || backlog.is_closed).is_empty();
+        let is_whole = self.wait_until(Backlog::is_empty).backlog.is_empty();
         is_whole.then_some(()).ok_or_else(|| io::Error::other("the agent went away"))
     }
 
-    fn write(&self, mut stdout: File) {
-        loop {
-            let line = self.wait_until(Backlog::has_next).next();
-            // The agent's loss shows in what is read, or is not.
-            let _ = stdout.write_all(&line);
-        }
+    /// Or until the link is closed.
+    fn wait_until(&self, holds: impl Fn(&Backlog) -> bool) -> MutexGuard<'_, State> {
+        let must_wait = |state: &mut State| !holds(&state.backlog) && !state.backlog.is_closed;
+        self.0.has_shrunk.wait_while(self.state(), must_wait).unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn read(&self, survival: Option<&Survival>, notices: &SyncSender<Notice>) {
-        loop {
-            let command = match (read_command(), survival) {
-                (Ok(Some(command)), _) => command,
-                // Half a line of an agent that was killed.
-                (Err(error), _) if error.kind() == io::ErrorKind::InvalidData => continue,
-                (_, None) => return self.close(notices),
-                (_, Some(_)) => {
-                    thread::sleep(PAUSE);
-                    continue;
-                }
-            };
-            self.change(|backlog| backlog.hear(&command, survival));
-            let notice = match command {
-                Command::Abort { outcome, urgency } => Notice::Abort(Abort { outcome, urgency }),
-                Command::Proceed => Notice::Proceed,
-                Command::Answer { id, result } => Notice::Answer(id, result),
-                Command::Execute(_) | Command::Taken { .. } | Command::Resume { .. } => continue,
-            };
-            // Once the job has ended nobody receives, and the link is still needed.
-            let _ = notices.send(notice);
-        }
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.0.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
+}
 
-    fn watch(&self, patience: Duration, root: &Path, notices: &SyncSender<Notice>) {
-        let mut has_stopped = false;
-        loop {
-            thread::sleep(HEARTBEAT);
-            let silence = self.change(|backlog| {
-                backlog.silence += HEARTBEAT;
-                backlog.silence
-            });
-            // Whoever has deleted the agent's folder does not mean to start it again.
-            let is_disowned = || !fs::metadata(root).is_ok_and(|root| root.nlink() > 0);
-            if silence > patience + LINGER || (silence > SHORTEST_PATIENCE && is_disowned()) {
-                return self.close(notices);
-            } else if silence > patience && !std::mem::replace(&mut has_stopped, true) {
-                let _ = notices.send(abandon("the agent did not return within its lease, so the job was stopped"));
+impl State {
+    /// Tells whether all has been written.
+    fn write(&mut self, stdout: &File) -> bool {
+        self.outlet.lines.extend(std::iter::from_fn(|| self.backlog.next_line()));
+        self.outlet.write(stdout);
+        self.outlet.lines.is_empty()
+    }
+}
+
+impl Keeper {
+    fn run(mut self, mut bell: PipeReader) {
+        let (link, mut beat, mut paused_until) = (self.link.clone(), Instant::now() + HEARTBEAT, None);
+        while !link.state().backlog.is_closed {
+            if self.commands.has_unread() {
+                self.hear();
+            }
+            paused_until.take_if(|until| *until <= Instant::now());
+            let input = paused_until.is_none().then(|| PollFd::new(self.commands.descriptor(), PollFlags::POLLIN));
+            let is_written = link.state().write(&link.0.stdout);
+            let output = (!is_written).then(|| PollFd::new(link.0.stdout.as_fd(), PollFlags::POLLOUT));
+            let descriptors = [PollFd::new(bell.as_fd(), PollFlags::POLLIN)].into_iter().chain(input).chain(output);
+            let ready = readiness::wait(descriptors, paused_until.or(Some(beat)));
+            if ready[0] {
+                let _ = bell.read(&mut [0; 64]);
+            }
+            if paused_until.is_none() && ready[1] && !self.hear() {
+                paused_until = Some(Instant::now() + PAUSE);
+            }
+            if beat <= Instant::now() {
+                beat = Instant::now() + HEARTBEAT;
+                self.count_silence();
             }
         }
     }
 
-    fn close(&self, notices: &SyncSender<Notice>) {
-        self.change(|backlog| backlog.is_closed = true);
-        let _ = notices.send(abandon("the agent went away"));
+    /// Tells whether an agent is at the other end.
+    fn hear(&mut self) -> bool {
+        let Some(commands) = self.commands.read() else {
+            if self.survival.is_none() {
+                self.close();
+            }
+            return false;
+        };
+        for command in commands {
+            let mut state = self.link.state();
+            state.backlog.hear(&command, self.survival.as_ref());
+            if matches!(command, Command::Resume { .. }) {
+                state.outlet = Outlet::default();
+            }
+            drop(state);
+            self.link.0.has_shrunk.notify_all();
+            // Once the job has ended nobody receives, and the link is still needed.
+            self.notices.send(match command {
+                Command::Abort { outcome, urgency } => Notice::Abort(Abort { outcome, urgency }),
+                Command::Proceed => Notice::Proceed,
+                Command::Answer { id, result } => Notice::Answer(id, result),
+                Command::Execute(_) | Command::Taken { .. } | Command::Resume { .. } => continue,
+            });
+        }
+        true
     }
 
-    fn change<T>(&self, change: impl FnOnce(&mut Backlog) -> T) -> T {
-        let result = change(&mut self.wait_until(|_| true));
-        self.0.1.notify_all();
-        result
-    }
-
-    fn wait_until(&self, holds: impl Fn(&Backlog) -> bool) -> MutexGuard<'_, Backlog> {
-        let (backlog, changed) = &*self.0;
-        let backlog = backlog.lock().unwrap_or_else(PoisonError::into_inner);
-        changed.wait_while(backlog, |backlog| !holds(backlog)).unwrap_or_else(PoisonError::into_inner)
-    }
-}
-
-/// `None` when the agent has closed the link.
-pub(crate) fn read_command() -> io::Result<Option<Command>> {
-    let mut line = String::new();
-    while line.trim().is_empty() {
-        if io::stdin().read_line(&mut line)? == 0 {
-            return Ok(None);
+    fn count_silence(&mut self) {
+        let Some(Survival { lease_ms, .. }) = self.survival else { return };
+        let patience = Duration::from_millis(lease_ms).max(SHORTEST_PATIENCE);
+        let silence = {
+            let backlog = &mut self.link.state().backlog;
+            backlog.silence += HEARTBEAT;
+            backlog.silence
+        };
+        // Whoever has deleted the agent's folder does not mean to start it again.
+        let is_disowned = || !fs::metadata(&self.root).is_ok_and(|root| root.nlink() > 0);
+        if silence > patience + LINGER || (silence > SHORTEST_PATIENCE && is_disowned()) {
+            self.close();
+        } else if silence > patience && !std::mem::replace(&mut self.has_stopped_job, true) {
+            self.notices.send(abandon("the agent did not return within its lease, so the job was stopped"));
         }
     }
-    serde_json::from_str(&line).map_err(|error| io::Error::new(io::ErrorKind::InvalidData, error))
+
+    fn close(&self) {
+        self.link.state().backlog.is_closed = true;
+        self.link.0.has_shrunk.notify_all();
+        self.notices.send(abandon("the agent went away"));
+    }
 }
 
 fn abandon(why: &str) -> Notice {

@@ -1,4 +1,4 @@
-//! The one thread that writes to the agent, so that output and statuses keep their order.
+//! The thread that passes the steps' output on, and what a job reports beside it.
 //!
 //! When the agent takes nothing, this thread blocks, the pipes fill, and the steps' writes block.
 
@@ -14,10 +14,7 @@ mod utf8;
 use std::{
     io::{self, PipeReader, PipeWriter, Write},
     ops::Deref,
-    sync::{
-        Arc,
-        mpsc::{Sender, SyncSender, channel},
-    },
+    sync::mpsc::{Sender, channel},
     thread::{self, JoinHandle},
 };
 
@@ -33,22 +30,23 @@ use self::{
     mask::SharedMasks,
     pump::{Order, Pump},
 };
-use crate::{inbox::Notice, link::Link};
+use crate::{inbox::Notices, link::Link};
 
 const MAX_ERROR_BYTES: usize = 10_000;
 
 pub(crate) struct Output {
     reporter: Reporter,
+    /// Bounded by the job's rows, since each process waits for its orders to be carried out.
+    orders: Sender<Order>,
+    /// The pump sleeps in `poll`, which a channel cannot wake.
+    doorbell: PipeWriter,
     pump: JoinHandle<io::Result<()>>,
 }
 
 /// The part of it that other threads can have.
 #[derive(Clone)]
 pub(crate) struct Reporter {
-    /// Bounded by the job's rows, since each process waits for its orders to be carried out.
-    orders: Sender<Order>,
-    /// The pump sleeps in `poll`, which a channel cannot wake.
-    doorbell: Arc<PipeWriter>,
+    agent: Link,
     masks: SharedMasks,
 }
 
@@ -61,15 +59,15 @@ impl Deref for Output {
 }
 
 impl Output {
-    pub(crate) fn start(execution: &Execution, link: Link, notices: SyncSender<Notice>) -> io::Result<Self> {
+    pub(crate) fn start(execution: &Execution, link: Link, notices: Notices) -> io::Result<Self> {
         let masks = SharedMasks::default();
         if !execution.secrets.values().all(|secret| masks.lock().add(secret.expose())) {
             return Err(io::Error::other("the job's secrets are too large to mask"));
         }
         let ((orders, order_receiver), (bell, doorbell)) = (channel(), io::pipe()?);
-        let pump = Pump::new(execution, masks.clone(), link, notices);
+        let pump = Pump::new(execution, masks.clone(), link.clone(), notices);
         let pump = thread::Builder::new().spawn(move || pump.run(&order_receiver, bell))?;
-        Ok(Self { reporter: Reporter { orders, doorbell: doorbell.into(), masks }, pump })
+        Ok(Self { reporter: Reporter { agent: link, masks }, orders, doorbell, pump })
     }
 
     pub(crate) fn reporter(&self) -> Reporter {
@@ -98,7 +96,7 @@ impl Output {
         Ok(())
     }
 
-    /// Passes on what the last process wrote, and answers with [`Notice::Drained`].
+    /// Passes on what the last process wrote, and answers with `Notice::Drained`.
     pub(crate) fn drain(&self) {
         self.order(Order::Drain);
     }
@@ -114,6 +112,13 @@ impl Output {
         };
         self.order(Order::Finish(outcome));
         self.pump.join().unwrap_or_else(|_| Err(io::Error::other("the output thread panicked")))
+    }
+
+    fn order(&self, order: Order) {
+        // The pump runs until `finish`, which reports its error.
+        if self.orders.send(order).is_ok() {
+            let _ = (&self.doorbell).write_all(&[0]);
+        }
     }
 }
 
@@ -135,21 +140,15 @@ impl Reporter {
         }
     }
 
+    /// It follows the output of all that has been drained.
     pub(crate) fn report(&self, mut event: Event) {
         if let Event::Step(step) = &mut event {
             step.error = self.fit(step.error.take());
         }
-        self.order(Order::Report(event));
+        self.agent.send(&event);
     }
 
     fn fit(&self, error: Option<String>) -> Option<String> {
         error.map(|error| clip(&self.mask(&error), MAX_ERROR_BYTES))
-    }
-
-    fn order(&self, order: Order) {
-        // The pump runs until `finish`, which reports its error.
-        if self.orders.send(order).is_ok() {
-            let _ = (&*self.doorbell).write_all(&[0]);
-        }
     }
 }

@@ -4,13 +4,13 @@ use std::{
     collections::HashMap,
     io::{self, PipeReader, Read},
     os::fd::{AsFd, BorrowedFd},
-    sync::mpsc::{Receiver, SyncSender},
+    sync::mpsc::Receiver,
     time::{Duration, Instant, SystemTime},
 };
 
 use nix::{
     fcntl::{FcntlArg, fcntl},
-    poll::{PollFd, PollFlags, PollTimeout, poll},
+    poll::{PollFd, PollFlags},
 };
 use towline_protocol::{
     journal::{JobReport, MAX_CHUNK_BYTES},
@@ -24,7 +24,11 @@ use super::{
     mask::{MaskedStream, SharedMasks},
     utf8::Utf8Stream,
 };
-use crate::{inbox::Notice, link::Link};
+use crate::{
+    inbox::{Notice, Notices},
+    link::Link,
+    readiness,
+};
 
 /// How long a step waits for helpers such as `tee` after its shell has exited. What they write later is
 /// still kept under that step.
@@ -33,7 +37,6 @@ const DRAIN: Duration = Duration::from_millis(200);
 const LAST_READS: usize = 16;
 
 pub(super) enum Order {
-    Report(Event),
     Capture(i32, PipeReader),
     CaptureNode(i32, Option<PipeReader>),
     Drain,
@@ -46,7 +49,7 @@ pub(super) struct Pump {
     buffer: Vec<u8>,
     logs: Logs,
     shows_debug: bool,
-    notices: SyncSender<Notice>,
+    notices: Notices,
 }
 
 /// One process's pipe.
@@ -72,7 +75,7 @@ struct Logs {
 }
 
 impl Pump {
-    pub(super) fn new(execution: &Execution, masks: SharedMasks, agent: Link, notices: SyncSender<Notice>) -> Self {
+    pub(super) fn new(execution: &Execution, masks: SharedMasks, agent: Link, notices: Notices) -> Self {
         let logs = Logs { rows: HashMap::new(), max_bytes: execution.max_log_size_bytes, masks, agent };
         let (buffer, shows_debug) = (vec![0; MAX_CHUNK_BYTES], execution.wants_debug());
         Self { captures: Vec::new(), buffer, logs, shows_debug, notices }
@@ -85,7 +88,6 @@ impl Pump {
             }
             bell.read_exact(&mut [0])?;
             match orders.recv().map_err(io::Error::other)? {
-                Order::Report(event) => self.logs.agent.send(&event),
                 Order::Capture(step_index, pipe) => self.capture(step_index, Some(pipe), false),
                 Order::CaptureNode(step_index, pipe) => self.capture_node(step_index, pipe),
                 Order::Drain => self.drain(),
@@ -133,7 +135,7 @@ impl Pump {
             self.logs.flush(capture.step_index);
             capture.scanner.take_requests()
         });
-        let _ = self.notices.send(Notice::Drained(requests.unwrap_or_default()));
+        self.notices.send(Notice::Drained(requests.unwrap_or_default()));
     }
 
     fn finish(mut self, outcome: JobReport) -> io::Result<()> {
@@ -154,7 +156,8 @@ impl Pump {
         self.captures.retain(|capture| capture.is_current || capture.pipe.is_some());
         let deadline = self.logs.rows.values().filter_map(|(_, batch)| batch.due_at()).chain(deadline).min();
         let pipes = self.captures.iter().filter_map(|capture| capture.pipe.as_ref()).map(AsFd::as_fd);
-        let mut ready = wait_for_input(pipes.chain(bell), deadline).into_iter();
+        let mut ready =
+            readiness::wait(pipes.chain(bell).map(|it| PollFd::new(it, PollFlags::POLLIN)), deadline).into_iter();
         for capture in self.captures.iter_mut().filter(|capture| capture.pipe.is_some()) {
             if ready.next() == Some(true) {
                 capture.read(&mut self.buffer, &mut self.logs);
@@ -215,17 +218,4 @@ impl Logs {
 
 fn output(step_index: i32, text: String) -> Event {
     Event::Output { step_index, text, timestamp: SystemTime::now().into() }
-}
-
-/// For each descriptor, whether a read would return at once.
-fn wait_for_input<'a>(descriptors: impl Iterator<Item = BorrowedFd<'a>>, deadline: Option<Instant>) -> Vec<bool> {
-    let mut polled: Vec<_> = descriptors.map(|descriptor| PollFd::new(descriptor, PollFlags::POLLIN)).collect();
-    let timeout = deadline.map_or(PollTimeout::NONE, |deadline| {
-        // Rounded up: waking early would spin.
-        let millis = deadline.saturating_duration_since(Instant::now()).as_micros().div_ceil(1_000);
-        PollTimeout::try_from(millis).unwrap_or(PollTimeout::MAX)
-    });
-    // A signal, such as the SIGCHLD of the very step that is being drained, must not pass for an empty pipe.
-    while poll(&mut polled, timeout) == Err(nix::errno::Errno::EINTR) {}
-    polled.iter().map(|descriptor| descriptor.any().unwrap_or(true)).collect()
 }
