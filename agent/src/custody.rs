@@ -7,11 +7,12 @@ use std::{
     io::{self, Write},
     os::unix::fs::OpenOptionsExt,
     path::{Path, PathBuf},
+    sync::LazyLock,
     time::SystemTime,
 };
 
 use anyhow::Context;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use towline_archive::cipher;
 use towline_protocol::{AttemptId, Secret, journal::JobReport, session::Dispatch};
 
@@ -20,9 +21,11 @@ use crate::sandbox::Whereabouts;
 /// Names the format, and that of the link to the runner.
 const SUFFIX: &str = ".v1.jsonl";
 
+static BOOT_ID: LazyLock<Option<String>> = LazyLock::new(|| fs::read_to_string("/proc/sys/kernel/random/boot_id").ok());
+
 pub(crate) struct Custody(PathBuf);
 
-/// The file's first line.
+/// A line of the file.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Record {
     pub(crate) sandbox: Whereabouts,
@@ -31,7 +34,7 @@ pub(crate) struct Record {
     sealed_dispatch: String,
 }
 
-/// Its second, which bridges the time from the runner's end to the journal's.
+/// Its last, which bridges the time from the runner's end to the journal's.
 #[derive(Serialize, Deserialize)]
 struct Ending {
     /// How long the journal was.
@@ -56,19 +59,18 @@ impl Custody {
     /// Until `begin`, the file has only the id of this boot. After a power cut it may have that again, though steps
     /// have run.
     pub(crate) fn note_unstarted(&self) -> io::Result<()> {
-        self.append(&boot_id().unwrap_or_default())
+        self.append(&*BOOT_ID)
     }
 
     pub(crate) fn is_unstarted(&self) -> bool {
         let noted = fs::read(&self.0).ok().and_then(|text| serde_json::from_slice::<String>(&text).ok());
-        noted.is_some_and(|noted| boot_id().is_ok_and(|boot| boot == noted))
+        noted.is_some() && noted == *BOOT_ID
     }
 
     /// Before the runner gets its job. Returns the key.
     pub(crate) fn begin(&self, dispatch: &Dispatch, sandbox: Whereabouts, began: SystemTime) -> anyhow::Result<Secret> {
         let mut text = Vec::new();
         let key = cipher::encrypt(&serde_json::to_vec(dispatch)?[..], &mut text)?;
-        fs::remove_file(&self.0)?;
         self.append(&Record { sandbox, began, sealed_dispatch: hex::encode(text) })?;
         Ok(key)
     }
@@ -78,18 +80,21 @@ impl Custody {
     }
 
     pub(crate) fn record(&self) -> Option<Record> {
-        serde_json::from_str(fs::read_to_string(&self.0).ok()?.lines().next()?).ok()
+        self.find()
     }
 
     /// Only beside a whole journal: a power cut may have kept the one and not the other.
     pub(crate) fn outcome(&self, entries: u64) -> Option<JobReport> {
-        let ending: Ending = serde_json::from_str(fs::read_to_string(&self.0).ok()?.lines().nth(1)?).ok()?;
-        (ending.entries == entries).then_some(ending.outcome)
+        self.find().filter(|ending: &Ending| ending.entries == entries).map(|ending| ending.outcome)
     }
 
     pub(crate) fn release(&self) {
         // The next start tries again.
         let _ = fs::remove_file(&self.0);
+    }
+
+    fn find<T: DeserializeOwned>(&self) -> Option<T> {
+        fs::read_to_string(&self.0).ok()?.lines().find_map(|line| serde_json::from_str(line).ok())
     }
 
     /// Not synced: it has to outlast the process, and a power cut ends the job anyway.
@@ -107,10 +112,6 @@ impl Record {
             .context("its runner has another key")?;
         Ok(serde_json::from_slice(&json)?)
     }
-}
-
-fn boot_id() -> io::Result<String> {
-    fs::read_to_string("/proc/sys/kernel/random/boot_id")
 }
 
 #[cfg(test)]

@@ -104,7 +104,8 @@ async fn converse(
         never = conversation.command(execution) => match never {},
     };
     // The runner exits when it hears that its result is taken.
-    if let Err(error) = job.custody().note_ending(&outcome, job.journal.attempt().progress().written.seq) {
+    let entries = job.journal.attempt().progress().written.seq;
+    if let Some(Err(error)) = job.custody().map(|custody| custody.note_ending(&outcome, entries)) {
         tracing::warn!("cannot note how a job has ended, so a restart now would report it as lost: {error}");
     }
     let _ = timeout(PATIENCE, conversation.acknowledge()).await;

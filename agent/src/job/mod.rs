@@ -118,7 +118,8 @@ impl Job<'_> {
             outcome = self.interruption(Some(setup_limit)) => return Err(outcome),
         };
 
-        self.custody().note_unstarted().context(NO_CUSTODY).map_err(setup_failed)?;
+        let custody = self.custody();
+        custody.iter().try_for_each(Custody::note_unstarted).context(NO_CUSTODY).map_err(setup_failed)?;
         let running = self.journal.append(Report::Job(JobReport::RUNNING)).await;
         let link = tokio::select! {
             link = sandbox.execute() => link.map_err(setup_failed)?,
@@ -132,23 +133,20 @@ impl Job<'_> {
             return Err(self.stopped(stop));
         }
         self.began += asked.elapsed();
-        let survival = self.take_into_custody(sandbox).context(NO_CUSTODY);
+        let survival = custody.map(|custody| self.take_into(&custody, sandbox)).transpose().context(NO_CUSTODY);
         let execution = self.execution(sandbox, survival.map_err(setup_failed)?);
         Ok(conversation::hold(&self, sandbox, link, Some(execution)).await)
     }
 
-    fn custody(&self) -> Custody {
-        Custody::of(&self.shared.data.custody(), self.dispatch.attempt.attempt_id)
+    /// `None` where no later process will take the job over.
+    fn custody(&self) -> Option<Custody> {
+        let Shared { sandboxes, data, .. } = self.shared;
+        (!sandboxes.end_with_agent).then(|| Custody::of(&data.custody(), self.dispatch.attempt.attempt_id))
     }
 
-    fn take_into_custody(&self, sandbox: &dyn Sandbox) -> anyhow::Result<Option<Survival>> {
-        if self.shared.sandboxes.end_with_agent {
-            self.custody().release();
-            return Ok(None);
-        }
-        let key =
-            self.custody().begin(self.dispatch, sandbox.whereabouts(), SystemTime::now() - self.began.elapsed())?;
-        Ok(Some(Survival { lease_ms: self.dispatch.lease_ms.unwrap_or(DEFAULT_LEASE_MS), key }))
+    fn take_into(&self, custody: &Custody, sandbox: &dyn Sandbox) -> anyhow::Result<Survival> {
+        let key = custody.begin(self.dispatch, sandbox.whereabouts(), SystemTime::now() - self.began.elapsed())?;
+        Ok(Survival { lease_ms: self.dispatch.lease_ms.unwrap_or(DEFAULT_LEASE_MS), key })
     }
 
     /// Until entry `seq` is committed. `None` is leave to go on.

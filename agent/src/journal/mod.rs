@@ -109,7 +109,12 @@ impl Journal {
             // What a stopped job still has to say is bounded by its grace period and the cap on its log.
             progress.stop.is_some() || progress.written.offset - progress.acknowledged.offset < limit
         };
-        let bytes = if let Report::Log(chunk) = &report { chunk.text.len() } else { 0 };
+        let bytes = match &report {
+            Report::Log(chunk) => chunk.text.len(),
+            Report::Message { message } => message.text.len(),
+            Report::Step(step) => step.summary.as_ref().map_or(0, String::len),
+            _ => 0,
+        };
         let report = Arc::new(report);
         let mut failing_since = None;
         loop {
