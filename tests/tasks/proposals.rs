@@ -42,6 +42,17 @@ async fn nothing_is_pushed_without_success_changes_and_auto_pr() {
 }
 
 #[tokio::test]
+async fn a_secret_is_found_also_around_one_that_the_repository_has() {
+    let (fleet, _agent, _forge, project) = Fleet::for_tasks().await;
+    project.push("echo db.example.internal >host");
+    fleet.say("secret set ANTHROPIC_API_KEY user:password@db.example.internal/app").await;
+    fleet.say("secret set CLAUDE_CODE_OAUTH_TOKEN db.example.internal").await;
+    let leaky = fleet.task(on_app("echo $ANTHROPIC_API_KEY $CLAUDE_CODE_OAUTH_TOKEN >key; finish a")).await;
+    assert_contains(fault_of(&leaky), "contain the secret ANTHROPIC_API_KEY");
+    assert_contains(&fleet.patch_of(&leaky).await, "+*** db.example.internal\n");
+}
+
+#[tokio::test]
 async fn the_push_runs_nothing_of_the_workspace_and_its_token_never_gets_there() {
     let (fleet, _agent, _forge, project) = Fleet::for_tasks().await;
     let script = r#"(env; cat .git/config) >$OUT/seen

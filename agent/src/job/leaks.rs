@@ -1,16 +1,17 @@
 //! Keeps a job's secrets out of what it hands in.
 
 use std::{
-    collections::{BTreeMap, BTreeSet},
+    cmp::Reverse,
+    collections::BTreeMap,
     fs::{self, File},
-    io::{BufWriter, Write},
-    path::Path,
+    io::{self, BufWriter},
+    path::{Path, PathBuf},
 };
 
 use aho_corasick::AhoCorasick;
 use tokio::task::spawn_blocking;
 use towline_protocol::Secret;
-use walkdir::WalkDir;
+use walkdir::{DirEntry, WalkDir};
 
 use crate::checkout::Draft;
 
@@ -24,43 +25,47 @@ pub(super) async fn mask<'a>(
     draft: &Draft,
 ) -> anyhow::Result<Option<&'a str>> {
     let lines = secrets.iter().flat_map(|(name, secret)| secret.expose().lines().map(move |line| (name, line.trim())));
-    let lines: Vec<_> = lines.filter(|(_, line)| line.len() >= MIN_SECRET_BYTES).collect();
+    let mut lines: Vec<_> = lines.filter(|(_, line)| line.len() >= MIN_SECRET_BYTES).collect();
     if lines.is_empty() {
         return Ok(None);
     }
     let (all, folder) = (AhoCorasick::new(lines.iter().map(|(_, line)| line))?, files.to_owned());
-    let search = move || {
-        let (mut found, mut holders) = (BTreeSet::new(), BTreeSet::new());
-        for entry in WalkDir::new(folder) {
-            let entry = entry?;
-            for hit in entry
-                .file_type()
-                .is_file()
-                .then(|| File::open(entry.path()))
-                .transpose()?
-                .into_iter()
-                .flat_map(|file| all.stream_find_iter(file))
-            {
-                found.insert(hit?.pattern().as_usize());
-                holders.insert(entry.path().to_owned());
-            }
-        }
-        anyhow::Ok((found, holders))
-    };
-    let ((found, holders), mut leaks) = (spawn_blocking(search).await??, Vec::new());
-    for (name, line) in found.into_iter().map(|index| lines[index]) {
-        leaks.extend((!draft.had(line).await?).then_some((name, line)));
+    let suspects = spawn_blocking(move || holders(&all, files_in(&folder)?)).await??;
+    if suspects.is_empty() {
+        return Ok(None);
     }
-    let Some(&(name, _)) = leaks.first() else { return Ok(None) };
-    let (new, scratch) = (AhoCorasick::new(leaks.iter().map(|(_, line)| line))?, files.with_extension("masked"));
-    let replace = move || {
-        for file in holders {
-            let mut masked = BufWriter::new(File::create(&scratch)?);
-            new.try_stream_replace_all_with(File::open(&file)?, &mut masked, |_, _, out| out.write_all(b"***"))?;
-            masked.into_inner()?.set_permissions(file.metadata()?.permissions())?;
-            fs::rename(&scratch, file)?;
+    // One by one and the longest first, since a search for all finds only the inner of two that overlap.
+    lines.sort_by_key(|(_, line)| Reverse(line.len()));
+    let mut leaked = None;
+    for (name, line) in lines {
+        let (own, suspects) = (AhoCorasick::new([line])?, suspects.clone());
+        let (found, own) = spawn_blocking(move || (holders(&own, suspects), own)).await?;
+        let (found, scratch) = (found?, files.with_extension("masked"));
+        if !found.is_empty() && !draft.had(line).await? {
+            spawn_blocking(move || found.iter().try_for_each(|file| replace(&own, file, &scratch))).await??;
+            leaked = leaked.or(Some(name.as_str()));
         }
-        anyhow::Ok(())
-    };
-    spawn_blocking(replace).await?.map(|()| Some(name.as_str()))
+    }
+    Ok(leaked)
+}
+
+fn files_in(folder: &Path) -> io::Result<Vec<PathBuf>> {
+    let entries = WalkDir::new(folder).into_iter().collect::<Result<Vec<_>, _>>()?;
+    Ok(entries.into_iter().filter(|entry| entry.file_type().is_file()).map(DirEntry::into_path).collect())
+}
+
+fn holders(secrets: &AhoCorasick, files: Vec<PathBuf>) -> io::Result<Vec<PathBuf>> {
+    let mut holders = Vec::new();
+    for file in files {
+        let first = secrets.stream_find_iter(File::open(&file)?).next().transpose()?;
+        holders.extend(first.map(|_| file));
+    }
+    Ok(holders)
+}
+
+fn replace(secret: &AhoCorasick, file: &Path, scratch: &Path) -> io::Result<()> {
+    let mut masked = BufWriter::new(File::create(scratch)?);
+    secret.try_stream_replace_all(File::open(file)?, &mut masked, &["***"])?;
+    masked.into_inner()?.set_permissions(file.metadata()?.permissions())?;
+    fs::rename(scratch, file)
 }
