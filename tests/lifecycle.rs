@@ -154,6 +154,16 @@ async fn hooks_follow_how_the_job_went_and_cleanup_is_last() {
 }
 
 #[tokio::test]
+async fn a_hook_around_a_step_has_the_results_that_a_step_would() {
+    let (fleet, _agent) = Fleet::start().await;
+    let hooks = json!({"before-step": [
+        {"id": "off", "if": "false", "run": "true"}, {"id": "weak", "continue-on-error": true, "run": "false"},
+    ]});
+    let show = "echo ${{ steps.off.outcome }} ${{ steps.weak.outcome }} ${{ steps.weak.conclusion }}";
+    assert_eq!(fleet.run(&job_with(json!({"hooks": hooks}), &[show])).await.1, "skipped failure success\n");
+}
+
+#[tokio::test]
 async fn a_cancel_runs_what_asks_for_it_and_a_forced_one_nothing() {
     let (fleet, _agent) = Fleet::start().await;
     let mut workflow = with_hooks(

@@ -32,6 +32,8 @@ pub const MAX_LINE_BYTES: usize = crate::session::MAX_AGENT_FRAME_BYTES - 4 * 10
 pub const HEARTBEAT: Duration = Duration::from_millis(500);
 /// A job's writes block while the runner keeps this much that the agent has not taken.
 pub const WINDOW_BYTES: usize = 2 << 20;
+/// The most that a process may take once its job has been stopped, as on GitHub.
+pub const LIMIT_AFTER_ABORT: Duration = Duration::from_secs(5 * 60);
 
 /// Stands for a line's end in output. It is no part of any UTF-8.
 const LINE_END: u8 = 0xff;

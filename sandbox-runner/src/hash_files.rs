@@ -22,7 +22,13 @@ pub fn hash_files(workspace: &Path, arguments: &[&str]) -> Result<String, String
     let mut hash = None;
     for entry in bases
         .into_iter()
-        .flat_map(|(_, base)| WalkDir::new(base).follow_links(follows_links).sort_by_file_name())
+        .flat_map(|(_, base)| {
+            WalkDir::new(base)
+                .follow_links(follows_links)
+                .sort_by_file_name()
+                .into_iter()
+                .filter_entry(|entry| patterns.may_reach(entry.path()))
+        })
         .flatten()
     {
         if patterns.choose(entry.path()) && entry.path().is_file() {

@@ -9,7 +9,7 @@ use std::{
 use nix::sys::signal::Signal;
 use towline_protocol::{
     journal::JobReport,
-    runner::{Answer, Urgency},
+    runner::{Answer, LIMIT_AFTER_ABORT, Urgency},
 };
 
 use crate::{
@@ -21,8 +21,6 @@ use crate::{
 
 /// For what a job has left running at its end.
 const LEFTOVER_GRACE: Duration = Duration::from_secs(2);
-/// The most that a process may take once its job has been stopped, as on GitHub.
-pub(crate) const LIMIT_AFTER_ABORT: Duration = Duration::from_secs(5 * 60);
 /// How often a tree that is being stopped is looked at. SIGKILL is repeated, in case a process forked just before it.
 const INTERVAL: Duration = Duration::from_millis(50);
 /// A process that belongs to another user, or hangs in the kernel, cannot hold the job for longer.

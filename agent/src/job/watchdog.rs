@@ -6,7 +6,7 @@ use tokio::time::Instant;
 use towline_protocol::{
     ExitReason,
     journal::JobReport,
-    runner::{Event, Urgency},
+    runner::{Event, LIMIT_AFTER_ABORT, Urgency},
 };
 
 /// For the runner's own work between processes, such as unpacking the workspace or hashing files.
@@ -50,7 +50,6 @@ impl Watchdog {
 
     /// With how the job then ends. `None` where only the job's own limit applies, which makes an abort.
     pub(super) fn deadline(&self, abort: Option<&Abort>) -> Option<(Instant, JobReport)> {
-        const LONGEST_AFTER_ABORT: Duration = Duration::from_secs(5 * 60);
         let Some(Abort { outcome, urgency, at }) = abort else {
             let frozen =
                 JobReport::failed(ExitReason::Timeout, "a step ran out of time, and its runner did not answer");
@@ -58,7 +57,7 @@ impl Watchdog {
         };
         let deadline = match urgency {
             Urgency::Force => *at,
-            Urgency::Orderly if self.outlasts_cancel => self.since.max(*at) + LONGEST_AFTER_ABORT + self.grace,
+            Urgency::Orderly if self.outlasts_cancel => self.since.max(*at) + LIMIT_AFTER_ABORT + self.grace,
             _ => self.since.max(*at) + self.grace,
         };
         Some((deadline, outcome.clone()))

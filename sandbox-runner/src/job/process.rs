@@ -6,7 +6,7 @@ use nix::sys::signal::Signal;
 use towline_protocol::{
     ExitReason, Level, clip, human_duration,
     journal::{Annotation, JobReport},
-    runner::Event,
+    runner::{Event, LIMIT_AFTER_ABORT},
     spec::{Env, StepSpec},
 };
 use towline_workflow::{Scope, Script};
@@ -17,7 +17,7 @@ use crate::{
     node::Reply,
     output::{Request, Requests},
     shell::Shell,
-    supervisor::{End, LIMIT_AFTER_ABORT},
+    supervisor::End,
 };
 
 const MINUTE: Duration = Duration::from_secs(60);

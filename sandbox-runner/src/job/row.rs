@@ -26,6 +26,12 @@ enum OnFailure {
     Tolerate,
 }
 
+impl OnFailure {
+    fn tolerates(self, run: &Run) -> bool {
+        self == Self::Tolerate && run.outcome.status == Status::Failed && !run.was_aborted
+    }
+}
+
 impl Job<'_> {
     pub(super) fn run_row(&mut self, index: u32, row: Row<'_>) {
         let (began, standing) = (Instant::now(), self.standing());
@@ -56,7 +62,7 @@ impl Job<'_> {
         };
 
         let status = run.outcome.status;
-        let is_tolerated = status == Status::Failed && on_failure == OnFailure::Tolerate && !run.was_aborted;
+        let is_tolerated = on_failure.tolerates(&run);
         if row.kind == StepKind::Step && (row.spec.function.is_some() || row.spec.build.is_some()) {
             self.returned.extend(notes.outputs.iter().cloned());
         }
@@ -167,17 +173,19 @@ impl Job<'_> {
             }
             let standing = self.standing();
             let scope = self.state.scope_of(hook, standing).unwrap_or_else(|_| self.state.scope(standing));
+            let Some(chosen) = role_of(StepKind::Cleanup, hook, &scope).transpose() else {
+                self.state.record(hook, Status::Skipped, Status::Skipped, Vec::new());
+                continue;
+            };
             let step_outputs = std::mem::take(&mut notes.outputs);
-            let (mut run, on_failure) = match role_of(StepKind::Cleanup, hook, &scope) {
-                Ok(None) => (Run::SUCCESS, OnFailure::Tolerate),
-                Ok(Some((_, on_failure))) => {
-                    let role = if like.outlasts_cancel() { Role::Hook } else { Role::HookBeforeStep };
-                    (self.run_tries(hook, role, index, notes, None), on_failure)
-                }
+            let role = if like.outlasts_cancel() { Role::Hook } else { Role::HookBeforeStep };
+            let (mut run, on_failure) = match chosen {
+                Ok((_, on_failure)) => (self.run_tries(hook, role, index, notes, None), on_failure),
                 Err(error) => (Run::faulty(&error), OnFailure::Halt),
             };
-            let status = run.outcome.status;
-            self.state.record(hook, status, status, std::mem::replace(&mut notes.outputs, step_outputs));
+            let (status, outputs) = (run.outcome.status, std::mem::replace(&mut notes.outputs, step_outputs));
+            let conclusion = if on_failure.tolerates(&run) { Status::Success } else { status };
+            self.state.record(hook, status, conclusion, outputs);
             if run.was_aborted || (status != Status::Success && on_failure != OnFailure::Tolerate) {
                 run.outcome.error = run
                     .outcome

@@ -33,6 +33,9 @@ impl Turn<'_, '_> {
             return Err("`if-no-files-found` is warn, error or ignore".to_owned().into());
         }
         let level = inputs.parsed("compression-level", "from 0 to 9")?.unwrap_or(FAST);
+        if level > 9 {
+            return Err("`compression-level` is from 0 to 9".to_owned().into());
+        }
         let retention_days = inputs.parsed("retention-days", "a whole number")?.filter(|&days| days > 0);
         let (overwrite, with_hidden) = (inputs.flag("overwrite")?, inputs.flag("include-hidden-files")?);
 

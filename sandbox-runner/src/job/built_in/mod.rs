@@ -17,7 +17,7 @@ use towline_protocol::{
     Action, ExitReason, Level, human_duration,
     journal::{Annotation, JobReport},
     one_line,
-    runner::{Answer, Errand, Event},
+    runner::{Answer, Errand, Event, LIMIT_AFTER_ABORT},
     spec::StepSpec,
     typescript::BuildStep,
 };
@@ -153,7 +153,7 @@ impl Turn<'_, '_> {
         let (outcome, was_aborted) = match end {
             End::Aborted(outcome) => (outcome, true),
             _ => {
-                let error = format!("timed out after {}", human_duration(self.limit.unwrap_or_default()));
+                let error = format!("timed out after {}", human_duration(self.limit.unwrap_or(LIMIT_AFTER_ABORT)));
                 (JobReport::failed(ExitReason::Timeout, error), false)
             }
         };
