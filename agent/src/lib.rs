@@ -2,6 +2,7 @@
 
 mod archives;
 mod attempt;
+mod background;
 mod checkout;
 mod custody;
 mod data;
@@ -14,7 +15,6 @@ mod sandbox;
 mod session;
 #[cfg(feature = "simulation")]
 pub mod simulation;
-mod tasks;
 
 use std::{
     net::SocketAddr,

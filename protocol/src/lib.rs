@@ -27,5 +27,5 @@ pub use state::{
     AgentStatus, CancelOutcome, DeliverySource, DeliveryStatus, EventKind, ExitReason, Forge, Level, MessageKind, Role,
     SandboxKind, Status, StepKind, Transport, Trigger, UnknownName,
 };
-pub use text::{clip, error_chain, human_size, one_line};
+pub use text::{clip, error_chain, human_size, json_text, one_line, tail};
 pub use time::{Timestamp, human_duration, parse_duration};

@@ -165,15 +165,15 @@ pub struct Execution {
     /// A tar file that the workspace starts from.
     pub seed: Option<PathBuf>,
     pub has_repository: bool,
-    /// Not from a fork or a working tree. The orchestrator would refuse, and this saves the packing.
-    pub saves_caches: bool,
+    /// Not from a fork or a working tree, so it may save caches and push. The orchestrator checks that again.
+    pub is_trusted: bool,
     /// The checkout that the workspace starts from.
     pub checkout: Option<Answer>,
     pub max_log_size_bytes: u64,
     /// From SIGTERM to SIGKILL.
     pub grace_ms: u64,
-    /// The sandbox has a control group to itself, so any out-of-memory kill in it is this job's.
-    pub own_cgroup: bool,
+    /// Any out-of-memory kill in its control group is then this job's, and a coding agent does not run as root.
+    pub in_container: bool,
     /// The repository's address, which has no credential in it.
     pub repo_url: Option<String>,
     /// The agent's own variables that are for a coding agent.

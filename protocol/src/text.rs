@@ -11,6 +11,16 @@ pub fn clip(text: &str, max_bytes: usize) -> String {
     clipped
 }
 
+/// At most the last `max_bytes` of `text`.
+pub fn tail(text: &str, max_bytes: usize) -> &str {
+    &text[text.ceil_char_boundary(text.len().saturating_sub(max_bytes))..]
+}
+
+/// A string as it is, and anything else as JSON.
+pub fn json_text(value: &serde_json::Value) -> String {
+    value.as_str().map_or_else(|| value.to_string(), str::to_owned)
+}
+
 /// `text` as a name: on one line, and within `max_bytes` with its mark.
 pub fn one_line(text: &str, max_bytes: usize) -> String {
     let words = text.split(|character: char| character.is_whitespace() || character.is_control());

@@ -106,7 +106,7 @@ impl Supervisor {
     }
 
     /// Whether the job has been stopped by now.
-    pub(crate) fn abort(&mut self) -> Option<Abort> {
+    pub(crate) fn poll_abort(&mut self) -> Option<Abort> {
         while self.take_notice(Some(Instant::now())) {}
         self.abort.clone()
     }

@@ -46,7 +46,7 @@ impl Node {
                 return Self::mapping(entries.iter().map(|(key, value)| (key.as_str(), Self::of(value, line))), line);
             }
             value => {
-                let written = value.as_str().map_or_else(|| value.to_string(), str::to_owned);
+                let written = towline_protocol::json_text(value);
                 Content::Scalar { value: value.clone(), written }
             }
         };

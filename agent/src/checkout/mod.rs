@@ -12,7 +12,7 @@ use std::{
 use anyhow::{Context, anyhow};
 use sha2::{Digest, Sha256};
 use towline_git::{Address, Error, Mirror, Remote, Tip};
-use towline_protocol::source::{CheckoutOptions, Source, Submodules};
+use towline_protocol::source::{CheckoutOptions, GitCredential, Source, Submodules};
 
 pub(crate) use self::changes::Draft;
 use self::tree::Tree;
@@ -44,8 +44,7 @@ impl Mirrors {
         options: &CheckoutOptions,
         folder: &Path,
     ) -> anyhow::Result<Tip> {
-        let address = Address::parse(&source.url).map_err(anyhow::Error::msg)?;
-        let remote = Remote::new(address, source.credential.clone());
+        let remote = remote_of(source, source.credential.clone())?;
         let result = Checkout { mirrors: self, source, options, remote }.make(folder).await;
         result.map_err(|error| match &source.credential_error {
             Some(cause) => anyhow!("{error:#} ({cause})"),
@@ -55,7 +54,7 @@ impl Mirrors {
 
     /// Of changes to the run's commit, in a new repository at `folder`.
     pub(crate) async fn draft(&self, source: &Source, folder: PathBuf) -> anyhow::Result<Draft> {
-        let remote = Remote::new(Address::parse(&source.url).map_err(anyhow::Error::msg)?, source.credential.clone());
+        let remote = remote_of(source, source.credential.clone())?;
         let mirror = self.of(&source.repo, &remote.address);
         mirror.fetch_commit(&remote, &source.sha, &source.git_ref).await?;
         Draft::new(folder, mirror.path(), &source.sha).await
@@ -122,4 +121,8 @@ where
         }
     }
     attempt().await
+}
+
+pub(crate) fn remote_of(source: &Source, credential: Option<GitCredential>) -> anyhow::Result<Remote> {
+    Ok(Remote::new(Address::parse(&source.url).map_err(anyhow::Error::msg)?, credential))
 }

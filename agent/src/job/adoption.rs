@@ -17,10 +17,10 @@ use super::{Job, conclude, conversation, settle};
 use crate::{
     Shared,
     archives::Offered,
+    background,
     custody::{Custody, Record},
     journal::Journal,
     sandbox::{Link, Sandbox},
-    tasks,
 };
 
 /// For a runner that is frozen, or a Docker engine that is away.
@@ -55,10 +55,10 @@ impl Orphan {
         let Self { journal, record, outcome } = self;
         if let Some(record) = record {
             shared.roster.take_slot(journal.attempt().clone());
-            tasks::spawn(go_on(shared.clone(), journal, record));
+            background::spawn(go_on(shared.clone(), journal, record));
         } else {
             shared.roster.adopt(journal.attempt().clone());
-            tasks::spawn(report(shared.clone(), journal, outcome, None));
+            background::spawn(report(shared.clone(), journal, outcome, None));
         }
     }
 }
@@ -81,14 +81,7 @@ async fn go_on(shared: Arc<Shared>, journal: Journal, record: Record) {
     };
     tracing::info!("job #{} {} is taken over", dispatch.run_number, dispatch.job.key);
     let began = Instant::now().checked_sub(record.began.elapsed().unwrap_or_default()).unwrap_or_else(Instant::now);
-    let job = Job {
-        shared: &shared,
-        dispatch: &dispatch,
-        journal: &journal,
-        began,
-        checkout: None,
-        offered: Offered::default(),
-    };
+    let job = Job { shared: &shared, dispatch: &dispatch, journal: &journal, began, offered: Offered::default() };
     let outcome = tokio::select! {
         outcome = conversation::hold(&job, &mut *sandbox, link, None) => Ok(outcome),
         cause = journal.jammed() => Err(cause),

@@ -20,7 +20,7 @@ use towline_protocol::{
 
 use super::{
     Job, adoption,
-    errands::Task,
+    errands::Duty,
     watchdog::{Abort, Watchdog},
 };
 use crate::sandbox::{Layout, Link, RunnerInput, RunnerOutput, Sandbox};
@@ -43,7 +43,7 @@ struct Conversation<'a> {
     input: Mutex<RunnerInput>,
     abort: watch::Sender<Option<Abort>>,
     /// What the runner is waiting for.
-    errand: watch::Sender<Option<(u32, Task)>>,
+    errand: watch::Sender<Option<(u32, Duty)>>,
     /// The number of the last event that the runner need not keep.
     taken: AtomicU64,
     /// It had better hear that now.
@@ -164,11 +164,11 @@ impl Conversation<'_> {
         let mut errands = self.errand.subscribe();
         loop {
             let errand = errands.borrow_and_update().clone();
-            if let Some((id, task)) = errand {
+            if let Some((id, duty)) = errand {
                 // So that an errand which has been answered is never sent again.
                 self.acknowledge().await;
                 tokio::select! {
-                    result = self.job.carry_out(id, task) => self.send(&Command::Answer { id, result }).await,
+                    result = self.job.carry_out(id, duty) => self.send(&Command::Answer { id, result }).await,
                     _ = errands.changed() => continue,
                 }
             }
@@ -217,13 +217,13 @@ impl Conversation<'_> {
         }
         match event {
             Event::Errand { id, errand } => {
-                let task = match errand {
-                    Errand::Checkout(options) => Task::Checkout(options),
-                    Errand::Archive(transfer) => Task::Archive(transfer),
-                    Errand::HandIn(changes) => Task::HandIn(changes),
-                    Errand::Emit(emission) => Task::Emitted(append(Report::Emit(emission)).await),
+                let duty = match errand {
+                    Errand::Checkout(options) => Duty::Checkout(options),
+                    Errand::Archive(transfer) => Duty::Archive(transfer),
+                    Errand::HandIn(changes) => Duty::HandIn(changes),
+                    Errand::Emit(emission) => Duty::Emitted(append(Report::Emit(emission)).await),
                 };
-                self.errand.send_replace(Some((id, task)));
+                self.errand.send_replace(Some((id, duty)));
             }
             Event::Ready { working_directory, env_names } => {
                 let context = JobContext {

@@ -17,7 +17,7 @@ const SLOW: Duration = Duration::from_secs(5);
 
 /// An errand that has been taken on.
 #[derive(Clone)]
-pub(super) enum Task {
+pub(super) enum Duty {
     Checkout(CheckoutOptions),
     /// The journal's entry with this `seq` awaits its response.
     Emitted(u64),
@@ -44,18 +44,18 @@ impl Job<'_> {
     }
 
     /// It is dropped where the runner stops waiting.
-    pub(super) async fn carry_out(&self, id: u32, task: Task) -> Result<Answer, String> {
-        match task {
-            Task::Checkout(options) => self.check_out(id, &options).await.map_err(|error| format!("{error:#}")),
-            Task::Emitted(seq) => {
+    pub(super) async fn carry_out(&self, id: u32, duty: Duty) -> Result<Answer, String> {
+        match duty {
+            Duty::Checkout(options) => self.check_out(id, &options).await.map_err(|error| format!("{error:#}")),
+            Duty::Emitted(seq) => {
                 let delivery = self.journal.attempt().emitted(seq).await?;
                 Ok(Answer { outputs: vec![("delivery-id".to_owned(), delivery.to_string())], ..Answer::default() })
             }
-            Task::HandIn(changes) => {
+            Duty::HandIn(changes) => {
                 let handed_in = self.hand_in(id, changes).await.map_err(|error| format!("{error:#}"))?;
                 Ok(Answer { reply: serde_json::json!(handed_in).into(), ..Answer::default() })
             }
-            Task::Archive(transfer) => self.transfer(id, transfer).await.map_err(|error| format!("{error:#}")),
+            Duty::Archive(transfer) => self.transfer(id, transfer).await.map_err(|error| format!("{error:#}")),
         }
     }
 

@@ -5,7 +5,6 @@ use std::{fs::File, io::Seek, path::Path, time::UNIX_EPOCH};
 use anyhow::{Context, ensure};
 use serde_json::json;
 use towline_archive::{FAST, Packer, Summing};
-use towline_git::{Address, Remote};
 use towline_protocol::{
     archive::{Checksum, NewArchive},
     runner::{Changes, HandedIn, archive_file},
@@ -14,7 +13,11 @@ use towline_protocol::{
 };
 
 use super::{Job, leaks};
-use crate::{archives::Archives, checkout::Draft, sandbox::WorkFolder};
+use crate::{
+    archives::Archives,
+    checkout::{Draft, remote_of},
+    sandbox::WorkFolder,
+};
 
 impl Job<'_> {
     pub(super) async fn hand_in(&self, id: u32, changes: Changes) -> anyhow::Result<HandedIn> {
@@ -72,7 +75,7 @@ impl Job<'_> {
         let commit = draft.commit(&format!("{title}\n\n{body}\n\nTowline-Job: {job}"), seconds).await?;
         // Asked for now: the job's own may only read, or have run out, and a superseded attempt gets none.
         let credential: Option<GitCredential> = archives.post("push-credential", &json!({})).await?;
-        let remote = Remote::new(Address::parse(&source.url).map_err(anyhow::Error::msg)?, credential);
+        let remote = remote_of(source, credential)?;
         // On its own branch there can only be an earlier attempt's commit.
         let (mut branch, own) = (self.branch(), job.branch());
         match draft.push(&remote, &commit, &branch, branch == own).await {

@@ -48,7 +48,6 @@ struct Job<'a> {
     journal: &'a Journal,
     /// When the job's time began to count.
     began: Instant,
-    checkout: Option<Answer>,
     offered: Offered,
 }
 
@@ -60,7 +59,6 @@ pub(crate) async fn run(shared: Arc<Shared>, dispatch: Dispatch, journal: Journa
         dispatch: &dispatch,
         journal: &journal,
         began: Instant::now(),
-        checkout: None,
         offered: Offered::default(),
     };
     let outcome = tokio::select! {
@@ -113,7 +111,7 @@ impl Job<'_> {
             sandbox.set_up(self.journal).await?;
             self.first_checkout().await
         };
-        self.checkout = tokio::select! {
+        let checkout = tokio::select! {
             checkout = set_up => checkout.map_err(setup_failed)?,
             outcome = self.interruption(Some(setup_limit)) => return Err(outcome),
         };
@@ -134,7 +132,7 @@ impl Job<'_> {
         }
         self.began += asked.elapsed();
         let survival = custody.map(|custody| self.take_into(&custody, sandbox)).transpose().context(NO_CUSTODY);
-        let execution = self.execution(sandbox, survival.map_err(setup_failed)?);
+        let execution = self.execution(sandbox, checkout, survival.map_err(setup_failed)?);
         Ok(conversation::hold(&self, sandbox, link, Some(execution)).await)
     }
 
@@ -182,7 +180,7 @@ impl Job<'_> {
         JobReport { error, ..JobReport::CANCELLED }
     }
 
-    fn execution(&self, sandbox: &dyn Sandbox, survival: Option<Survival>) -> Execution {
+    fn execution(&self, sandbox: &dyn Sandbox, checkout: Option<Answer>, survival: Option<Survival>) -> Execution {
         let layout = sandbox.layout();
         Execution {
             job: self.dispatch.job.clone(),
@@ -193,12 +191,12 @@ impl Job<'_> {
             root: layout.root,
             seed: layout.seed,
             has_repository: self.dispatch.source.is_some(),
-            saves_caches: self.dispatch.source.as_ref().is_none_or(|source| !source.fork && source.overlay.is_none()),
-            checkout: self.checkout.clone(),
+            is_trusted: self.dispatch.source.as_ref().is_none_or(|source| !source.fork && source.overlay.is_none()),
+            checkout,
             max_log_size_bytes: self.dispatch.max_log_size_bytes.unwrap_or(self.shared.config.max_log_size_bytes),
             grace_ms: u64::try_from(layout.grace.as_millis()).unwrap_or(u64::MAX),
             survival,
-            own_cgroup: layout.image.is_some(),
+            in_container: layout.image.is_some(),
             repo_url: self.dispatch.source.as_ref().map(|source| source.url.clone()),
             telemetry: TELEMETRY.into_iter().filter_map(|name| Some((name.to_owned(), env::var(name).ok()?))).collect(),
         }

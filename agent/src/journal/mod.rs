@@ -28,7 +28,7 @@ use towline_protocol::{
 pub(crate) use self::recovery::recover;
 use crate::{
     attempt::{Attempt, Position, Progress},
-    tasks::on_disk,
+    background::on_disk,
 };
 
 /// Names the format.

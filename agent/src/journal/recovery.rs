@@ -13,7 +13,7 @@ use towline_protocol::{journal::Entry, session::MAX_AGENT_FRAME_BYTES};
 use super::{EVENT_FIELD, Journal, SUFFIX, advance};
 use crate::{
     attempt::{Attempt, Progress},
-    tasks::on_disk,
+    background::on_disk,
 };
 
 /// The oldest first.

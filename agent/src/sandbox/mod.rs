@@ -1,4 +1,4 @@
-//! Where a runner runs. Each kind of sandbox gives the same JSON-lines link to it.
+//! Where a runner runs. Each kind of sandbox gives the same link to it.
 
 mod container;
 mod firecracker;

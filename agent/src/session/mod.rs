@@ -19,7 +19,7 @@ use towline_protocol::{
 
 pub(crate) use self::socket::Socket;
 use self::{backoff::Backoff, poll::Poller};
-use crate::{Shared, job, journal::Journal, tasks};
+use crate::{Shared, background, job, journal::Journal};
 
 const REGISTER_TIMEOUT: Duration = Duration::from_secs(20);
 const CLOSE_TIMEOUT: Duration = Duration::from_millis(500);
@@ -126,7 +126,7 @@ fn take(shared: &Arc<Shared>, dispatch: Dispatch) -> AgentMessage {
     match Journal::create(&shared.data.journals(), dispatch.attempt, shared.config.max_backlog_bytes) {
         Ok(journal) => {
             shared.roster.take_slot(journal.attempt().clone());
-            tasks::spawn(job::run(shared.clone(), dispatch, journal));
+            background::spawn(job::run(shared.clone(), dispatch, journal));
             AgentMessage::JobAck { attempt_id }
         }
         Err(error) => {

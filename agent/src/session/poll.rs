@@ -157,12 +157,12 @@ impl Poller {
             );
             known = attempts.into_keys().collect();
             tokio::select! {
-                            Some(ended) = beating.next() => {
-            let attempt = ended?;
-            self.claims().remove(&attempt);
-            },
-                            _ = roster.changed() => {}
-                        }
+                Some(ended) = beating.next() => {
+                    let attempt = ended?;
+                    self.claims().remove(&attempt);
+                }
+                _ = roster.changed() => {}
+            }
         }
     }
 

@@ -156,7 +156,7 @@ pub(super) async fn evict(
 
 fn may_change_caches(pass: &Pass) -> Result<()> {
     let refusal = || Problem::new(StatusCode::FORBIDDEN, "a run of a fork or a working tree changes no cache");
-    pass.saves_caches.then_some(()).ok_or_else(refusal)
+    pass.is_trusted.then_some(()).ok_or_else(refusal)
 }
 
 fn stored(shared: &Shared, id: ArchiveId) -> Upload {

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use towline_protocol::{
     MessageKind, clip,
     journal::{LogChunk, Report, check_payload},
-    one_line,
+    json_text, one_line,
     spec::MAX_NAME_BYTES,
     task::{Conversation, MAX_MESSAGE_BYTES, MAX_SUMMARY_BYTES, Message},
 };
@@ -168,7 +168,6 @@ fn facts(session: &LauncherSession, summary: Option<&str>) -> Report {
 }
 
 fn call(Event { tool_name, tool_input, tool_output, error, .. }: &Event) -> Vec<Report> {
-    let text = |value: &Value| value.as_str().map_or_else(|| value.to_string(), str::to_owned);
     let (tool, tool_use_id) =
         (one_line(tool_name.as_deref().unwrap_or("?"), MAX_NAME_BYTES), Some(uuid::Uuid::now_v7().to_string()));
     let input = check_payload(tool_input, MAX_MESSAGE_BYTES).ok().map(|()| tool_input.clone());
@@ -176,9 +175,9 @@ fn call(Event { tool_name, tool_input, tool_output, error, .. }: &Event) -> Vec<
         tool: Some(tool.clone()),
         tool_use_id: tool_use_id.clone(),
         input,
-        ..message(MessageKind::ToolUse, &text(tool_input))
+        ..message(MessageKind::ToolUse, &json_text(tool_input))
     };
-    let (is_error, output) = (!error.is_null(), text(if error.is_null() { tool_output } else { error }));
+    let (is_error, output) = (!error.is_null(), json_text(if error.is_null() { tool_output } else { error }));
     let result = Message { tool_use_id, is_error, ..message(MessageKind::ToolResult, &output) };
     said(call, &format!("→ {tool}")).into_iter().chain([Report::Message { message: result.into() }]).collect()
 }

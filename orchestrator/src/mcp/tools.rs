@@ -10,7 +10,7 @@ use rmcp::{
     tool, tool_handler, tool_router,
 };
 use serde_json::{Value as Json, json};
-use towline_protocol::clip;
+use towline_protocol::{clip, json_text};
 
 use super::{Api, Call, inputs::*};
 
@@ -151,12 +151,11 @@ impl Tools {
         query: Json,
         body: Option<Json>,
     ) -> Result<Vec<u8>, String> {
-        let text = |value: &Json| value.as_str().map_or_else(|| value.to_string(), str::to_owned);
         let given = query.as_object().into_iter().flatten().filter(|(_, value)| !value.is_null());
         let call = Call {
             method: if body.is_some() { Method::POST } else { Method::GET },
             route: route.iter().map(|&segment| segment.to_owned()).collect(),
-            query: given.map(|(name, value)| (name.clone(), text(value))).collect(),
+            query: given.map(|(name, value)| (name.clone(), json_text(value))).collect(),
             body,
             authorization: request.get::<Parts>().and_then(|parts| parts.headers.get(header::AUTHORIZATION)).cloned(),
         };

@@ -29,7 +29,8 @@ pub(crate) struct Pass {
     pub(super) owner: String,
     pub(super) git_ref: String,
     pub(super) default_branch: Option<String>,
-    pub(crate) saves_caches: bool,
+    /// Its run is neither of a fork nor of a working tree, so it may change caches and push.
+    pub(crate) is_trusted: bool,
     overlay: Option<ArchiveId>,
 }
 
@@ -64,7 +65,7 @@ impl Store {
             owner: row.field("owner")?,
             git_ref: row.field("git_ref")?,
             default_branch: row.field("default_branch")?,
-            saves_caches: !row.field::<bool>("is_fork")? && overlay.is_none(),
+            is_trusted: !row.field::<bool>("is_fork")? && overlay.is_none(),
             overlay,
         }))
     }

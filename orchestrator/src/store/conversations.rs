@@ -82,7 +82,7 @@ impl Store {
         );
         let row = row.fetch_one(&self.pool).await?;
         let spec = row.json::<JobTemplate>("template")?.spec;
-        let may_push = pass.saves_caches && spec.prompts().next().is_some();
+        let may_push = pass.is_trusted && spec.prompts().next().is_some();
         let Some(repo) = row.field::<Option<_>>("repo_id")?.filter(|_| may_push) else { return Ok(None) };
         let task = spec.task.unwrap_or_default();
         Ok(Some(Destination {

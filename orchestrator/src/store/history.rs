@@ -1,6 +1,6 @@
 //! What has become of jobs over time.
 
-use towline_protocol::{JobId, RunId, Status, Timestamp};
+use towline_protocol::{JobId, RunId, Status, Timestamp, json_text};
 
 use super::{
     Result, Store,
@@ -30,12 +30,11 @@ impl Store {
     pub(crate) async fn inputs(&self, run: RunId) -> Result<Vec<(String, String)>> {
         let plan = sql!("SELECT contexts FROM run_plans WHERE run_id = $1", run).fetch_optional(&self.pool).await?;
         let contexts: serde_json::Value = plan.map(|row| row.json("contexts")).transpose()?.unwrap_or_default();
-        let text = |value: &serde_json::Value| value.as_str().map_or_else(|| value.to_string(), str::to_owned);
         Ok(contexts["inputs"]
             .as_object()
             .into_iter()
             .flatten()
-            .map(|(name, value)| (name.clone(), text(value)))
+            .map(|(name, value)| (name.clone(), json_text(value)))
             .collect())
     }
 

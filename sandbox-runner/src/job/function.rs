@@ -11,7 +11,7 @@ use serde_json::{Value as Json, json};
 use towline_protocol::{
     Status,
     journal::Emission,
-    runner::{Errand, Event},
+    runner::Errand,
     spec::{Env, StepSpec},
 };
 
@@ -139,9 +139,7 @@ impl Job<'_> {
     /// Returns the delivery's id. Where the step is stopped meanwhile, the wait for Node finds that out next.
     fn emit_for_node(&mut self, Emission { event, payload }: Emission, watch: &Watch) -> Result<String, String> {
         let errand = Errand::Emit(self.emission(&event, payload)?);
-        self.errands += 1;
-        self.output.report(Event::Errand { id: self.errands, errand });
-        let answer = self.supervisor.wait_for_answer(self.errands, watch.deadline, watch.outlasts_cancel);
+        let answer = self.run_errand(errand, watch.deadline, watch.outlasts_cancel);
         Ok(answer.map_err(|_| "the step was stopped")??.outputs.pop().unwrap_or_default().1)
     }
 }

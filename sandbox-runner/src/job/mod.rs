@@ -1,6 +1,7 @@
 //! The life of a job: its concurrency group, its rules, its init, its steps, its hooks and its outputs.
 
 mod built_in;
+mod effects;
 mod files;
 mod function;
 mod presets;
@@ -15,7 +16,7 @@ use std::{collections::BTreeMap, path::PathBuf, time::Instant};
 use towline_protocol::{
     ExitReason, Status, StepKind, clip, error_chain,
     journal::{JobReport, RuleResult, SETUP_STEP},
-    runner::{Event, Execution, Urgency},
+    runner::{Answer, Errand, Event, Execution, Urgency},
     spec::{MAX_OUTPUTS_BYTES, StepSpec},
 };
 use towline_workflow::Standing;
@@ -27,7 +28,12 @@ use self::{
     state::State,
     survey::Survey,
 };
-use crate::{node::Link, output::Output, supervisor::Supervisor, workspace::Workspace};
+use crate::{
+    node::Link,
+    output::Output,
+    supervisor::{End, Supervisor},
+    workspace::Workspace,
+};
 
 const MAX_RULE_ERROR_BYTES: usize = 1_000;
 
@@ -118,13 +124,13 @@ impl Job<'_> {
         };
         self.output.report(Event::Concurrency(concurrency));
         self.supervisor.wait_for_leave();
-        self.supervisor.abort().map_or(Ok(()), |abort| Err(abort.outcome))
+        self.supervisor.poll_abort().map_or(Ok(()), |abort| Err(abort.outcome))
     }
 
     fn apply_rules(&mut self) -> Result<(), JobReport> {
         let mut rules = Vec::new();
         for spec in &self.execution.job.rules {
-            if let Some(abort) = self.supervisor.abort() {
+            if let Some(abort) = self.supervisor.poll_abort() {
                 return Err(JobReport { rules, ..abort.outcome });
             }
             let rule = self.apply_rule(spec);
@@ -135,7 +141,8 @@ impl Job<'_> {
             };
             rules.push(rule);
             if let Some(why) = why {
-                let outcome = self.supervisor.abort().map_or_else(|| JobReport::skipped(why), |abort| abort.outcome);
+                let outcome =
+                    self.supervisor.poll_abort().map_or_else(|| JobReport::skipped(why), |abort| abort.outcome);
                 return Err(JobReport { rules, ..outcome });
             }
         }
@@ -151,7 +158,7 @@ impl Job<'_> {
         let name = StepSpec { name, ..spec.clone() }.title();
         let verdict = if spec.run.is_some() || spec.function.is_some() {
             let mut notes = Notes::default();
-            let outcome = self.run_process(spec, Role::Rule, SETUP_STEP, &mut notes).outcome;
+            let outcome = self.run_once(spec, Role::Rule, SETUP_STEP, &mut notes).outcome;
             if outcome.status == Status::Success {
                 Ok(spec.function.is_none() || notes.outputs.contains(&("passed".to_owned(), "true".to_owned())))
             } else {
@@ -205,8 +212,20 @@ impl Job<'_> {
         self.survey = (is_own_commit && self.hands_in()).then(|| Survey::of(&self.state.workspace.path).ok()).flatten();
     }
 
+    /// An error is why the wait ended without the agent's answer.
+    fn run_errand(
+        &mut self,
+        errand: Errand,
+        deadline: Option<Instant>,
+        outlasts_cancel: bool,
+    ) -> Result<Result<Answer, String>, End> {
+        self.errands += 1;
+        self.output.report(Event::Errand { id: self.errands, errand });
+        self.supervisor.wait_for_answer(self.errands, deadline, outlasts_cancel)
+    }
+
     fn may_start_more(&mut self) -> bool {
-        self.supervisor.abort().is_none_or(|abort| abort.urgency == Urgency::Orderly)
+        self.supervisor.poll_abort().is_none_or(|abort| abort.urgency == Urgency::Orderly)
     }
 
     fn outputs(&mut self) -> Result<BTreeMap<String, String>, String> {
@@ -225,14 +244,14 @@ impl Job<'_> {
     /// How the job would end now.
     fn outcome(&mut self) -> JobReport {
         self.supervisor
-            .abort()
+            .poll_abort()
             .map(|abort| abort.outcome)
             .or_else(|| self.failure.clone())
             .unwrap_or(JobReport::SUCCESS)
     }
 
     fn standing(&mut self) -> Standing {
-        let abort = self.supervisor.abort().map(|abort| abort.outcome.status);
+        let abort = self.supervisor.poll_abort().map(|abort| abort.outcome.status);
         Standing {
             success: abort.is_none() && !self.is_halted,
             failure: self.failure.is_some() || abort == Some(Status::Failed),

@@ -1,10 +1,10 @@
-//! Runs one script, and takes in what a process leaves in its output and its files.
+//! Runs one script, and says how a process has ended.
 
 use std::{os::unix::process::ExitStatusExt, path::PathBuf, process::ExitStatus, time::Duration};
 
 use nix::sys::signal::Signal;
 use towline_protocol::{
-    ExitReason, Level, clip, human_duration,
+    ExitReason, clip, human_duration,
     journal::{Annotation, JobReport},
     runner::{Event, LIMIT_AFTER_ABORT},
     spec::{Env, StepSpec},
@@ -12,21 +12,10 @@ use towline_protocol::{
 use towline_workflow::{Scope, Script};
 
 use super::{Job, files::Files, presets};
-use crate::{
-    memory,
-    node::Reply,
-    output::{Request, Requests},
-    shell::Shell,
-    supervisor::End,
-};
+use crate::{memory, node::Reply, shell::Shell, supervisor::End};
 
 const MINUTE: Duration = Duration::from_secs(60);
 const MAX_ERROR_BYTES: usize = 4_000;
-const MAX_SUMMARY_BYTES: usize = 256 * 1024;
-/// For a whole job.
-const MAX_SUMMARIES_BYTES: usize = 4 * MAX_SUMMARY_BYTES;
-const MAX_ANNOTATIONS: usize = 50;
-const ALLOW_UNSECURE: &str = "ACTIONS_ALLOW_UNSECURE_COMMANDS";
 
 #[derive(Clone, Copy)]
 pub(super) enum Role {
@@ -57,7 +46,7 @@ pub(super) struct Notes {
 
 /// What a script and a function both begin with.
 pub(super) struct Setting {
-    pub(super) files: Files,
+    files: Files,
     pub(super) scope: Scope,
     pub(super) env: Env,
     shell: Option<String>,
@@ -97,7 +86,7 @@ impl Run {
 
 impl Job<'_> {
     /// Its output goes to the log of row `index`.
-    pub(super) fn run_process(&mut self, spec: &StepSpec, role: Role, index: i32, notes: &mut Notes) -> Run {
+    pub(super) fn run_once(&mut self, spec: &StepSpec, role: Role, index: i32, notes: &mut Notes) -> Run {
         if spec.uses.is_some() || !spec.emit.is_null() || spec.build.is_some() {
             return self.run_built_in(spec, role, index, notes);
         }
@@ -133,12 +122,11 @@ impl Job<'_> {
         Ending { exit, end, limit }: Ending,
         notes: &mut Notes,
     ) -> Run {
-        let allows_unsecure = setting.env.get(ALLOW_UNSECURE).is_some_and(|value| value.eq_ignore_ascii_case("true"));
         self.output.drain();
         let requests = self.supervisor.wait_until_drained();
         // In this order, nothing can write to them after they have been looked at.
         let (is_alone, are_untouched) = (!self.supervisor.has_processes(), setting.files.are_untouched());
-        let requests = self.grant(requests, allows_unsecure, notes);
+        let requests = self.grant(requests, &setting.env, notes);
         let files = if are_untouched { Ok(()) } else { self.take_files(&setting.files, notes) };
         // To make and delete them would be much of a short step's cost.
         if is_alone && are_untouched {
@@ -147,20 +135,18 @@ impl Job<'_> {
 
         let failed = |what: String| JobReport::failed(ExitReason::Error, what);
         let was_aborted = matches!(end, End::Aborted(_));
-        let outcome = match (end, exit.and_then(|exit| exit.code()), exit.and_then(|exit| exit.signal())) {
-            (End::Aborted(outcome), ..) => outcome,
-            (End::TimedOut, ..) => JobReport::failed(
+        let outcome = match end {
+            End::Aborted(outcome) => outcome,
+            End::TimedOut => JobReport::failed(
                 ExitReason::Timeout,
                 format!("timed out after {}", human_duration(limit.unwrap_or(LIMIT_AFTER_ABORT))),
             ),
-            (_, Some(0), _) => requests
+            _ if exit.is_some_and(|exit| exit.success()) => requests
                 .and(files)
                 .map_or_else(|fault| failed(clip(&self.output.mask(&fault), MAX_ERROR_BYTES)), |()| JobReport::SUCCESS),
             _ if self.was_killed_for_memory(setting) => self.execution.job.out_of_memory(),
-            (End::Replied(Reply::Failed { error, .. }), ..) => failed(clip(&self.output.mask(&error), MAX_ERROR_BYTES)),
-            (_, Some(code), _) => failed(format!("exited with code {code}")),
-            (_, _, Some(signal)) => failed(format!("was ended by {}", signal_name(signal))),
-            (_, None, None) => failed("ended without an exit status".to_owned()),
+            End::Replied(Reply::Failed { error, .. }) => failed(clip(&self.output.mask(&error), MAX_ERROR_BYTES)),
+            _ => failed(describe_exit(exit)),
         };
         Run { outcome, exit, was_aborted }
     }
@@ -193,7 +179,7 @@ impl Job<'_> {
     }
 
     fn memory_kills(&self) -> Option<u64> {
-        self.execution.own_cgroup.then(memory::kill_count).flatten()
+        self.execution.in_container.then(memory::kill_count).flatten()
     }
 
     /// Tells the agent of what is about to start, and returns its time limit and whether it outlasts a cancel.
@@ -211,77 +197,22 @@ impl Job<'_> {
     /// Tells whether it outlasts a cancel.
     pub(super) fn announce_limit(&mut self, limit: Option<Duration>, role: Role, scope: &Scope) -> bool {
         // What starts after an abort was asked for in the knowledge of it.
-        let outlasts_cancel = role.outlasts_cancel() || (scope.standing.failure && self.supervisor.abort().is_some());
+        let outlasts_cancel =
+            role.outlasts_cancel() || (scope.standing.failure && self.supervisor.poll_abort().is_some());
         self.output.report(Event::Busy {
             limit_ms: limit.and_then(|limit| limit.as_millis().try_into().ok()),
             outlasts_cancel,
         });
         outlasts_cancel
     }
+}
 
-    /// Carries out its `::commands`. An error fails it.
-    fn grant(
-        &mut self,
-        Requests { list, annotations, fault }: Requests,
-        allows_unsecure: bool,
-        notes: &mut Notes,
-    ) -> Result<(), String> {
-        annotations.into_iter().for_each(|annotation| self.annotate(annotation, notes));
-        let mut result = fault.map_or(Ok(()), Err);
-        for request in list {
-            match request {
-                Request::SetOutput(name, value) => notes.outputs.push((name, value)),
-                Request::SetEnv(name, value) if allows_unsecure => {
-                    result = result.and(self.set_variables(vec![(name, value)], notes))
-                }
-                Request::AddPath(folder) if allows_unsecure => self.state.add_path(folder),
-                Request::SetEnv(..) | Request::AddPath(_) => {
-                    result = result.and(Err(format!(
-                        "used `::set-env` or `::add-path`, which are disabled: write to $GITHUB_ENV or $GITHUB_PATH, \
-                         or set {ALLOW_UNSECURE}"
-                    )));
-                }
-            }
-        }
-        result
-    }
-
-    fn take_files(&mut self, files: &Files, notes: &mut Notes) -> Result<(), String> {
-        let room =
-            (MAX_SUMMARIES_BYTES - self.state.summary_bytes).min(MAX_SUMMARY_BYTES.saturating_sub(notes.summary.len()));
-        let summary = self.output.mask(&files.summary()?);
-        if summary.len() > room {
-            self.annotate(
-                Annotation::new(Level::Warning, format!("The step's summary was cut at {room} bytes")),
-                notes,
-            );
-        }
-        let kept = &summary[..summary.floor_char_boundary(room)];
-        self.state.summary_bytes += kept.len();
-        notes.summary.push_str(kept);
-
-        notes.outputs.extend(files.outputs(&self.state.outsider)?);
-        files.path()?.into_iter().for_each(|folder| self.state.add_path(folder));
-        self.set_variables(files.env(&self.state.outsider)?, notes)
-    }
-
-    fn set_variables(&mut self, mut variables: Vec<(String, String)>, notes: &mut Notes) -> Result<(), String> {
-        if variables.extract_if(.., |(name, _)| name == "NODE_OPTIONS").count() > 0 {
-            self.annotate(
-                Annotation::new(Level::Error, "NODE_OPTIONS cannot be set for later steps, as on GitHub"),
-                notes,
-            );
-        }
-        self.state.set_variables(&variables)
-    }
-
-    pub(super) fn annotate(&mut self, annotation: Annotation, notes: &mut Notes) {
-        if self.state.annotations < MAX_ANNOTATIONS {
-            self.state.annotations += 1;
-            let fit = |text: &str| clip(&self.output.mask(text), MAX_ERROR_BYTES / 4);
-            let (title, file) = (annotation.title.as_deref().map(fit), annotation.file.as_deref().map(fit));
-            notes.annotations.push(Annotation { message: fit(&annotation.message), title, file, ..annotation });
-        }
+/// It completes "it …".
+pub(super) fn describe_exit(exit: Option<ExitStatus>) -> String {
+    match exit.map(|exit| (exit.code(), exit.signal())) {
+        Some((Some(code), _)) => format!("exited with code {code}"),
+        Some((_, Some(signal))) => format!("was ended by {}", signal_name(signal)),
+        _ => "ended without an exit status".to_owned(),
     }
 }
 

@@ -207,8 +207,8 @@ impl Job<'_> {
     ) -> Run {
         let mut tries = 1;
         loop {
-            let run = self.run_process(spec, role, index, notes);
-            let is_worth_another = run.outcome.status == Status::Failed && self.supervisor.abort().is_none();
+            let run = self.run_once(spec, role, index, notes);
+            let is_worth_another = run.outcome.status == Status::Failed && self.supervisor.poll_abort().is_none();
             let Some(retry) =
                 spec.retry.as_ref().filter(|retry| is_worth_another && retry.allows(tries, run.outcome.exit_reason))
             else {
@@ -217,7 +217,7 @@ impl Job<'_> {
             let delay = Duration::try_from_secs_f64(retry.delay_seconds).unwrap_or_default();
             self.output.report(Event::Busy { limit_ms: u64::try_from(delay.as_millis()).ok(), outlasts_cancel: false });
             self.supervisor.sleep(delay);
-            if self.supervisor.abort().is_some() {
+            if self.supervisor.poll_abort().is_some() {
                 return run;
             }
             tries += 1;

@@ -52,8 +52,8 @@ impl Cap {
     }
 }
 
-fn keep_end(tail: &mut String) {
-    tail.drain(..tail.ceil_char_boundary(tail.len().saturating_sub(TAIL_BYTES)));
+fn keep_end(text: &mut String) {
+    text.drain(..text.len() - towline_protocol::tail(text, TAIL_BYTES).len());
 }
 
 #[cfg(test)]

@@ -27,7 +27,7 @@ use towline_protocol::{
 
 pub(crate) use self::commands::{Request, Requests};
 use self::{
-    mask::SharedMasks,
+    mask::{MASK, SharedMasks},
     pump::{Order, Pump},
 };
 use crate::{inbox::Notices, link::Link};
@@ -84,13 +84,11 @@ impl Output {
         self.order(Order::CaptureNode(step_index, pipe));
     }
 
-    /// A line of the runner's own, or none if it is empty, as though a process had written it and been drained.
+    /// A line of the runner's own, as though a process had written it and been drained.
     pub(crate) fn write_line(&self, step_index: i32, line: &str) -> io::Result<()> {
         let (reader, mut writer) = io::pipe()?;
         self.capture(step_index, reader);
-        if !line.is_empty() {
-            writeln!(writer, "{line}")?;
-        }
+        writeln!(writer, "{line}")?;
         drop(writer);
         self.drain();
         Ok(())
@@ -135,7 +133,7 @@ impl Reporter {
             Json::Object(entries) => {
                 entries.into_iter().map(|(key, value)| (self.mask(&key), self.mask_json(value))).collect()
             }
-            other if self.mask(&other.to_string()).contains("***") => "***".into(),
+            other if self.mask(&other.to_string()).contains(MASK) => MASK.into(),
             other => other,
         }
     }

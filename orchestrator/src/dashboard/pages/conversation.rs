@@ -7,7 +7,7 @@ use serde_json::Value as Json;
 use towline_protocol::{
     MessageKind, Role, Status,
     api::{Job, Run},
-    clip, one_line,
+    clip, json_text, one_line,
     task::Message,
 };
 
@@ -122,11 +122,10 @@ fn entry(message: &Message, result: Option<&Message>, is_live: bool) -> Markup {
 }
 
 fn input(call: &Message) -> Markup {
-    let text = |value: &Json| value.as_str().map_or_else(|| value.to_string(), str::to_owned);
     html! {
         @match call.input.as_ref().and_then(Json::as_object) {
             Some(fields) => dl.pairs {
-                @for (name, value) in fields { dt { (name) } dd { code { (clip(&text(value), MAX_FOLDED_BYTES)) } } }
+                @for (name, value) in fields { dt { (name) } dd { code { (clip(&json_text(value), MAX_FOLDED_BYTES)) } } }
             },
             None => pre { (clip(&call.text, MAX_FOLDED_BYTES)) },
         }

@@ -52,7 +52,7 @@ impl Turn<'_, '_> {
 
     pub(in crate::job) fn save_cache(&mut self, Cache { query, patterns, overwrite }: &Cache) -> Result<(), Setback> {
         let key = &query.keys[0];
-        if !self.job.execution.saves_caches {
+        if !self.job.execution.is_trusted {
             self.say(&format!("The cache {key} is not saved from a fork or a working tree"));
             return Ok(());
         }
@@ -124,7 +124,7 @@ impl Turn<'_, '_> {
                 Err(error) => error.to_string(),
             };
             let is_evicted =
-                self.job.execution.saves_caches && self.request::<()>(Transfer::EvictCache(entry.id)).is_ok();
+                self.job.execution.is_trusted && self.request::<()>(Transfer::EvictCache(entry.id)).is_ok();
             let fate = if is_evicted { ", and has been evicted" } else { "" };
             return Err(format!("the entry {} is damaged{fate}: {fault}", entry.name).into());
         }

@@ -32,7 +32,7 @@ impl Turn<'_, '_> {
             self.say(&format!("A hit: found the dependencies {key} ({})", human_size(entry.checksum.size)));
         } else {
             self.install(&key)?;
-            if self.job.execution.saves_caches {
+            if self.job.execution.is_trusted {
                 self.save_cache(&cache)?;
                 found = self.find(&cache, true)?;
             }
@@ -109,7 +109,7 @@ impl Turn<'_, '_> {
             working_directory: Some(self.job.source.join(FOLDER).display().to_string()),
             ..StepSpec::default()
         };
-        succeeded(self.job.run_process(&spec, Role::Init, self.index, self.notes), "`npm ci`")?;
+        succeeded(self.job.run_once(&spec, Role::Init, self.index, self.notes), "`npm ci`")?;
         // The install has had a limit of its own.
         self.restart_clock();
         Ok(())

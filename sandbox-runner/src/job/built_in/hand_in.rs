@@ -62,7 +62,7 @@ impl Turn<'_, '_> {
         let objections = [
             (!has_passed, "the job has not passed"),
             (!execution.job.proposes_changes(), "`auto_pr` is off"),
-            (!execution.saves_caches, "the run is of a fork or a working tree"),
+            (!execution.is_trusted, "the run is of a fork or a working tree"),
             (is_echo, "the run is of a coding agent's own branch"),
         ];
         objections.into_iter().find_map(|(holds, why)| holds.then_some(why))

@@ -128,9 +128,7 @@ impl Turn<'_, '_> {
 
     /// The answer's outputs become the step's.
     fn ask(&mut self, errand: Errand) -> Result<Answer, Setback> {
-        self.job.errands += 1;
-        self.job.output.report(Event::Errand { id: self.job.errands, errand });
-        let answer = self.job.supervisor.wait_for_answer(self.job.errands, self.deadline, self.outlasts_cancel);
+        let answer = self.job.run_errand(errand, self.deadline, self.outlasts_cancel);
         let mut answer = answer.map_err(|end| self.ended(end))??;
         self.notes.outputs.append(&mut answer.outputs);
         Ok(answer)
@@ -139,7 +137,7 @@ impl Turn<'_, '_> {
     /// For the runner's own long work to ask now and then.
     fn go_on(&mut self) -> Result<(), Setback> {
         // It takes in what the agent has said meanwhile.
-        self.job.supervisor.abort();
+        self.job.supervisor.poll_abort();
         self.job.supervisor.check(&mut self.deadline, self.outlasts_cancel).map_err(|end| self.ended(end))
     }
 

@@ -19,6 +19,7 @@ use towline_protocol::{
     journal::JobReport,
     runner::Event,
     spec::{Env, StepSpec},
+    tail,
     task::{Conversation, EarlierSession, MAX_OUTPUT_BYTES, MAX_PROMPT_BYTES, MAX_SUMMARY_BYTES, Profile, Tokens},
 };
 use towline_workflow::fill_prompt;
@@ -81,11 +82,11 @@ impl Job<'_> {
         }
         let assignment = Assignment { spec, profile, role, index, home, session };
         // A container's root is only its image's habit, and the CLI refuses some of its modes to root.
-        let drops_root = self.execution.own_cgroup && Uid::effective().is_root();
+        let drops_root = self.execution.in_container && Uid::effective().is_root();
         let folders = [&self.state.workspace.path, &self.state.workspace.temp, &assignment.home.0].map(Clone::clone);
         let hand_over = |user| drops_root.then(|| hand_to(user, &folders.each_ref().map(|it| &**it)));
         hand_over(UNPRIVILEGED);
-        let run = self.converse_with_agent(&assignment, drops_root, notes);
+        let run = self.run_coding_agent(&assignment, drops_root, notes);
         hand_over(0);
 
         let session = self.prompted.conversation.session_id.clone().filter(|_| run.is_ok() && self.may_start_more());
@@ -96,12 +97,7 @@ impl Job<'_> {
         run
     }
 
-    fn converse_with_agent(
-        &mut self,
-        task: &Assignment<'_>,
-        drops_root: bool,
-        notes: &mut Notes,
-    ) -> Result<Run, String> {
+    fn run_coding_agent(&mut self, task: &Assignment<'_>, drops_root: bool, notes: &mut Notes) -> Result<Run, String> {
         let &Assignment { spec, profile, role, index, .. } = task;
         let setting = self.setting(spec, role)?;
         let (prompt, mut command) = (self.prompt_of(task, &setting)?, self.command_of(task, &setting, drops_root)?);
@@ -272,8 +268,4 @@ fn last_word(listener: &Listener, outcome: &JobReport, notebook: &Notebook) -> t
         (Status::Failed, Some(error)) => listener.own(MessageKind::Error, format!("Failed {spent}: {error}")),
         _ => listener.own(MessageKind::System, format!("Stopped {spent}")),
     }
-}
-
-fn tail(text: &str, max_bytes: usize) -> &str {
-    &text[text.ceil_char_boundary(text.len().saturating_sub(max_bytes))..]
 }

@@ -1,11 +1,11 @@
 //! How a coding agent's run has gone, by its exit and its result together.
 
-use std::{os::unix::process::ExitStatusExt, process::ExitStatus, time::Duration};
+use std::{process::ExitStatus, time::Duration};
 
 use towline_protocol::{ExitReason, human_duration};
 
 use super::stream::Verdict;
-use crate::job::process::signal_name;
+use crate::job::process::describe_exit;
 
 pub(super) enum Stop {
     Exited(Option<ExitStatus>),
@@ -25,12 +25,7 @@ pub(super) fn judge(stop: &Stop, verdict: Option<&Verdict>, allows_denials: bool
             return Some((ExitReason::Timeout, format!("said nothing for {}", human_duration(*limit))));
         }
         Stop::Lingered => None,
-        Stop::Exited(exit) => match exit.map(|exit| (exit.code(), exit.signal())) {
-            Some((Some(0), _)) => None,
-            Some((Some(code), _)) => Some(format!("exited with code {code}")),
-            Some((_, Some(signal))) => Some(format!("was ended by {}", signal_name(signal))),
-            _ => Some("ended without an exit status".to_owned()),
-        },
+        Stop::Exited(exit) => (!exit.is_some_and(|exit| exit.success())).then(|| describe_exit(*exit)),
     };
     let Some(verdict) = verdict else {
         return Some((ExitReason::Error, format!("{} and gave no result", exit.as_deref().unwrap_or("ended"))));

@@ -2,7 +2,7 @@
 
 use serde_json::Value as Json;
 use towline_protocol::{
-    MessageKind, Timestamp,
+    MessageKind, Timestamp, tail,
     task::{MAX_OUTPUT_BYTES, Message, Tokens, is_session_id},
 };
 
@@ -150,7 +150,7 @@ impl Heard {
 
     fn add_output(&mut self, text: &str) {
         self.output.extend([if self.output.is_empty() { "" } else { "\n" }, text]);
-        self.output.drain(..self.output.ceil_char_boundary(self.output.len().saturating_sub(3 * MAX_OUTPUT_BYTES)));
+        self.output.drain(..self.output.len() - tail(&self.output, 3 * MAX_OUTPUT_BYTES).len());
     }
 }
 
