@@ -121,7 +121,7 @@ impl Orchestrator {
         let new_admin_token = shared.store.ensure_admin_token(admin_token.as_ref(), now()).await?;
 
         // Or a flood from their proxy's address could keep the agents from coming back.
-        shared.store.token_hashes().await?.iter().for_each(|hash| shared.rates.trust(hash));
+        shared.store.token_hashes().await?.iter().for_each(|hash| shared.rates.judge(hash, true));
         shared.start_work(is_lasting);
         let router = server::router(shared.clone());
         for (listener, tls) in plain.map(|plain| (plain, None)).into_iter().chain([(listener, tls)]) {

@@ -39,26 +39,29 @@ impl Caller {
             cookie(headers, &cookie_name(shared)).ok_or_else(|| unauthorized("send `Authorization: Bearer TOKEN`"))?;
         let hash = credentials::hash(session);
         let sign_out = shared.store.watch(Topic::Revoked(hash.clone()));
-        let token_hash = shared
-            .store
-            .session(&hash, now())
-            .await?
-            .ok_or_else(|| unauthorized("the session has ended; sign in again"))?;
-        let mut caller = Self::of_token(shared, token_hash).await?;
+        let caller = match shared.store.session(&hash, now()).await? {
+            Some(token_hash) => Self::find(shared, token_hash).await?,
+            None => None,
+        };
+        shared.rates.judge(&hash, caller.is_some());
+        let mut caller = caller.ok_or_else(|| unauthorized("the session has ended; sign in again"))?;
         caller.endings.push(sign_out);
-        shared.rates.trust(&hash);
         Ok(Self { session: Some(Secret::new(session)), ..caller })
     }
 
     pub(crate) async fn of_token(shared: &Shared, token_hash: String) -> Result<Self> {
+        Self::find(shared, token_hash).await?.ok_or_else(|| unauthorized("the token is unknown or revoked"))
+    }
+
+    async fn find(shared: &Shared, token_hash: String) -> Result<Option<Self>> {
         let revocation = shared.store.watch(Topic::Revoked(token_hash.clone()));
-        let (role, name) = if token_hash == shared.own_token_hash {
-            (Role::Admin, "local".to_owned())
+        let found = if token_hash == shared.own_token_hash {
+            Some((Role::Admin, "local".to_owned()))
         } else {
-            shared.store.token(&token_hash).await?.ok_or_else(|| unauthorized("the token is unknown or revoked"))?
+            shared.store.token(&token_hash).await?
         };
-        shared.rates.trust(&token_hash);
-        Ok(Self { name, role, token_hash, session: None, endings: vec![revocation] })
+        shared.rates.judge(&token_hash, found.is_some());
+        Ok(found.map(|(role, name)| Self { name, role, token_hash, session: None, endings: vec![revocation] }))
     }
 
     pub(crate) fn require(&self, needed: Role) -> Result<()> {

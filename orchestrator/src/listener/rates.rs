@@ -47,9 +47,14 @@ impl Rates {
         Self { per_second, rested_at: Mutex::default() }
     }
 
-    /// The token or the session with this hash is good.
-    pub(crate) fn trust(&self, hash: &str) {
-        self.clients(Instant::now()).entry(Client::Known(hash.to_owned())).or_insert_with(Instant::now);
+    /// What the store says of the token or the session with this hash.
+    pub(crate) fn judge(&self, hash: &str, is_good: bool) {
+        let (mut clients, client) = (self.clients(Instant::now()), Client::Known(hash.to_owned()));
+        if is_good {
+            clients.entry(client).or_insert_with(Instant::now);
+        } else {
+            clients.remove(&client);
+        }
     }
 
     /// Tells whether there was room for it.
@@ -110,12 +115,8 @@ pub(crate) async fn limit(State(shared): App, request: Request, next: Next) -> R
         return Problem::new(StatusCode::TOO_MANY_REQUESTS, detail).into_response();
     }
     let response = next.run(request).await;
-    match known() {
-        Some(known) if response.status() == StatusCode::UNAUTHORIZED => {
-            rates.clients(Instant::now()).remove(known);
-        }
-        Some(_) if *client == stranger => rates.give_back(stranger, rate),
-        _ => {}
+    if *client == stranger && known().is_some() {
+        rates.give_back(stranger, rate);
     }
     response
 }
