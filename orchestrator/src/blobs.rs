@@ -127,7 +127,7 @@ fn open_folder(
         entry.metadata().and_then(|it| it.modified()).is_ok_and(|time| time.elapsed().unwrap_or_default() >= draft_life)
     };
     // The drafts of uploads that a crash cut off.
-    for entry in fs::read_dir(folder.join("archives")).into_iter().flatten().flatten() {
+    for entry in ["archives", "logs"].into_iter().flat_map(|kind| fs::read_dir(folder.join(kind))).flatten().flatten() {
         if entry.file_name().as_encoded_bytes().contains(&b'#') && is_old(&entry) {
             fs::remove_file(entry.path())?;
         }

@@ -51,7 +51,7 @@ enum End {
     Silent(Duration),
     #[error("a dispatch was not acknowledged within {}", human_duration(ACK_TIMEOUT))]
     Unacknowledged,
-    #[error("a newer connection of this agent has taken its place")]
+    #[error("a newer connection of this agent has taken its place, or the orchestrator has dropped this one")]
     Replaced,
     #[error("the agent's token was revoked")]
     Revoked,

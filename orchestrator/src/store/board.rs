@@ -88,7 +88,7 @@ impl Change<'_> {
     pub(super) async fn advance_jobs(&mut self) -> Result<Option<Status>> {
         let mut board = self.board().await?;
         // A run that waits for an approval or its concurrency group starts nothing.
-        let mut has_moved = self.run_status != Status::Pending;
+        let mut has_moved = self.run_status != Status::Pending && !self.rejoin_late_group(&mut board).await?;
         while has_moved {
             self.fail_fast(&mut board).await?;
             has_moved = self.expand_next(&mut board).await? || self.give_turns(&mut board).await?;
@@ -257,6 +257,18 @@ impl Change<'_> {
         };
         Ok(template.may_outlast_cancel()
             && (is_undecided || template.is_due(&self.scope_of(board, index).await?) == Ok(true)))
+    }
+
+    /// A re-run's kept legs are not expanded, which is where a run otherwise joins its late group. Tells whether it
+    /// now waits.
+    async fn rejoin_late_group(&mut self, board: &mut Board) -> Result<bool> {
+        let is_named = board.cards.iter().any(|card| card.key == INIT_JOB && card.result() == Status::Success);
+        let reader = board.cards.iter().position(|card| card.needs.iter().any(|need| need == INIT_JOB));
+        let Some(index) = reader.filter(|_| is_named && board.cards.iter().any(Card::waits_for_turn)) else {
+            return Ok(false);
+        };
+        let scope = self.scope_of(board, index).await?;
+        Ok(self.join_late_group(&scope).await? == Ok(true))
     }
 
     /// Decides on the first job whose needs have ended, and tells whether there was one.

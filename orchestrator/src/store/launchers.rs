@@ -60,11 +60,11 @@ impl Store {
         rows.fetch_optional(&self.pool).await?.as_ref().map(work).transpose()
     }
 
-    /// The launcher that has worked on it last and has its transcript, if that is online.
+    /// The launcher that has worked on it last and has its transcript, if that takes jobs.
     pub(crate) async fn launcher_of_session(&self, name: &str) -> Result<Option<AgentId>> {
         let last = sql!(
             "SELECT g.id FROM attempts a JOIN agents g ON g.id = a.agent_id WHERE g.status = 'online'
-             AND a.id = (SELECT MAX(attempt_id) FROM launcher_attempts WHERE session_name = $1)",
+             AND g.drained = 0 AND a.id = (SELECT MAX(attempt_id) FROM launcher_attempts WHERE session_name = $1)",
             name
         );
         Ok(ids(last.fetch_all(&self.pool).await?)?.pop())

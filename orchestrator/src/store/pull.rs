@@ -3,11 +3,13 @@
 use std::time::Duration;
 
 use subtle::ConstantTimeEq;
-use towline_protocol::{AgentId, AgentStatus, AttemptId, JobId, Secret, Status, Timestamp, Transport, pull::Opening};
+use towline_protocol::{
+    AgentId, AgentStatus, AttemptId, EventKind, JobId, Secret, Status, Timestamp, Transport, pull::Opening,
+};
 
 use super::{
     Connected, Offer, QueueHead, Result, Store,
-    column::{Fields, sql},
+    column::{Fields, ids, sql},
     driver::Row,
     pinned,
 };
@@ -73,8 +75,15 @@ impl Store {
                 .await?;
         }
         if puller.status == AgentStatus::Offline {
-            self.set_agent_status(Connected { agent: puller.id, session: puller.session }, AgentStatus::Online, now)
-                .await?;
+            let mut transaction = self.begin().await?;
+            let back =
+                sql!(
+                "UPDATE agents SET status = 'online', since = $3 WHERE id = $1 AND session = $2 AND status = 'offline'
+                 RETURNING id",
+                puller.id, puller.session, now
+            );
+            let back = ids(back.fetch_all(&mut transaction).await?)?;
+            self.commit_announcing(transaction, EventKind::AgentOnline, &back, now).await?;
         }
         Ok(())
     }

@@ -77,7 +77,9 @@ impl Store {
         for statement in statements {
             statement.execute(&mut transaction).await?;
         }
-        transaction.commit().await
+        transaction.commit().await?;
+        self.watchers.notify(&Topic::Overview);
+        Ok(())
     }
 
     /// Deletes the removed repositories that have nothing more to report, and returns all that are in use.
@@ -137,6 +139,7 @@ impl Store {
     pub(crate) async fn note_refusal(&self, repo: &Repo, now: Timestamp) -> Result<()> {
         if repo.refused_at.is_none_or(|last| now.since(last).as_secs() >= 60) {
             sql!("UPDATE repos SET refused_at = $2 WHERE id = $1", repo.id, now).execute(&self.pool).await?;
+            self.watchers.notify(&Topic::Overview);
         }
         Ok(())
     }
@@ -174,6 +177,7 @@ impl Store {
         )
         .execute(&self.pool)
         .await?;
+        self.watchers.notify(&Topic::Overview);
         Ok(())
     }
 

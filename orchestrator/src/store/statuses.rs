@@ -90,7 +90,9 @@ impl Store {
             None => sql!("DELETE FROM statuses WHERE id = $1", status),
         };
         settle.execute(&mut transaction).await?;
-        transaction.commit().await
+        transaction.commit().await?;
+        self.watchers.notify(&Topic::Overview);
+        Ok(())
     }
 }
 

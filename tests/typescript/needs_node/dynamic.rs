@@ -63,6 +63,25 @@ async fn a_runs_group_comes_from_a_function() {
 
 #[tokio::test]
 #[ignore = "needs Node"]
+async fn a_rerun_of_what_failed_waits_for_the_group_that_a_function_has_named() {
+    let site = Site::new().await;
+    let code = "export default workflow('ci', { on: push(), concurrency: { group: ({ event }) => event.branch }, jobs: [
+        job('a', { steps: [{ run: 'test -e $OUT/pass; echo 1 >$OUT/held; until [ -e $OUT/end ]; do sleep 0.05; done' }] }),
+    ] });";
+    let fleet = &site.fleet;
+    let failed = fleet.finish(&site.start(code, "true").await).await;
+    fleet.open_gate("pass");
+    site.push("touch other").await;
+    fleet.wait_for_out("held").await;
+    let request = fleet.post(&format!("runs/{}/rerun", failed.id)).json(&json!({"failed": true}));
+    let rerun: Run = Fleet::answer(request, 201).await;
+    assert_eq!((rerun.status, summary(&rerun).as_str()), (Status::Pending, "__init__=success a=pending"));
+    fleet.open_gate("end");
+    assert_passed(&fleet.finish(&rerun).await);
+}
+
+#[tokio::test]
+#[ignore = "needs Node"]
 async fn jobs_wait_for_a_group_that_a_function_names() {
     let site = Site::new().await;
     let jobs = "job('a', { matrix: [1, 2, 3], concurrency: () => 'one', steps: [

@@ -74,7 +74,10 @@ impl From<sqlx::Error> for Error {
 }
 
 fn options(url: &str) -> Result<PgConnectOptions> {
-    Ok(url.parse::<PgConnectOptions>().map_err(|_| Error::UnknownDatabase)?.disable_statement_logging())
+    // The parser's own words may quote the password.
+    let malformed =
+        |_| Error::Database("the postgres:// address cannot be read; check its port and its options".into());
+    Ok(url.parse::<PgConnectOptions>().map_err(malformed)?.disable_statement_logging())
 }
 
 fn values_of(row: &PgRow) -> sqlx::Result<Vec<Value>> {
