@@ -76,7 +76,10 @@ async function submit(form, button) {
     const body = method === "DELETE" ? undefined : fields;
     const answer = /** @type {Fields} */ (await api(method, fill(route, fields), { body }) ?? {});
     if (reveal) await show(find(document, `#${reveal}`, HTMLDialogElement), answer);
-    if (open) return location.assign(new URL(fill(open, answer), root));
+    if (open) {
+      isLeaving = true;
+      return location.assign(new URL(fill(open, answer), root));
+    }
     // A second click would hit the button that takes this one's place.
     document.body.classList.add("settling");
     setTimeout(() => document.body.classList.remove("settling"), MISCLICK_MS);

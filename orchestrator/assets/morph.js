@@ -6,10 +6,10 @@
  */
 export function morph(part, model) {
   if (part.isEqualNode(model)) return;
-  // Whether a `details` is open is the reader's choice.
+  // Whether a `details` is open is the reader's choice, and whether a form is busy is its script's.
   for (const name of new Set([...part.getAttributeNames(), ...model.getAttributeNames()])) {
     const value = model.getAttribute(name);
-    if (name === "open" || value === part.getAttribute(name)) continue;
+    if (name === "open" || name === "aria-busy" || value === part.getAttribute(name)) continue;
     if (value === null) part.removeAttribute(name);
     else part.setAttribute(name, value);
   }

@@ -174,7 +174,9 @@ export class Viewer {
     if (control instanceof HTMLAnchorElement) {
       event.preventDefault();
       // With its attempt, so that the link still holds after a retry.
-      history.replaceState(null, "", `?attempt=${this.#attempt}${control.hash}`);
+      const query = new URLSearchParams(location.search);
+      query.set("attempt", String(this.#attempt));
+      history.replaceState(null, "", `?${query}${control.hash}`);
       this.#target = Number(node.dataset.line);
     } else {
       this.#outline.toggle(this.#outline.at(Number(node.dataset.row)));

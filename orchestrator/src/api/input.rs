@@ -89,8 +89,8 @@ impl<T: DeserializeOwned, S: Send + Sync> FromRequestParts<S> for Query<T> {
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self> {
         // An empty value is no value, as when a script's variable is unset.
-        let given: Vec<_> =
-            parts.uri.query().unwrap_or_default().split('&').filter(|pair| !pair.ends_with('=')).collect();
+        let has_value = |pair: &&str| pair.split_once('=').is_none_or(|(_, value)| !value.is_empty());
+        let given: Vec<_> = parts.uri.query().unwrap_or_default().split('&').filter(has_value).collect();
         extract::Query::try_from_uri(&format!("/?{}", given.join("&")).parse().unwrap_or_default())
             .map(|query| Self(query.0))
             .map_err(|rejection| Problem::new(rejection.status(), rejection.body_text()))

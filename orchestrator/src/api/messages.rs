@@ -63,7 +63,8 @@ pub(super) async fn messages(
     Query(Part { after, follow, limit }): Query<Part>,
 ) -> Result<Response> {
     let cursor = after.map_or(Ok(LogCursor::default()), |cursor| cursor.parse());
-    let cursor = cursor.map_err(|_| Problem::invalid("`after` is not the `cursor` of a message"))?;
+    let cursor =
+        cursor.map_err(|_| Problem::new(StatusCode::BAD_REQUEST, "`after` is not the `cursor` of a message"))?;
     let job = reference::job(&shared.store, &job).await?;
     let news = follow.then(|| shared.store.watch(Topic::Job(job)));
     let reader = Reader { shared, caller, job, cursor, left: limit.unwrap_or(usize::MAX), news };

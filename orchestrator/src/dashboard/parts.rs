@@ -59,7 +59,7 @@ pub(super) fn millis(milliseconds: u64) -> String {
 pub(super) fn git_ref(git_ref: &str) -> Markup {
     let (shape, name) = match git_ref.splitn(3, '/').collect::<Vec<_>>()[..] {
         ["refs", "pull", rest] => ("pull", format!("#{}", rest.split('/').next().unwrap_or_default())),
-        ["refs", "tags", name] => ("tag", name.to_owned()),
+        ["refs", "tags", name] => ("git-tag", name.to_owned()),
         ["refs", "heads", name] => ("branch", name.to_owned()),
         _ => ("branch", git_ref.to_owned()),
     };

@@ -45,7 +45,8 @@ pub(super) async fn conversation(
     let is_with_its_call = |it: &Message| {
         it.kind == MessageKind::ToolResult && it.tool_use_id.as_ref().is_some_and(|id| calls.contains(id))
     };
-    let (here, is_live) = (format!("jobs/{}?attempt={attempt}", job.id), !job.status.is_final() && before.is_none());
+    let (here, is_live) =
+        (format!("jobs/{}?tab=conversation&attempt={attempt}", job.id), !job.status.is_final() && before.is_none());
     Ok(html! {
         #conversation.stack.conversation data-fresh data-follow[is_live] {
             (facts(visit, job))

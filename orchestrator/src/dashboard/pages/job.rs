@@ -61,7 +61,7 @@ pub(in crate::dashboard) async fn job(
     let raw = visit.link_with(&format!("api/v1/{here}/log"), &[("attempt", attempt_text.as_deref())]);
     let tabs = if job.task.conversation.profile.is_some() { &TABS[..] } else { &TABS[1..] };
     // A workflow's job may get a conversation while its log is being read.
-    let first = if job.is_task() || before.is_some() { tabs[0] } else { "log" };
+    let first = if job.is_task() { tabs[0] } else { "log" };
     let tab = tabs.iter().copied().find(|&known| tab.as_deref() == Some(known)).unwrap_or(first);
     let body = html! {
         #job.stack data-fresh {

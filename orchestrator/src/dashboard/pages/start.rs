@@ -2,7 +2,10 @@
 
 use std::collections::HashMap;
 
-use axum::{Extension, extract::State};
+use axum::{
+    Extension,
+    extract::{RawQuery, State},
+};
 use maud::{Markup, html};
 use serde::Deserialize;
 use serde_json::Value as Json;
@@ -25,15 +28,18 @@ pub(in crate::dashboard) struct Choice {
     git_ref: Option<String>,
     path: Option<String>,
     /// As `inputs.NAME`, in place of their defaults.
-    #[serde(flatten)]
+    #[serde(skip)]
     inputs: HashMap<String, String>,
 }
 
 pub(in crate::dashboard) async fn start(
     State(shared): App,
     Extension(visit): Extension<Visit>,
-    Query(choice): Query<Choice>,
+    Query(mut choice): Query<Choice>,
+    RawQuery(query): RawQuery,
 ) -> Result<Page> {
+    // Here an empty value counts: it is an input that has been emptied.
+    choice.inputs = url::form_urlencoded::parse(query.unwrap_or_default().as_bytes()).into_owned().collect();
     let names = repo_names(&shared).await?;
     let body = html! {
         .heading { div { p.trail { a href=(visit.link("")) { "Runs" } " /" } h1 { "Start a workflow" } } }
