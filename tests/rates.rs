@@ -46,6 +46,7 @@ async fn a_flood_is_refused_and_holds_up_nobody_else() {
 #[tokio::test]
 async fn a_token_loses_its_allowance_when_it_is_revoked_and_gets_no_new_one_by_a_refusal() {
     let fleet = Fleet::without_agent(&["--max-request-rate=1"]).await;
+    fleet.add_repo(json!({"name": "app", "url": fleet.path("out")})).await;
     let viewer = fleet.token("viewer").await;
     let ask = || fleet.request_as(viewer.token.expose(), Method::GET, "runs");
     assert_eq!(ask().send().await.unwrap().status(), 200);
@@ -53,7 +54,7 @@ async fn a_token_loses_its_allowance_when_it_is_revoked_and_gets_no_new_one_by_a
     assert_eq!(unsigned().send().await.unwrap().status(), 401);
     assert_contains(&use_up(unsigned).await.1, "a token may make");
 
-    fleet.say(&format!("token revoke {}", viewer.info.id)).await;
+    fleet.say(&format!("token revoke {}", viewer.id)).await;
     let is_strangers = async || ask().send().await.unwrap().text().await.unwrap().contains("shows no good token");
     until("it counts as a stranger's", is_strangers).await;
 }

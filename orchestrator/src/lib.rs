@@ -41,7 +41,7 @@ use std::{
 
 use tokio::{sync::Semaphore, task::JoinSet};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
-use towline_protocol::{Secret, Timestamp};
+use towline_protocol::{RunId, Secret, Timestamp};
 
 use crate::{
     blobs::Blobs, chore::keep_up, forge::Tokens, log::Logs, outbound::Outbound, profiles::Profiles, scheduler::Fleet,
@@ -217,6 +217,10 @@ impl Shared {
         if is_lasting {
             self.spawn_until_shutdown(housekeeping::prune_mirrors(self.clone()));
         }
+    }
+
+    fn page_of(&self, run: RunId) -> String {
+        format!("{}/runs/{run}", self.public_url)
     }
 
     fn spawn_until_shutdown(&self, task: impl Future<Output = ()> + Send + 'static) {

@@ -21,7 +21,7 @@ use super::{
     problem::{Problem, Result},
     reference,
 };
-use crate::now;
+use crate::{Shared, now};
 
 /// A run's artifacts, by their names and all on one page
 #[utoipa::path(get, path = "/api/v1/runs/{id}/artifacts", responses((status = 200, body = Page<Artifact>)))]
@@ -55,11 +55,17 @@ pub(super) async fn add_overlay(
 ) -> Result<(StatusCode, Json<Archive>)> {
     check_checksum(&checksum, MAX_OVERLAY_BYTES)?;
     let id = shared.store.announce_overlay(&checksum, now()).await?;
-    if let Err(problem) = shared.blobs.receive(id, &checksum, body).await {
-        shared.store.delete_archives(vec![id]).await?;
-        return Err(problem);
-    }
+    receive(&shared, id, &checksum, body).await?;
     Ok((StatusCode::CREATED, Json(Archive { id, name: String::new(), checksum })))
+}
+
+/// The blob of an archive that has been announced. Where that fails, the archive is deleted.
+pub(super) async fn receive(shared: &Shared, id: ArchiveId, checksum: &Checksum, body: Body) -> Result<()> {
+    let received = shared.blobs.receive(id, checksum, body).await;
+    if received.is_err() {
+        shared.store.delete_archives(vec![id]).await?;
+    }
+    received
 }
 
 pub(super) fn check_checksum(Checksum { sha256, size }: &Checksum, max_bytes: u64) -> Result<()> {

@@ -16,7 +16,7 @@ use towline_protocol::{
 
 use super::{
     App,
-    archives::check_checksum,
+    archives::{check_checksum, receive},
     input::{Body, Reference},
     problem::{Problem, Result},
 };
@@ -110,10 +110,7 @@ pub(super) async fn upload(
 ) -> Result<Json<Upload>> {
     let store = &shared.store;
     let new = store.announced(&pass, id).await?.ok_or_else(|| Problem::not_found("announced archive", id))?;
-    if let Err(problem) = shared.blobs.receive(id, &new.checksum, body).await {
-        store.delete_archives(vec![id]).await?;
-        return Err(problem);
-    }
+    receive(&shared, id, &new.checksum, body).await?;
     let has_name = store.shelve(&pass, id, &new, shared.housekeeping.max_cache_bytes, now()).await?;
     Ok(Json(if has_name { stored(&shared, id) } else { Upload::Taken }))
 }

@@ -48,16 +48,20 @@ pub(crate) fn check_text(field: &str, value: Option<&str>) -> Result<()> {
 }
 
 /// A field of a query that is written as text.
-pub(crate) fn parsed<T: FromStr<Err: Display>>(field: &str, text: Option<&str>) -> Result<Option<T>> {
+pub(super) fn parsed<T: FromStr<Err: Display>>(field: &str, text: Option<&str>) -> Result<Option<T>> {
     text.map(str::parse)
         .transpose()
         .map_err(|error| Problem::new(StatusCode::BAD_REQUEST, format!("`{field}`: {error}")))
 }
 
+pub(super) fn limit_of(asked: Option<usize>) -> usize {
+    asked.unwrap_or(DEFAULT_LIMIT).clamp(1, MAX_LIMIT)
+}
+
 impl<C: ToString> Paging<C> {
     /// One more than is shown, to learn whether there is a next page.
     pub(crate) fn rows_to_read(&self) -> usize {
-        self.limit.unwrap_or(DEFAULT_LIMIT).clamp(1, MAX_LIMIT) + 1
+        limit_of(self.limit) + 1
     }
 
     pub(crate) fn page<T>(&self, mut items: Vec<T>, cursor_of: impl Fn(&T) -> C) -> Page<T> {

@@ -100,7 +100,7 @@ impl Part {
         let id = reference::job(&shared.store, job).await?;
         match (shared.store.extent(id, self.attempt).await?.and_then(|(_, extent)| extent), self.attempt) {
             (None, Some(number @ 1..)) => Err(Problem::not_found("attempt", format!("{number} of job {id}"))),
-            (extent, _) => Ok(extent.map(|it| (it.id, it.ended + u64::from(it.has_open_line)))),
+            (extent, _) => Ok(extent.map(|it| (it.id, it.total))),
         }
     }
 }

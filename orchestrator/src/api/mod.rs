@@ -13,13 +13,14 @@ mod messages;
 mod openapi;
 pub(crate) mod problem;
 mod proposals;
-pub(crate) mod pull;
+mod pull;
 pub(crate) mod reference;
 pub(crate) mod repos;
 pub(crate) mod runs;
 mod settings;
 mod status;
 pub(crate) mod submit;
+mod subscriptions;
 mod tasks;
 pub(crate) mod tokens;
 pub(crate) mod wait;
@@ -128,8 +129,8 @@ fn admin() -> Routes {
         .routes(routes!(tokens::revoke))
         .routes(routes!(repos::add))
         .routes(routes!(repos::change, repos::remove))
-        .routes(routes!(events::subscriptions, events::subscribe))
-        .routes(routes!(events::unsubscribe))
+        .routes(routes!(subscriptions::list, subscriptions::subscribe))
+        .routes(routes!(subscriptions::unsubscribe))
         .routes(routes!(settings::set_secret, settings::delete_secret))
         .routes(routes!(settings::set_variable, settings::delete_variable))
 }

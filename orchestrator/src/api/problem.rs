@@ -44,13 +44,12 @@ impl Problem {
     }
 
     /// With these fields beside its own.
-    pub(crate) fn with(self, fields: &impl serde::Serialize) -> Self {
+    pub(super) fn with(self, fields: &impl serde::Serialize) -> Self {
         Self { fields: serde_json::json!(fields).as_object().cloned().map(Box::new), ..self }
     }
 
-    pub(crate) fn invalid_workflow(file: &str, errors: Vec<Diagnostic>) -> Self {
-        let line = |Diagnostic { line, column, message }: &Diagnostic| format!("{file}:{line}:{column}: {message}");
-        let detail = errors.iter().map(line).collect::<Vec<_>>().join("\n");
+    pub(super) fn invalid_workflow(file: &str, errors: Vec<Diagnostic>) -> Self {
+        let detail = errors.iter().map(|error| error.in_file(file)).collect::<Vec<_>>().join("\n");
         Self { errors, ..Self::invalid(detail) }
     }
 }

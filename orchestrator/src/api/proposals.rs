@@ -56,7 +56,7 @@ pub(super) async fn pull_request(State(shared): App, pass: Pass, Body(pushed): B
                 None => default_branch(&shared, &repo).await.map_err(|error| error.to_string())?,
             };
             let text = clip(&pushed.body, MAX_DESCRIPTION_BYTES);
-            let body = format!("{text}\n\n---\nMade by a coding agent in {}/runs/{}", shared.public_url, pass.run);
+            let body = format!("{text}\n\n---\nMade by a coding agent in {}", shared.page_of(pass.run));
             let title = one_line(&pushed.title, MAX_TITLE_BYTES);
             PullRequest { head: &branch, base: &base, title: &title, body: &body }.open(&shared, &repo).await
         };

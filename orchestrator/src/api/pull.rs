@@ -5,7 +5,6 @@ use std::time::Duration;
 use axum::{Extension, Json, extract::State, http::StatusCode};
 use serde::Deserialize;
 use serde_json::{Value, json, value::RawValue};
-use tokio::sync::SemaphorePermit;
 use towline_protocol::{
     AgentId, AttemptId, ExitReason, JobId, Secret, Status, Transport,
     api::Page,
@@ -18,17 +17,14 @@ use utoipa::IntoParams;
 
 use super::{
     App, Caller,
-    input::{Body, Query, Reference},
+    input::{Body, Query, Reference, limit_of},
     problem::{Problem, Result},
-    wait::Wait,
+    wait::{Wait, hold},
 };
 use crate::{
     Shared, now, session,
     store::{Puller, Receipt, Topic},
 };
-
-const DEFAULT_LIMIT: usize = 50;
-const MAX_LIMIT: usize = 500;
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
@@ -88,7 +84,7 @@ pub(super) async fn list(
     Reference(id): Reference<AgentId>,
     Query(Wanted { wait, limit }): Query<Wanted>,
 ) -> Result<Json<Page<Opening>>> {
-    let (patience, limit) = (patience(wait), limit.unwrap_or(DEFAULT_LIMIT).clamp(1, MAX_LIMIT));
+    let (patience, limit) = (patience(wait), limit_of(limit));
     let (mut wait, mut orders) =
         (Wait::new(&shared, Topic::Queue, Some(patience.as_secs_f64())), shared.store.watch(Topic::Agent(id)));
     let (mut puller, mut place) = (find(&shared, id).await?, None);
@@ -215,15 +211,6 @@ pub(super) async fn set_status(
     };
     let report = JobReport { error, outputs: outputs.unwrap_or_default(), ..base };
     answer(store.set_status(attempt, report, puller.lease, now()).await?)
-}
-
-/// Takes one of the places for requests that wait, unless it has one.
-pub(crate) fn hold<'a>(shared: &'a Shared, place: &mut Option<SemaphorePermit<'a>>) -> Result<()> {
-    if place.is_none() {
-        let full = |_| Problem::new(StatusCode::TOO_MANY_REQUESTS, "too many requests are being held; ask again later");
-        *place = Some(shared.held_requests.try_acquire().map_err(full)?);
-    }
-    Ok(())
 }
 
 fn patience(seconds: Option<f64>) -> Duration {

@@ -21,7 +21,7 @@ use super::{
 use crate::{
     Shared, credentials, now,
     repo::{self, Repo, Secrets, Settings},
-    trigger::{self, Code},
+    trigger,
 };
 
 const MAX_NAME_BYTES: usize = 100;
@@ -102,8 +102,7 @@ pub(super) async fn set_disabled(
     let (repo, file) = (find(&shared, &name).await?, file.rsplit('/').next().unwrap_or_default());
     let mut known = shared.store.disabled_workflows(repo.id).await?;
     if !known.iter().any(|known| known == file) {
-        let code = Code::of(&shared, &repo).await?;
-        let files = code.workflows(&code.fetch(code.resolve(None).await?).await?.sha).await?;
+        let (_, files) = trigger::workflows_at(&shared, &repo, None).await?;
         known = files.iter().map(|file| file.name().to_owned()).collect();
     }
     if !known.iter().any(|known| known == file) {

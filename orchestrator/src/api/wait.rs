@@ -2,8 +2,13 @@
 
 use std::time::Duration;
 
-use tokio::time::{Instant, sleep_until};
+use axum::http::StatusCode;
+use tokio::{
+    sync::SemaphorePermit,
+    time::{Instant, sleep_until},
+};
 
+use super::problem::{Problem, Result};
 use crate::{
     Shared,
     store::{Topic, Watch},
@@ -26,7 +31,7 @@ impl<'a> Wait<'a> {
     }
 
     /// Whether it would still wait.
-    pub(crate) fn has_time(&self) -> bool {
+    pub(super) fn has_time(&self) -> bool {
         Instant::now() < self.deadline
     }
 
@@ -39,4 +44,13 @@ impl<'a> Wait<'a> {
                 () = self.shared.shutdown.cancelled() => false,
             }
     }
+}
+
+/// Takes one of the places for requests that wait, unless it has one.
+pub(crate) fn hold<'a>(shared: &'a Shared, place: &mut Option<SemaphorePermit<'a>>) -> Result<()> {
+    if place.is_none() {
+        let full = |_| Problem::new(StatusCode::TOO_MANY_REQUESTS, "too many requests are being held; ask again later");
+        *place = Some(shared.held_requests.try_acquire().map_err(full)?);
+    }
+    Ok(())
 }

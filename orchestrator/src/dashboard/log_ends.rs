@@ -108,7 +108,7 @@ impl Reader {
         }
         let Some(extent) = extent else { return Ok(true) };
         let unread = end.ended + 1;
-        (end.total, end.ended) = (extent.ended + u64::from(extent.has_open_line), extent.ended);
+        (end.total, end.ended) = (extent.total, extent.ended);
         (end.attempt_id, end.last_mark) = (Some(extent.id), store.last_mark(extent.id).await?);
 
         let first = end.total.saturating_sub(TAIL_LINES);

@@ -78,7 +78,7 @@ impl Tokens {
         Some(self.at_hand(repo, Purpose::Clone)?.map(|token| credential(repo, token)))
     }
 
-    pub(crate) fn forget(&self, repo: RepoId) {
+    pub(super) fn forget(&self, repo: RepoId) {
         self.cache().retain(|(owner, ..), _| *owner != repo);
     }
 

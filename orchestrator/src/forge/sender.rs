@@ -8,20 +8,25 @@ use towline_protocol::{DeliverySource, Secret};
 
 use crate::credentials;
 
-/// Each source's header for its event, and for its delivery's id. Gitea also sends GitHub's, so it comes first.
-const SOURCES: [(DeliverySource, &str, &str); 5] = [
+/// A source, its header for its event, and that for its delivery's id.
+type Source = (DeliverySource, &'static str, &'static str);
+
+const GITLAB: Source = (DeliverySource::Gitlab, "x-gitlab-event", "x-gitlab-event-uuid");
+const GENERIC: Source = (DeliverySource::Generic, "x-towline-event", "x-towline-delivery");
+/// Gitea also sends GitHub's headers, so it comes first.
+const SOURCES: [Source; 5] = [
     (DeliverySource::Gitea, "x-forgejo-event", "x-forgejo-delivery"),
     (DeliverySource::Gitea, "x-gitea-event", "x-gitea-delivery"),
-    (DeliverySource::Gitlab, "x-gitlab-event", "x-gitlab-event-uuid"),
+    GITLAB,
     (DeliverySource::Github, "x-github-event", "x-github-delivery"),
-    (DeliverySource::Generic, "x-towline-event", "x-towline-delivery"),
+    GENERIC,
 ];
 const SIGNATURES: [&str; 4] =
     ["x-towline-signature-256", "x-hub-signature-256", "x-forgejo-signature", "x-gitea-signature"];
 
 pub(crate) struct Sender {
     pub(crate) source: DeliverySource,
-    pub(crate) event: Option<String>,
+    pub(super) event: Option<String>,
     /// The hash of its own id for this delivery, which it keeps when it sends that again.
     pub(crate) delivery: Option<String>,
     proof: Proof,
@@ -47,7 +52,7 @@ impl Sender {
             }
             None => Proof::Token(token?.as_bytes().to_vec()),
         };
-        let unnamed = if token.is_some() { SOURCES[2] } else { SOURCES[4] };
+        let unnamed = if token.is_some() { GITLAB } else { GENERIC };
         let (source, event, delivery) =
             SOURCES.into_iter().find(|(_, event, _)| text(event).is_some()).unwrap_or(unnamed);
         let delivery = text("idempotency-key").or_else(|| text(delivery)).map(credentials::hash);

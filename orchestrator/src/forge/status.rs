@@ -69,7 +69,7 @@ async fn send(shared: &Shared, repo: &Repo, status: &CommitStatus) -> std::resul
         "state": state,
         if forge == Forge::Gitlab { "name" } else { "context" }: fit(&status.context, MAX_CONTEXT),
         "description": fit(&status.description, MAX_DESCRIPTION),
-        "target_url": format!("{}/runs/{}", shared.public_url, status.run),
+        "target_url": shared.page_of(status.run),
     });
     if let Some(git_ref) = status.git_ref.as_deref().filter(|_| forge == Forge::Gitlab) {
         // Without it, GitLab takes no status for a commit that is on no branch.

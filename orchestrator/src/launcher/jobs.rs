@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use towline_protocol::{Status, Trigger, api::NewTask};
 
-use super::LABEL;
+use super::{LABEL, MAX_PATH_BYTES};
 use crate::{
     Shared,
     api::{
@@ -22,8 +22,6 @@ use crate::{
     store::{Detail, pin},
     task,
 };
-
-const MAX_PATH_BYTES: usize = 4_096;
 
 #[derive(Deserialize, Serialize)]
 pub(super) struct NewJob {

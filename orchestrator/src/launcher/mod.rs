@@ -29,6 +29,7 @@ use crate::{
     credentials, listener,
 };
 
+const MAX_PATH_BYTES: usize = 4_096;
 pub(crate) const PREFIX: &str = "/launcher-api/";
 /// What its jobs ask for, and all that it has.
 pub(crate) const LABEL: &str = "launcher";

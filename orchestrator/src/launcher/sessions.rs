@@ -11,7 +11,7 @@ use towline_protocol::{
     task::{Conversation, MAX_MESSAGE_BYTES, MAX_SUMMARY_BYTES, Message},
 };
 
-use super::{LABEL, ok, reports};
+use super::{LABEL, MAX_PATH_BYTES, ok, reports};
 use crate::{
     Shared,
     api::{
@@ -25,7 +25,6 @@ use crate::{
 
 /// Clients look for a name in the whole list.
 const MAX_LISTED: usize = 5_000;
-const MAX_PATH_BYTES: usize = 4_096;
 
 type Id = Reference<(String, String)>;
 

@@ -30,7 +30,7 @@ impl Logs {
         }
     }
 
-    /// Returns how many logs it moved or deleted.
+    /// Returns how many logs it has moved and blobs it has deleted.
     pub(crate) async fn archive_pass(&self) -> Result<usize> {
         let attempts = self.store.logs_to_archive(LOGS_PER_PASS).await?;
         for &attempt in &attempts {

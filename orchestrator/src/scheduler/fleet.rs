@@ -15,7 +15,7 @@ use towline_protocol::{
     session::{Dispatch, OrchestratorMessage},
 };
 
-use crate::store::{Connected, Offer, pinned};
+use crate::store::{Connected, Offer};
 
 /// An agent that rejects a job is passed over for this long, so the two cannot spin.
 const REJECTION_PAUSE: Duration = Duration::from_secs(1);
@@ -157,9 +157,8 @@ impl Fleet {
     /// The least busy agent that can take the job. Among equals it is the one with the fewest labels,
     /// which keeps special machines free for the jobs that need them.
     pub(super) fn choose(&self, labels: &[String], now: Instant) -> Option<Connected> {
-        let (seats, only) = (self.seats(), pinned(labels).map(|id| id.parse::<AgentId>().ok()));
-        let able = seats.iter().filter(|(_, seat)| seat.free_slots(now) > 0 && seat.offer.matches(labels));
-        let able = able.filter(|&(agent, _)| only.is_none_or(|only| only.as_ref() == Some(agent)));
+        let seats = self.seats();
+        let able = seats.iter().filter(|&(&agent, seat)| seat.free_slots(now) > 0 && seat.offer.fits(agent, labels));
         able.min_by_key(|(_, seat)| (seat.attempts.len(), seat.offer.labels.len()))
             .map(|(&agent, seat)| Connected { agent, session: seat.session })
     }

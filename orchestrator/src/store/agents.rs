@@ -51,6 +51,16 @@ pub(crate) struct Offer {
 }
 
 impl Offer {
+    pub(super) fn of(row: &Row) -> Result<Self> {
+        let draining = row.field::<AgentStatus>("status")? == AgentStatus::Draining || row.field("drained")?;
+        Ok(Self { labels: row.json("labels")?, any_label: row.field("any_label")?, draining })
+    }
+
+    /// Also by the agent that `labels` may name.
+    pub(crate) fn fits(&self, agent: AgentId, labels: &[String]) -> bool {
+        self.matches(labels) && pinned(labels).is_none_or(|id| id.parse::<AgentId>().is_ok_and(|id| id == agent))
+    }
+
     pub(crate) fn matches(&self, labels: &[String]) -> bool {
         self.any_label || labels.iter().all(|label| self.labels.contains(label) || label.starts_with(PIN))
     }
@@ -226,11 +236,7 @@ impl Store {
     /// What the connected agents offer, each offer once.
     pub(crate) async fn offers(&self) -> Result<Vec<Offer>> {
         let offers = sql!("SELECT DISTINCT labels, any_label, status, drained FROM agents WHERE status <> 'offline'");
-        let offer = |row: &Row| {
-            let draining = row.field::<AgentStatus>("status")? == AgentStatus::Draining || row.field("drained")?;
-            Ok(Offer { labels: row.json("labels")?, any_label: row.field("any_label")?, draining })
-        };
-        offers.fetch_all(&self.pool).await?.iter().map(offer).collect()
+        offers.fetch_all(&self.pool).await?.iter().map(Offer::of).collect()
     }
 
     pub(super) async fn set_agent_status(

@@ -11,6 +11,7 @@ use super::{
 
 impl Store {
     /// Approves the commit of `run`, and so starts every run that waits for that.
+    /// `by` is kept for whoever audits the database.
     pub(crate) async fn approve(&self, run: RunId, by: &str, now: Timestamp) -> Result<()> {
         sql!(
             "INSERT INTO approvals (repo_id, sha, approved_by, approved_at)

@@ -3,19 +3,14 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 
 use serde_json::Value as Json;
-use towline_protocol::{
-    EventKind, ExitReason, JobId, Status, journal::JobReport, spec::Contexts, typescript::INIT_JOB,
-};
+use towline_protocol::{ExitReason, Status, journal::JobReport, typescript::INIT_JOB};
 use towline_workflow::{Expansion, JobTemplate, Leg, Needed, Room, Scope, Standing, needs_context};
 
 use super::{
     Error, Result,
     change::{Change, JobState},
-    column::{Fields, json, sql},
-    new_id,
-    stream::Announcement,
+    column::{Fields, sql},
 };
-use crate::credentials;
 
 /// With all legs of its matrices.
 const MAX_JOBS: usize = 2_048;
@@ -121,21 +116,6 @@ impl Change<'_> {
         Ok(())
     }
 
-    pub(super) async fn fail_job(&mut self, job: &mut JobState, fault: String) -> Result<()> {
-        self.finish_job(job, &JobReport::failed(ExitReason::SetupFailed, fault)).await
-    }
-
-    pub(super) async fn template(&mut self, position: usize) -> Result<JobTemplate> {
-        let template =
-            sql!("SELECT template FROM job_templates WHERE run_id = $1 AND position = $2", self.run, position);
-        template.fetch_optional(self.db()).await?.ok_or_else(|| Error::missing("template"))?.json("template")
-    }
-
-    pub(super) async fn contexts(&mut self) -> Result<Contexts> {
-        let plan = sql!("SELECT contexts FROM run_plans WHERE run_id = $1", self.run);
-        plan.fetch_optional(self.db()).await?.ok_or_else(|| Error::missing("contexts"))?.json("contexts")
-    }
-
     pub(super) async fn needs_context(&mut self, needs: &[String]) -> Result<Json> {
         let mut jobs = Vec::new();
         for key in needs {
@@ -153,58 +133,6 @@ impl Change<'_> {
             jobs.push((key.as_str(), job));
         }
         Ok(needs_context(jobs.iter().map(|(key, job)| (*key, job))))
-    }
-
-    pub(super) async fn insert_template(&mut self, position: usize, template: &JobTemplate) -> Result<()> {
-        let insert = sql!(
-            "INSERT INTO job_templates (run_id, position, template) VALUES ($1, $2, $3)",
-            self.run,
-            position,
-            json(template)?
-        );
-        insert.execute(self.db()).await.map(drop)
-    }
-
-    /// A pending row for the job at `position`, without a leg.
-    pub(super) async fn insert_job(
-        &mut self,
-        position: usize,
-        leg_index: usize,
-        template: &JobTemplate,
-    ) -> Result<JobId> {
-        let id = new_id();
-        let rows: Vec<_> = template.spec.rows().map(|row| (row.kind, row.title(row.spec.name.as_deref()))).collect();
-        sql!(
-            "INSERT INTO jobs (id, run_id, position, leg_index, job_key, name, needs, labels, queue, step_rows, status)
-             VALUES ($1, $2, $3, $4, $5, $6, $7, '[]', '', $8, 'pending')",
-            id,
-            self.run,
-            position,
-            leg_index,
-            template.key(),
-            template.provisional_name(),
-            json(&template.needs)?,
-            json(&rows)?
-        )
-        .execute(self.db())
-        .await?;
-        self.announcements.push(Announcement::Job(EventKind::JobCreated, id, Status::Pending));
-        Ok(id)
-    }
-
-    pub(super) async fn set_leg(&mut self, job: JobId, leg: &Leg) -> Result<()> {
-        let labels = json(&leg.labels)?;
-        sql!(
-            "UPDATE jobs SET leg = $2, name = $3, labels = $4, queue = $5 WHERE id = $1",
-            job,
-            json(leg)?,
-            leg.name,
-            labels,
-            credentials::hash(format!("{labels}{}", self.repo))
-        )
-        .execute(self.db())
-        .await?;
-        Ok(())
     }
 
     async fn board(&mut self) -> Result<Board> {

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use towline_protocol::{EventKind, JobId, RunId, Status, Timestamp, clip, journal::JobReport};
+use towline_protocol::{EventKind, ExitReason, JobId, RunId, Status, Timestamp, clip, journal::JobReport};
 
 use super::{
     Dialect, Error, Result, Store, Topic,
@@ -63,7 +63,7 @@ impl Store {
 }
 
 impl<'a> Change<'a> {
-    /// As it is, for a run that `transaction` has inserted.
+    /// Treats the run as new. [`Store::change`] corrects that for one that was stored before.
     pub(super) async fn lock(
         store: &'a Store,
         mut transaction: Transaction,
@@ -139,6 +139,17 @@ impl<'a> Change<'a> {
         let updated = update.execute(self.db()).await?;
         self.record(job, outcome.status, error.as_deref(), updated).await?;
         self.leave_group(job.id).await
+    }
+
+    pub(super) async fn fail_job(&mut self, job: &mut JobState, fault: String) -> Result<()> {
+        self.finish_job(job, &JobReport::failed(ExitReason::SetupFailed, fault)).await
+    }
+
+    pub(super) async fn job_state(&mut self, id: JobId) -> Result<JobState> {
+        Ok(JobState {
+            id,
+            status: sql!("SELECT status FROM jobs WHERE id = $1", id).fetch_one(self.db()).await?.field("status")?,
+        })
     }
 
     /// To a state that is not final.

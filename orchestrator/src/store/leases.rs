@@ -1,11 +1,11 @@
 //! Who speaks for a job, and what becomes of the job when nobody does any more.
 
-use std::time::Duration;
+use std::{collections::BTreeMap, time::Duration};
 
 use towline_protocol::{
     AgentId, AttemptId, ExitReason, JobId, Status, Timestamp, clip,
     journal::JobReport,
-    session::{Emitted, REJECT_BUSY, REJECT_DRAINING},
+    session::{Emitted, REJECT_BUSY, REJECT_DRAINING, Stop},
 };
 use towline_workflow::Leg;
 
@@ -13,6 +13,7 @@ use super::{
     Result, Store, Topic,
     change::{Change, JobState},
     column::{Fields, sql},
+    driver::Row,
 };
 
 const MAX_REQUEUES: u32 = 5;
@@ -109,6 +110,21 @@ impl Store {
         change.commit().await.map(Ok)
     }
 
+    /// The attempts that speak for their jobs, and whether each must stop.
+    pub(crate) async fn leases_of(&self, agent: AgentId) -> Result<BTreeMap<AttemptId, Option<Stop>>> {
+        let leases = sql!(
+            "SELECT l.attempt_id, j.status, r.cancel_forced
+             FROM leases l JOIN attempts a ON a.id = l.attempt_id JOIN jobs j ON j.id = a.job_id
+             JOIN runs r ON r.id = j.run_id WHERE l.agent_id = $1",
+            agent
+        );
+        let lease = |row: &Row| {
+            let is_cancelling = row.field::<Status>("status")? == Status::Cancelling;
+            Ok((row.field("attempt_id")?, is_cancelling.then_some(stop(row.field("cancel_forced")?))))
+        };
+        leases.fetch_all(&self.pool).await?.iter().map(lease).collect()
+    }
+
     /// Locks the run that `id` belongs to. `None` where there is no such attempt.
     pub(super) async fn change_attempt(&self, id: AttemptId, now: Timestamp) -> Result<Option<(Change<'_>, Attempt)>> {
         let run = sql!("SELECT j.run_id FROM attempts a JOIN jobs j ON j.id = a.job_id WHERE a.id = $1", id);
@@ -142,6 +158,11 @@ impl Store {
 }
 
 impl Change<'_> {
+    /// What the job's current attempt must be told.
+    pub(super) fn stop_for(&self, job: JobState) -> Option<Stop> {
+        (job.status == Status::Cancelling).then_some(stop(self.cancel_forced))
+    }
+
     pub(super) async fn renew_lease(&mut self, attempt: &Attempt, lease: Duration) -> Result<()> {
         sql!(
             "UPDATE leases SET expires_at = $2 + COALESCE(length_ms, $3) WHERE attempt_id = $1",
@@ -211,4 +232,8 @@ impl Change<'_> {
         }
         self.finish_job(job, outcome).await
     }
+}
+
+fn stop(forced: bool) -> Stop {
+    if forced { Stop::Force } else { Stop::Cancel }
 }

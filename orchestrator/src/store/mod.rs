@@ -27,6 +27,7 @@ mod logs;
 mod members;
 mod notices;
 mod outline;
+mod plans;
 mod pull;
 mod reports;
 mod repos;

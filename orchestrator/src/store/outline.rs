@@ -20,7 +20,8 @@ pub(crate) struct Extent {
     pub(crate) seq: u64,
     /// How many lines have ended.
     pub(crate) ended: u64,
-    pub(crate) has_open_line: bool,
+    /// With the one that has not ended.
+    pub(crate) total: u64,
     /// It no longer speaks for its job.
     pub(crate) is_over: bool,
 }
@@ -60,7 +61,7 @@ impl Store {
                 number: row.field("number")?,
                 seq: row.field("cursor_seq")?,
                 ended: row.field("log_lines")?,
-                has_open_line: row.field("log_open")?,
+                total: row.field::<u64>("log_lines")? + row.field::<u64>("log_open")?,
                 is_over: row.field::<Option<u64>>("expires_at")?.is_none(),
             }),
             None => None,

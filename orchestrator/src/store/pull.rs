@@ -11,7 +11,6 @@ use super::{
     Connected, Offer, QueueHead, Result, Store,
     column::{Fields, ids, sql},
     driver::Row,
-    pinned,
 };
 use crate::credentials;
 
@@ -30,7 +29,7 @@ pub(crate) struct Puller {
 
 impl Puller {
     pub(crate) fn fits(&self, labels: &[String]) -> bool {
-        self.offer.matches(labels) && pinned(labels).is_none_or(|id| id == self.id.to_string())
+        self.offer.fits(self.id, labels)
     }
 
     /// It follows from the agent's secret identity, so that an agent which has lost it can have it again.
@@ -135,17 +134,15 @@ impl Store {
 }
 
 fn puller_of(row: &Row, lease: Duration) -> Result<Puller> {
-    let status = row.field("status")?;
-    let draining = status == AgentStatus::Draining || row.field("drained")?;
     Ok(Puller {
         id: row.field("id")?,
         transport: row.field("transport")?,
         lease: row.field::<Option<_>>("lease_ms")?.unwrap_or(lease),
         is_dismissed: row.field("dismissed")?,
-        offer: Offer { labels: row.json("labels")?, any_label: row.field("any_label")?, draining },
+        offer: Offer::of(row)?,
         identity: row.field("identity")?,
         session: row.field("session")?,
-        status,
+        status: row.field("status")?,
         present_until: row.field::<Option<_>>("present_until")?.unwrap_or_default(),
     })
 }

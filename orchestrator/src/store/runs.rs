@@ -1,12 +1,9 @@
 //! Starts and cancels runs.
 
-use std::collections::BTreeMap;
-
 use serde_json::Value as Json;
 use towline_protocol::{
-    AgentId, AttemptId, DeliveryId, EventKind, JobId, RepoId, RunId, Status, Timestamp, Trigger, clip,
+    DeliveryId, EventKind, JobId, RepoId, RunId, Status, Timestamp, Trigger, clip,
     journal::JobReport,
-    session::Stop,
     spec::{Concurrency, Contexts, MAX_NAME_BYTES},
 };
 use towline_workflow::{JobTemplate, Launch, RunPlan, Scope, Workflow};
@@ -14,8 +11,7 @@ use towline_workflow::{JobTemplate, Launch, RunPlan, Scope, Workflow};
 use super::{
     Error, Lineage, Result, Store, Topic,
     change::{Change, JobState},
-    column::{Fields, json, sql},
-    driver::Row,
+    column::{Fields, sql},
     new_id,
     reruns::Rerun,
     settings,
@@ -183,21 +179,6 @@ impl Store {
         }
         change.commit().await.map(|()| true)
     }
-
-    /// The attempts that speak for their jobs, and whether each must stop.
-    pub(crate) async fn leases_of(&self, agent: AgentId) -> Result<BTreeMap<AttemptId, Option<Stop>>> {
-        let leases = sql!(
-            "SELECT l.attempt_id, j.status, r.cancel_forced
-             FROM leases l JOIN attempts a ON a.id = l.attempt_id JOIN jobs j ON j.id = a.job_id
-             JOIN runs r ON r.id = j.run_id WHERE l.agent_id = $1",
-            agent
-        );
-        let lease = |row: &Row| {
-            let is_cancelling = row.field::<Status>("status")? == Status::Cancelling;
-            Ok((row.field("attempt_id")?, is_cancelling.then_some(stop(row.field("cancel_forced")?))))
-        };
-        leases.fetch_all(&self.pool).await?.iter().map(lease).collect()
-    }
 }
 
 impl Change<'_> {
@@ -209,18 +190,6 @@ impl Change<'_> {
         };
         self.move_run(if waits { Status::Pending } else { Status::Queued });
         Ok(())
-    }
-
-    pub(super) async fn job_state(&mut self, id: JobId) -> Result<JobState> {
-        Ok(JobState {
-            id,
-            status: sql!("SELECT status FROM jobs WHERE id = $1", id).fetch_one(self.db()).await?.field("status")?,
-        })
-    }
-
-    /// What the job's current attempt must be told.
-    pub(super) fn stop_for(&self, job: JobState) -> Option<Stop> {
-        (job.status == Status::Cancelling).then_some(stop(self.cancel_forced))
     }
 
     /// Ends a job that no agent has, and has any other stopped. `why` is for a cancel that no person asked for.
@@ -238,32 +207,6 @@ impl Change<'_> {
         }
         Ok(())
     }
-
-    async fn insert_plan(&mut self, submission: &Submission, contexts: &Contexts) -> Result<()> {
-        sql!(
-            "INSERT INTO run_plans (run_id, plan, contexts) VALUES ($1, $2, $3)",
-            self.run,
-            json(&submission.plan)?,
-            json(contexts)?
-        )
-        .execute(self.db())
-        .await?;
-        for (position, template) in submission.jobs.iter().enumerate() {
-            self.insert_template(position, template).await?;
-            match submission.rerun.as_ref().filter(|rerun| rerun.kept.contains(template.key())) {
-                Some(rerun) => self.copy_legs(rerun.of, position, template).await?,
-                None => {
-                    let job = self.insert_job(position, 0, template).await?;
-                    if let Some(lineage) = &submission.origin.lineage {
-                        self.insert_lineage(job, lineage).await?;
-                    }
-                    let forked = Announcement::Job(EventKind::JobForked, job, Status::Pending);
-                    self.announcements.extend((submission.origin.trigger == Trigger::Fork).then_some(forked));
-                }
-            }
-        }
-        Ok(())
-    }
 }
 
 /// Adds what only the store knows to the `github` context. They are text, as on GitHub.
@@ -273,8 +216,4 @@ fn number_run(github: &mut Json, run: RunId, number: u64) -> &Json {
     github["run_number"] = number.to_string().into();
     github["run_attempt"] = (earlier_attempts + 1).to_string().into();
     github
-}
-
-fn stop(forced: bool) -> Stop {
-    if forced { Stop::Force } else { Stop::Cancel }
 }

@@ -74,7 +74,7 @@ impl Store {
     }
 
     /// What came of a request. With `again_at` the subscriber stays where it is.
-    pub(crate) async fn note_attempt(
+    pub(crate) async fn settle_webhook(
         &self,
         id: SubscriptionId,
         event: u64,

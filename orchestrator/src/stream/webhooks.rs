@@ -41,19 +41,19 @@ impl Chore for SendWebhooks {
                 Some(Item::Gap(last)) => {
                     let error = format!("events up to {last} were deleted before they could be sent");
                     tracing::warn!("the outgoing webhook {id}: {error}");
-                    return store.note_attempt(id, last, Some(&error), None).await;
+                    return store.settle_webhook(id, last, Some(&error), None).await;
                 }
                 Some(Item::Event(event)) => event,
             };
             let Err(setback) = send(shared, &subscriber, &event).await else {
-                store.note_attempt(id, event.id, None, None).await?;
+                store.settle_webhook(id, event.id, None, None).await?;
                 subscriber.tries = 0;
                 continue;
             };
             let error = format!("event {}: {}", event.id, setback.cause);
             tracing::warn!("the outgoing webhook {id}: {error}");
             let again_at = setback.pause.unwrap_or_default().max(now() + backoff(subscriber.tries));
-            return store.note_attempt(id, event.id, Some(&error), (!setback.is_final()).then_some(again_at)).await;
+            return store.settle_webhook(id, event.id, Some(&error), (!setback.is_final()).then_some(again_at)).await;
         }
         Ok(())
     }

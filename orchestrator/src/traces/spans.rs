@@ -57,7 +57,7 @@ pub(super) async fn of(shared: &Shared, run: &Run, takes_text: bool) -> Result<V
         attributes: json!({
             "cicd.pipeline.name": run.name,
             "cicd.pipeline.run.id": run.id,
-            "cicd.pipeline.run.url.full": format!("{}/runs/{}", shared.public_url, run.id),
+            "cicd.pipeline.run.url.full": shared.page_of(run.id),
             "vcs.repository.name": run.repo,
             "vcs.ref.head.name": run.git_ref,
             "vcs.ref.head.revision": run.sha,

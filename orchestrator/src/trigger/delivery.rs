@@ -1,4 +1,4 @@
-//! Works off the stored deliveries, one of a repository at a time, and tries again where its host is in the way.
+//! Works off the stored deliveries, one at a time for each repository, and tries again where its host is in the way.
 
 use std::time::Duration;
 
@@ -131,7 +131,7 @@ async fn deliver(shared: &Shared, repo: &Repo, pending: &Pending, occurrence: &O
     let is_of_change = matches!(occurrence.subject, Subject::Push { .. } | Subject::PullRequest { .. });
     let asks_for_changes = |workflow: &Workflow| {
         workflow.filters_paths(&occurrence.event)
-            || (workflow.has_functions() && workflow.runs_on(&occurrence.event) && is_of_change)
+            || (workflow.has_functions() && workflow.listens_to(&occurrence.event) && is_of_change)
     };
     let changed_files = if files.iter().flat_map(|file| &file.workflow).any(asks_for_changes) {
         code.changed_files(&occurrence.subject, &tip.sha).await?.map(Into::into)

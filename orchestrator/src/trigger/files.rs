@@ -1,6 +1,6 @@
 //! A commit's workflows. Of those in TypeScript only the lock file is read.
 
-use towline_git::{Error, Result};
+use towline_git::{Error, Result, Tip};
 use towline_protocol::{
     api::Diagnostic,
     one_line,
@@ -10,6 +10,7 @@ use towline_protocol::{
 use towline_workflow::{FOLDERS, Lock, MAX_LOCK_BYTES, MAX_WORKFLOW_BYTES, Workflow, check_compiled};
 
 use super::Code;
+use crate::{Shared, repo::Repo};
 
 const MAX_WORKFLOWS: usize = 100;
 
@@ -118,4 +119,11 @@ impl WorkflowFile {
 
 async fn off_the_runtime<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<T> {
     tokio::task::spawn_blocking(work).await.map_err(|_| Error::Failed("reading a workflow failed".to_owned()))
+}
+
+/// Of where `name` stands at the host now; without it, of the default branch.
+pub(crate) async fn workflows_at(shared: &Shared, repo: &Repo, name: Option<&str>) -> Result<(Tip, Vec<WorkflowFile>)> {
+    let code = Code::of(shared, repo).await?;
+    let tip = code.fetch(code.resolve(name).await?).await?;
+    code.workflows(&tip.sha).await.map(|files| (tip, files))
 }

@@ -11,6 +11,10 @@ mod survey;
 pub(crate) use self::{
     code::Code,
     delivery::WorkOffDeliveries,
+    files::workflows_at,
     occurrence::{Chain, Occurrence, Subject},
     survey::{FireSchedules, SurveyRepos, probe},
 };
+
+/// The actor of a run that no person has started.
+pub(crate) const OWN_ACTOR: &str = "towline";

@@ -92,6 +92,7 @@ impl Occurrence {
         }
     }
 
+    /// Deliveries with the same one keep their order: a ref, or a schedule.
     pub(crate) fn lane(&self) -> String {
         match &self.subject {
             Subject::Slot { path, schedule, .. } => {

@@ -137,7 +137,7 @@ impl Start<'_> {
         let launch = Launch {
             workflow_name: path.to_owned(),
             event: Some(event.clone()),
-            actor: "towline".to_owned(),
+            actor: super::OWN_ACTOR.to_owned(),
             ..self.code.launch(self.tip, payload.clone())
         };
         // No caller's key can have a tab in it.
@@ -183,7 +183,7 @@ fn decide(file: WorkflowFile, occurrence: &Occurrence, happening: Happening<'_>,
     let workflow = match file.workflow {
         Ok(workflow) => workflow,
         Err(errors) => {
-            let line = |Diagnostic { line, column, message }| format!("{name}:{line}:{column}: {message}");
+            let line = |error: Diagnostic| error.in_file(&name);
             // What it runs on cannot be known. New code shows its fault, and so does any event that it names.
             let is_named =
                 !matches!(occurrence.subject, Subject::PullRequest { .. }) && file.text.contains(happening.event);
@@ -201,7 +201,7 @@ fn decide(file: WorkflowFile, occurrence: &Occurrence, happening: Happening<'_>,
     }
     match workflow.objection(happening) {
         Ok(None) => Decision::Run(Box::new(workflow)),
-        Ok(Some(_)) if !workflow.runs_on(happening.event) => Decision::Unconcerned,
+        Ok(Some(_)) if !workflow.listens_to(happening.event) => Decision::Unconcerned,
         Ok(Some(why)) => Decision::Pass(why),
         Err(fault) => Decision::Fail(format!("{name}: {fault}")),
     }

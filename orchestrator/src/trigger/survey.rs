@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use towline_protocol::{RepoId, Timestamp};
 
-use super::Code;
+use super::workflows_at;
 use crate::{
     Shared,
     chore::Chore,
@@ -60,12 +60,7 @@ pub(crate) async fn probe(shared: &Shared, repo: &Repo) -> Result<()> {
 
 async fn survey(shared: &Shared, repo: &Repo) -> Result<()> {
     let store = &shared.store;
-    let read = async {
-        let code = Code::of(shared, repo).await?;
-        let tip = code.fetch(code.resolve(None).await?).await?;
-        code.workflows(&tip.sha).await.map(|files| (tip, files))
-    };
-    let (tip, files) = match read.await {
+    let (tip, files) = match workflows_at(shared, repo, None).await {
         Ok(found) => found,
         Err(error) => return store.note_survey(repo, None, Some(&error.to_string()), now() + RETRY_DELAY).await,
     };
@@ -76,8 +71,7 @@ async fn survey(shared: &Shared, repo: &Repo) -> Result<()> {
             Ok(workflow) => found.extend(workflow.schedules().into_iter().map(|it| (file.path.clone(), it))),
             Err(errors) => {
                 unreadable.push(file.path.clone());
-                fault = fault
-                    .or(errors.first().map(|it| format!("{}:{}:{}: {}", file.name(), it.line, it.column, it.message)));
+                fault = fault.or(errors.first().map(|it| it.in_file(file.name())));
             }
         }
     }

@@ -100,7 +100,7 @@ impl Service {
             return Err(format!("{} is larger than {MAX_SOURCE_BYTES} bytes", path.display()));
         }
         let code = towline_workflow::decode(&bytes).and_then(|source| strip(path, &source));
-        let code = code.map_err(|it| format!("{}:{}:{}: {}", path.display(), it.line, it.column, it.message))?;
+        let code = code.map_err(|it| it.in_file(path.display()))?;
         loaded.may_import_later |= code.contains("import(") || code.contains("createRequire");
         Ok(Some(code))
     }

@@ -28,7 +28,7 @@ pub struct Happening<'a> {
 }
 
 impl Workflow {
-    pub fn runs_on(&self, event: &str) -> bool {
+    pub fn listens_to(&self, event: &str) -> bool {
         self.on.get(event).is_some()
     }
 

@@ -54,7 +54,7 @@ pub(in crate::dashboard) fn graph(visit: &Visit, jobs: &[Job]) -> Markup {
     html! {
         #graph.card.graph tabindex="0" role="group" aria-label="Which job needs which" {
             svg width=(width) height=(height) viewBox={ "-1 -1 " (width) " " (height) } {
-                                @for node in &nodes {
+                @for node in &nodes {
                     @for &start in &node.lines { path.edge d=(edge(start, node)) {} }
                     @if !node.legs.is_empty() { (draw(visit, node)) }
                 }

@@ -108,7 +108,7 @@ pub(super) fn cause(run: &Run) -> String {
     };
     run.actor
         .as_ref()
-        .filter(|actor| *actor != "towline")
+        .filter(|actor| *actor != crate::trigger::OWN_ACTOR)
         .map_or_else(|| what.clone(), |actor| format!("{what} by {actor}"))
 }
 

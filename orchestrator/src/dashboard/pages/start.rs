@@ -18,7 +18,7 @@ use crate::{
         frame::{Frame, Page, Visit},
         parts::{commit, empty, git_ref, note, sentence},
     },
-    trigger::Code,
+    trigger::workflows_at,
 };
 
 #[derive(Deserialize)]
@@ -56,12 +56,7 @@ pub(in crate::dashboard) async fn start(
 
 async fn forms(shared: &Shared, name: &str, names: &[String], choice: &Choice) -> Result<Markup> {
     let repo = repos::find(shared, name).await?;
-    let read = async {
-        let code = Code::of(shared, &repo).await?;
-        let tip = code.fetch(code.resolve(choice.git_ref.as_deref()).await?).await?;
-        code.workflows(&tip.sha).await.map(|files| (tip, files))
-    };
-    let found = read.await;
+    let found = workflows_at(shared, &repo, choice.git_ref.as_deref()).await;
     let files = found.as_ref().map_or(&[][..], |(_, files)| files);
     let chosen = files.iter().find(|file| choice.path.as_deref() == Some(file.name())).or(files.first());
     Ok(html! {
@@ -87,7 +82,7 @@ async fn forms(shared: &Shared, name: &str, names: &[String], choice: &Choice) -
             (Err(error), _) => (note("error", &error.to_string())),
             (_, None) => (note("notice", "This commit has no workflow.")),
             (_, Some((file, Err(errors)))) => @for error in errors {
-                (note("error", &format!("{}:{}:{}: {}", file.name(), error.line, error.column, error.message)))
+                (note("error", &error.in_file(file.name())))
             },
             (Ok((tip, _)), Some((file, Ok(workflow)))) => .card {
                 header {

@@ -153,7 +153,7 @@ on_both_databases! {
         let events = bench.store.events_after(cursor, 10).await.unwrap();
         let kinds: Vec<_> = events.iter().map(|stored| stored.event.kind).collect();
         assert_eq!(kinds, [EventKind::RunCreated, EventKind::JobCreated, EventKind::JobForked]);
-        bench.store.note_attempt(id, events[1].event.id, Some("down"), Some(at(9))).await.unwrap();
+        bench.store.settle_webhook(id, events[1].event.id, Some("down"), Some(at(9))).await.unwrap();
         assert_eq!(bench.store.subscribers_behind().await.unwrap(), [(id, at(9))]);
         assert_eq!(bench.store.subscriptions().await.unwrap()[0].cursor, events[0].event.id);
     }
