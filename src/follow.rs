@@ -130,7 +130,7 @@ impl Follower<'_> {
             }
         }
         for job in &run.jobs {
-            self.explain_wait(job)?;
+            self.explain_wait(run, job)?;
         }
         Ok(self.stages.values().all(|&stage| stage == Stage::Shown))
     }
@@ -154,8 +154,9 @@ impl Follower<'_> {
         Some(stage)
     }
 
-    fn explain_wait(&mut self, job: &Job) -> Result<(), Failure> {
-        let Some(reason) = job.waiting_reason.as_ref().filter(|_| is_held_up(job) && self.view.shows(job.id)) else {
+    fn explain_wait(&mut self, run: &Run, job: &Job) -> Result<(), Failure> {
+        let Some(reason) = job.waiting_reason.as_ref().filter(|_| is_held_up(run, job) && self.view.shows(job.id))
+        else {
             self.waits.remove(&job.id);
             return Ok(());
         };
@@ -173,14 +174,14 @@ impl Follower<'_> {
     }
 }
 
-fn is_held_up(job: &Job) -> bool {
+fn is_held_up(run: &Run, job: &Job) -> bool {
     let waits_for_group = job.waiting_reason.as_ref().is_some_and(|reason| reason.contains("concurrency group"));
-    waits_for_group || matches!(job.status, Status::Queued | Status::Recovering)
+    run.awaits_approval || waits_for_group || matches!(job.status, Status::Queued | Status::Recovering)
 }
 
 async fn watch_run(client: Client, mut run: Run, updates: mpsc::Sender<Update>) -> Option<()> {
     while !run.status.is_final() {
-        let wait = if run.jobs.iter().any(is_held_up) { NOTABLE_WAIT } else { LONG_WAIT };
+        let wait = if run.jobs.iter().any(|job| is_held_up(&run, job)) { NOTABLE_WAIT } else { LONG_WAIT };
         let (id, revision) = (run.id, run.revision);
         run = until_answered(&updates, || client.run_after(id, revision, wait)).await?;
         updates.send(Update::Run(Box::new(run.clone()))).await.ok()?;

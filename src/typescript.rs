@@ -27,8 +27,8 @@ pub(crate) fn split(path: &Path) -> Option<(PathBuf, Option<&str>)> {
     is_source(file).then(|| (file.into(), export))
 }
 
-/// All that `file` exports. Their warnings are shown.
-pub(crate) fn compile(file: &Path) -> Result<Vec<Export>, Failure> {
+/// All that `file` exports, unchecked.
+pub(crate) fn load(file: &Path) -> Result<Vec<Compiled>, Failure> {
     let (root, source) = locate(file)?;
     let fault = |cause: String| Failure::Usage(format!("{source}: {cause}"));
     let attempt = || {
@@ -43,8 +43,11 @@ pub(crate) fn compile(file: &Path) -> Result<Vec<Export>, Failure> {
         other => other,
     };
     // A fault of its syntax has the file's name already.
-    let compiled =
-        compiled.map_err(|cause| if cause.contains(&source) { Failure::Usage(cause) } else { fault(cause) })?;
+    compiled.map_err(|cause| if cause.contains(&source) { Failure::Usage(cause) } else { fault(cause) })
+}
+
+/// All that `file` exports. Their warnings are shown.
+pub(crate) fn compile(file: &Path) -> Result<Vec<Export>, Failure> {
     let check = |compiled: Compiled| {
         let (verdict, path) = (check_compiled(&compiled), compiled.module.path());
         let mut warnings: Vec<_> = verdict.warnings.into_iter().map(|warning| warning.message).collect();
@@ -58,7 +61,7 @@ pub(crate) fn compile(file: &Path) -> Result<Vec<Export>, Failure> {
         })?;
         Ok(Export { compiled, workflow, warnings: warnings.len() })
     };
-    compiled.into_iter().map(check).collect()
+    load(file)?.into_iter().map(check).collect()
 }
 
 /// The one that is named, or else the default export or the only one.

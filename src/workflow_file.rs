@@ -8,7 +8,7 @@ use std::{
 
 use serde_json::{Map, Value};
 use towline_protocol::{api::NewRun, one_line, spec::MAX_NAME_BYTES, typescript::is_source};
-use towline_workflow::{FOLDERS, MAX_WORKFLOW_BYTES};
+use towline_workflow::{FOLDERS, MAX_WORKFLOW_BYTES, is_yaml};
 
 use crate::{
     arguments::LaunchArgs,
@@ -111,8 +111,10 @@ pub(crate) fn find_all(root: &Path) -> Result<Vec<PathBuf>, Failure> {
         .map(|entry| entry.path())
         .map(|path| path.strip_prefix(&here).unwrap_or(&path).to_owned())
         .collect();
-    let is_yaml = |path: &Path| path.extension().is_some_and(|extension| extension == "yml" || extension == "yaml");
-    paths.retain(|path| is_yaml(path) || (folder == FOLDERS[0] && is_source(&path.to_string_lossy())));
+    paths.retain(|path| {
+        let name = path.to_string_lossy();
+        is_yaml(&name) || (folder == FOLDERS[0] && is_source(&name))
+    });
     paths.sort();
     if paths.is_empty() { Err(Failure::Usage(format!("{folder} has no .yml, .yaml or .ts file"))) } else { Ok(paths) }
 }
@@ -121,7 +123,7 @@ pub(crate) fn find_only(root: &Path) -> Result<PathBuf, Failure> {
     let mut all = find_all(root)?;
     if all.len() > 1 {
         // Only loading it tells a helper from a workflow.
-        let is_helper = |file: &Path| typescript::compile(file).is_ok_and(|exports| exports.is_empty());
+        let is_helper = |file: &Path| typescript::load(file).is_ok_and(|exports| exports.is_empty());
         let workflows: Vec<_> =
             all.iter().filter(|file| typescript::split(file).is_none() || !is_helper(file)).collect();
         all = if workflows.is_empty() { all } else { workflows.into_iter().cloned().collect() };

@@ -87,6 +87,7 @@ async fn doctor_names_what_is_wrong_and_what_to_do() {
     let said = doctor(&[("PATH", fleet.path("out").to_str().unwrap())], 3).await;
     assert_contains(&said, "✗ git: 2.9.5 is too old\n  Install git 2.31");
     assert_contains(&said, "- Node: it is not in PATH");
+    assert_contains(&said, "- Claude Code: it is not in PATH");
 }
 
 #[tokio::test]

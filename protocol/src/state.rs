@@ -94,6 +94,7 @@ named! {
         Schedule = "schedule",
         Event = "event",
         Web = "web",
+        /// A task that branches off a session; not a pull request from a fork.
         Fork = "fork",
         Chat = "chat",
         Slack = "slack",

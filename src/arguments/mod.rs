@@ -184,7 +184,7 @@ pub(crate) enum SettingCommand {
     /// Set one, for all repositories or for one
     Set {
         name: String,
-        /// By default it is read from standard input, which keeps it out of the shell's history
+        /// By default, or with -, it is read from standard input, which keeps it out of the shell's history
         value: Option<Secret>,
         #[command(flatten)]
         scope: ScopeArgs,

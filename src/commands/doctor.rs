@@ -22,9 +22,11 @@ enum Finding {
 }
 
 pub(super) async fn doctor(connection: &Connection) -> Result<ExitCode, Failure> {
-    let (git, docker, node, orchestrator) = tokio::join!(git(), docker(), node(), orchestrator(connection));
+    let (git, docker, node, claude, server) = tokio::join!(git(), docker(), node(), claude(), orchestrator(connection));
+    let findings =
+        [("git", git), ("Docker", docker), ("Node", node), ("Claude Code", claude), ("orchestrator", server?)];
     let mut code = ExitCode::SUCCESS;
-    for (subject, finding) in [("git", git), ("Docker", docker), ("Node", node), ("orchestrator", orchestrator?)] {
+    for (subject, finding) in findings {
         let (status, fact, advice) = match finding {
             Finding::Good(fact) => (Status::Success, fact, None),
             Finding::Missing(fact, advice) => (Status::Skipped, fact, Some(advice)),
@@ -47,6 +49,11 @@ async fn git() -> Finding {
 async fn node() -> Finding {
     let advice = "Only workflows in TypeScript need it. For those, install Node 20.6 or later.";
     version_of("node", [20, 6]).await.map_or_else(|fact| Finding::Missing(fact, advice), Finding::Good)
+}
+
+async fn claude() -> Finding {
+    let advice = "Only tasks and prompt steps need it, where they run. For those, install `claude`.";
+    version_of("claude", [0, 0]).await.map_or_else(|fact| Finding::Missing(fact, advice), Finding::Good)
 }
 
 async fn docker() -> Finding {

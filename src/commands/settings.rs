@@ -29,6 +29,7 @@ pub(super) async fn execute(Kind { route, noun }: Kind, command: SettingCommand)
         SettingCommand::Set { name, value, scope } => {
             let client = Client::connect(&scope.connection)?;
             let value = value
+                .filter(|value| value.expose() != "-")
                 .map_or_else(|| read_value(&name), Ok)
                 .map_err(|error| Failure::Usage(format!("cannot read the value: {error}")))?;
             client.set(route, &name, &NewSetting { value, repo: scope.repo }).await?;

@@ -6,7 +6,7 @@ use towline_protocol::{
     api::{Delivery, Repo, Schedule, Subscription},
     human_duration, one_line,
 };
-use url::{Host, Url};
+use url::Url;
 
 use super::{
     aside, inert,
@@ -73,8 +73,7 @@ pub(crate) fn webhook_form(repo: &Repo) -> String {
 
 /// Of what stands between a push and its check.
 pub(crate) fn warn_of_repo(repo: &Repo, is_new: bool) {
-    let is_local =
-        Url::parse(&repo.webhook_url).is_ok_and(|url| matches!(url.host(), Some(Host::Ipv4(it)) if it.is_loopback()));
+    let is_local = Url::parse(&repo.webhook_url).is_ok_and(|url| towline_agent::is_loopback(&url));
     if is_local && is_new {
         aside("only this machine reaches that address; the orchestrator's --public-url says where a forge does");
     }

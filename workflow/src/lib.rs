@@ -25,6 +25,10 @@ pub use crate::{
 
 /// Where a repository has its workflows: in the first of these that exists.
 pub const FOLDERS: [&str; 2] = [".towline/workflows", ".github/workflows"];
+
+pub fn is_yaml(file_name: &str) -> bool {
+    file_name.ends_with(".yml") || file_name.ends_with(".yaml")
+}
 pub const MAX_WORKFLOW_BYTES: usize = 512 * 1024;
 
 /// All that is to be said of a workflow's text, each list in the order of the file.

@@ -13,6 +13,8 @@ use super::{
 };
 use crate::credentials::{generate_token, hash};
 
+const SHORTEST_SAFE_TOKEN: usize = 16;
+
 impl Store {
     pub(crate) async fn create_token(&self, name: &str, role: Role, now: Timestamp) -> Result<CreatedToken> {
         let (id, token) = (new_id(), generate_token()?);
@@ -37,6 +39,11 @@ impl Store {
         now: Timestamp,
     ) -> Result<Option<Secret>> {
         if let Some(token) = configured {
+            if token.expose().len() < SHORTEST_SAFE_TOKEN {
+                tracing::warn!(
+                    "TOWLINE_ADMIN_TOKEN could be guessed; give it at least {SHORTEST_SAFE_TOKEN} random characters"
+                );
+            }
             let hash = hash(token.expose());
             let mut transaction = self.begin().await?;
             sql!("DELETE FROM tokens WHERE configured = 1 AND hash <> $1 AND revoked_at IS NULL", hash)

@@ -7,7 +7,7 @@ use towline_protocol::{
     spec::{MAX_NAME_BYTES, check_name},
     typescript::{Compiled, LOCK_FILE, REMEDY, is_source},
 };
-use towline_workflow::{FOLDERS, Lock, MAX_LOCK_BYTES, MAX_WORKFLOW_BYTES, Workflow, check_compiled};
+use towline_workflow::{FOLDERS, Lock, MAX_LOCK_BYTES, MAX_WORKFLOW_BYTES, Workflow, check_compiled, is_yaml};
 
 use super::Code;
 use crate::{Shared, repo::Repo};
@@ -58,7 +58,7 @@ impl Code<'_> {
         for (facts, path) in entries.into_iter().filter(|(_, path)| path.starts_with(folder)) {
             if found.len() > MAX_WORKFLOWS {
                 break;
-            } else if path.ends_with(".yml") || path.ends_with(".yaml") {
+            } else if is_yaml(path) {
                 // UTF-16 takes twice the bytes.
                 let bytes = self.read_blob(facts, "the workflow", MAX_WORKFLOW_BYTES, 2).await?;
                 found.push((path.to_owned(), bytes.map(Unchecked::Yaml)));

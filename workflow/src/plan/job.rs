@@ -133,8 +133,9 @@ impl JobTemplate {
         let container = scope.render(&self.container).map_err(|error| format!("`container`: {error}"))?;
         if let Some(env) = container.get("env") {
             // It came with the rest of the container from one expression, which the runner evaluates again.
+            let inserted = "`container`: write its `env` as a key of its own, or the whole container as one expression";
             let source =
-                self.container.as_str().unwrap_or_default().trim().trim_start_matches("${{").trim_end_matches("}}");
+                self.container.as_str().ok_or(inserted)?.trim().trim_start_matches("${{").trim_end_matches("}}");
             self.spec.container_env =
                 if env.is_primitive() { Json::Null } else { format!("${{{{ ({source}).env }}}}").into() };
         }

@@ -86,6 +86,7 @@ fn check_rows(findings: &mut Findings, job: &Node) {
         findings.note(job, Finding::Warning("this job has no steps".to_owned()));
     }
 
+    job.get("rules").into_iter().flat_map(Node::one_or_many).for_each(|rule| advice::check_script(findings, rule));
     let mut ids = HashSet::new();
     for row in rows {
         advice::check_script(findings, row);
