@@ -6,7 +6,7 @@ use clap::Subcommand;
 use towline_protocol::Secret;
 use url::Url;
 
-use super::server::folder;
+use super::values::path;
 
 #[derive(Subcommand)]
 pub(crate) enum DbCommand {
@@ -14,7 +14,7 @@ pub(crate) enum DbCommand {
     Backup {
         file: PathBuf,
         /// The orchestrator's data folder [default: ~/.local/share/towline]
-        #[arg(long, env = "TOWLINE_DATA", value_name = "DIR", value_parser = folder)]
+        #[arg(long, env = "TOWLINE_DATA", value_name = "DIR", value_parser = path)]
         data: Option<PathBuf>,
         /// A postgres:// address, instead of SQLite in the data folder
         #[arg(long, env = "TOWLINE_DATABASE_URL", value_name = "URL", hide_env_values = true)]
@@ -32,7 +32,7 @@ pub(crate) enum DbCommand {
         )]
         to: Secret,
         /// The orchestrator's data folder [default: ~/.local/share/towline]
-        #[arg(long, env = "TOWLINE_DATA", value_name = "DIR", value_parser = folder)]
+        #[arg(long, env = "TOWLINE_DATA", value_name = "DIR", value_parser = path)]
         data: Option<PathBuf>,
         /// A backup, instead of the data folder's database
         #[arg(long, value_name = "FILE")]

@@ -1,13 +1,15 @@
 //! The command line.
 
+mod agent;
+mod config_file;
 mod database;
 mod examples;
 mod repos;
 mod runs;
 mod server;
-mod settings;
 mod tasks;
 mod traces;
+mod values;
 mod workflows;
 
 use clap::{Args, CommandFactory, FromArgMatches, Parser, Subcommand};
@@ -15,10 +17,11 @@ use towline_protocol::{Role, Secret};
 use url::Url;
 
 pub(crate) use self::{
+    agent::AgentArgs,
     database::DbCommand,
     repos::{AccessArgs, DeliveriesArgs, ReplayArgs, RepoCommand, SchedulesArgs, WebhookCommand, WorkflowArgs},
     runs::{CancelArgs, DashboardArgs, DownloadArgs, LogsArgs, OneRunArgs, RequeueArgs, RunsArgs, ShowArgs},
-    server::{AgentArgs, LogFormat, OrchestratorArgs, UpArgs, default_data, existing_profiles},
+    server::{LogFormat, OrchestratorArgs, UpArgs, default_data, existing_profiles},
     tasks::{OverrideArgs, PlaceArgs, TaskArgs, WorktreeArgs},
     workflows::{CheckArgs, CompileArgs, EvalArgs, LaunchArgs, ReportArgs, RerunArgs, RunArgs, SubmitArgs},
 };
@@ -123,13 +126,13 @@ pub(crate) enum Command {
 #[command(next_help_heading = "Connection")]
 pub(crate) struct Connection {
     /// The orchestrator's address
-    #[arg(long, env = "TOWLINE_URL", default_value = "http://127.0.0.1:7420", value_parser = http_url)]
+    #[arg(long, env = "TOWLINE_URL", default_value = "http://127.0.0.1:7420", value_parser = values::http_url)]
     pub(crate) url: Url,
     /// A token; other users of the machine can see a flag, so prefer the variable
     #[arg(long, env = "TOWLINE_TOKEN", hide_env_values = true, hide_default_value = true)]
     token: Option<Secret>,
     /// Certificates to trust beside the system's, in PEM
-    #[arg(long, env = "TOWLINE_CA_FILE", value_name = "FILE")]
+    #[arg(long, env = "TOWLINE_CA_FILE", value_name = "FILE", value_parser = values::path)]
     pub(crate) ca_file: Option<std::path::PathBuf>,
 }
 
@@ -215,7 +218,7 @@ pub(crate) struct ScopeArgs {
 }
 
 pub(crate) fn command_line() -> Result<clap::Command, Failure> {
-    settings::apply(examples::apply(Command::command()))
+    config_file::apply(examples::apply(Command::command()))
 }
 
 /// Exits by itself on `--help` and on a bad flag.
@@ -230,10 +233,4 @@ impl Connection {
         let token = self.token.as_ref().map(|token| token.expose().trim()).filter(|token| !token.is_empty());
         token.map(Secret::new).ok_or_else(|| Failure::Usage(format!("there is no token. {TOKEN_ADVICE}")))
     }
-}
-
-fn http_url(text: &str) -> Result<Url, String> {
-    let text = text.strip_prefix("ws").map_or_else(|| text.to_owned(), |rest| format!("http{rest}"));
-    let url = Url::parse(&text).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
-    url.ok_or_else(|| "an address looks like http://127.0.0.1:7420 or https://ci.example.com".to_owned())
 }

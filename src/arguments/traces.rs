@@ -6,7 +6,7 @@ use towline_orchestrator::Collector;
 use towline_protocol::Secret;
 use url::Url;
 
-use super::http_url;
+use super::values::http_url;
 use crate::failure::Failure;
 
 #[derive(Args)]

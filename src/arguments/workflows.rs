@@ -6,7 +6,8 @@ use clap::Args;
 
 use super::{
     Connection,
-    server::{SandboxArgs, slots},
+    agent::SandboxArgs,
+    values::{pair, path, slots},
 };
 
 #[derive(Args, Default)]
@@ -44,7 +45,7 @@ pub(crate) struct RunArgs {
     #[arg(long)]
     pub(crate) json: bool,
     /// The folder of the coding agents' profiles, beside the built-in ones
-    #[arg(long, env = "TOWLINE_PROFILES", value_name = "DIR")]
+    #[arg(long, env = "TOWLINE_PROFILES", value_name = "DIR", value_parser = path)]
     pub(crate) profiles: Option<PathBuf>,
     /// How many jobs run at once
     #[arg(long, default_value_t = 4, value_parser = slots(), value_name = "N")]
@@ -116,12 +117,6 @@ pub(crate) struct EvalArgs {
     pub(crate) context: Option<PathBuf>,
     /// With or without ${{ }} around it
     pub(crate) expression: String,
-}
-
-pub(super) fn pair(text: &str) -> Result<(String, String), &'static str> {
-    let (name, value) =
-        text.split_once('=').filter(|(name, _)| !name.is_empty()).ok_or("it needs a name, `=` and a value")?;
-    Ok((name.to_owned(), value.to_owned()))
 }
 
 fn pair_or_variable(text: &str) -> Result<(String, String), &'static str> {

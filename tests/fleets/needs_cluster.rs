@@ -33,11 +33,9 @@ struct Cluster {
 
 impl Cluster {
     fn new() -> Self {
-        #[allow(deprecated, reason = "the provider of the binary")]
-        let _ = rustls::crypto::ring::default_provider().install_default();
         let name = format!("towline-test-{}", uuid::Uuid::now_v7().simple());
         docker(&["network", "create", "--internal", &name]);
-        let http = reqwest::Client::builder().tls_certs_only([]).no_proxy().timeout(DEADLINE).build().unwrap();
+        let http = client_builder().timeout(DEADLINE).build().unwrap();
         Self { name, folder: tempfile::tempdir().unwrap(), http }
     }
 

@@ -1,4 +1,4 @@
-//! An orchestrator, its agents, and a client for its API.
+//! An orchestrator and its agents.
 
 use std::{
     fs,
@@ -11,16 +11,10 @@ use std::{
     process::Command,
 };
 
-use reqwest::{Method, RequestBuilder};
-use serde::de::DeserializeOwned;
 use sqlx::{
     AssertSqlSafe, ConnectOptions, Connection, Executor, PgConnection, SqliteConnection, sqlite::SqliteConnectOptions,
 };
 use tempfile::TempDir;
-use towline_protocol::{
-    AgentStatus,
-    api::{Agent, CreatedToken},
-};
 
 use super::*;
 
@@ -79,8 +73,6 @@ impl Fleet {
     }
 
     pub(crate) async fn new(flags: &[&str], variables: Vec<(String, String)>) -> Self {
-        #[allow(deprecated, reason = "the provider of the binary")]
-        let _ = rustls::crypto::ring::default_provider().install_default();
         let folder = tempfile::tempdir().unwrap();
         fs::create_dir(folder.path().join("out")).unwrap();
         for (path, mode) in [(folder.path().to_owned(), 0o755), (folder.path().join("out"), 0o777)] {
@@ -90,7 +82,7 @@ impl Fleet {
         let mut all_flags = vec![format!("--listen={address}"), format!("--data={}", data.display())];
         all_flags.extend(flags.iter().map(|&flag| flag.to_owned()));
         // A fresh connection each time: one from before a restart would fail.
-        let http = reqwest::Client::builder().tls_certs_only([]).no_proxy().pool_max_idle_per_host(0).timeout(DEADLINE);
+        let http = client_builder().pool_max_idle_per_host(0).timeout(DEADLINE);
         let orchestrator = start_orchestrator(towline(), &all_flags, &variables).await;
         let mut fleet = Self {
             orchestrator,
@@ -216,97 +208,9 @@ impl Fleet {
         command
     }
 
-    pub(crate) fn request_as(&self, token: &str, method: Method, route: &str) -> RequestBuilder {
-        self.http.request(method, format!("{}/api/v1/{route}", self.url())).bearer_auth(token)
-    }
-
-    pub(crate) fn get(&self, route: &str) -> RequestBuilder {
-        self.request_as(ADMIN_TOKEN, Method::GET, route)
-    }
-
-    pub(crate) fn post(&self, route: &str) -> RequestBuilder {
-        self.request_as(ADMIN_TOKEN, Method::POST, route)
-    }
-
-    /// The body of the answer, which must have this status.
-    pub(crate) async fn answer<T: DeserializeOwned>(request: RequestBuilder, status: u16) -> T {
-        let response = request.send().await.unwrap();
-        let (found, body) = (response.status(), response.text().await.unwrap());
-        assert_eq!(found, status, "{body}");
-        serde_json::from_str(&body).unwrap()
-    }
-
-    pub(crate) async fn list<T: DeserializeOwned>(&self, route: &str) -> Vec<T> {
-        Self::answer::<Page<T>>(self.get(route), 200).await.items
-    }
-
     /// What a command prints that must succeed. `words` has spaces between.
     pub(crate) async fn say(&self, words: &str) -> String {
         Process::finished(&mut self.cli(&words.split(' ').collect::<Vec<_>>()), 0).await.stdout()
-    }
-
-    pub(crate) async fn token(&self, role: &str) -> CreatedToken {
-        Self::answer(self.post("tokens").json(&json!({"name": role, "role": role})), 201).await
-    }
-
-    pub(crate) async fn submit(&self, workflow: &Value) -> Run {
-        self.submit_yaml(&workflow.to_string()).await
-    }
-
-    pub(crate) async fn submit_yaml(&self, workflow: &str) -> Run {
-        Self::answer(self.post("runs").json(&json!({"workflow": workflow})), 201).await
-    }
-
-    pub(crate) async fn cancel(&self, run: &Run, force: bool) -> Run {
-        Self::answer(self.post(&format!("runs/{}/cancel", run.id)).json(&json!({"force": force})), 202).await
-    }
-
-    pub(crate) async fn now(&self, run: &Run) -> Run {
-        Self::answer(self.get(&format!("runs/{}", run.id)), 200).await
-    }
-
-    pub(crate) async fn finish(&self, run: &Run) -> Run {
-        let run: Run = Self::answer(self.get(&format!("runs/{}?wait={}", run.id, DEADLINE.as_secs() - 5)), 200).await;
-        assert!(run.status.is_final(), "{run:#?}");
-        run
-    }
-
-    /// The finished run, and its first job's log.
-    pub(crate) async fn run(&self, workflow: &Value) -> (Run, String) {
-        self.run_yaml(&workflow.to_string()).await
-    }
-
-    pub(crate) async fn run_yaml(&self, workflow: &str) -> (Run, String) {
-        let run = self.finish(&self.submit_yaml(workflow).await).await;
-        let log = self.log(&run).await;
-        (run, log)
-    }
-
-    /// Of the run's first job.
-    pub(crate) async fn log(&self, run: &Run) -> String {
-        self.log_part(run, "").await
-    }
-
-    pub(crate) async fn log_part(&self, run: &Run, query: &str) -> String {
-        let response = self.get(&format!("jobs/{}/log?{query}", run.jobs[0].id)).send().await.unwrap();
-        String::from_utf8(response.error_for_status().unwrap().bytes().await.unwrap().into()).unwrap()
-    }
-
-    pub(crate) async fn wait_for_log(&self, run: &Run, text: &str) {
-        until(&format!("the log has `{text}`"), async || self.log(run).await.contains(text)).await;
-    }
-
-    pub(crate) async fn wait_for_job(&self, run: &Run, status: Status) -> Run {
-        let has_status = async || Some(self.now(run).await).filter(|run| run.jobs[0].status == status);
-        eventually(&format!("the job is {status}"), has_status).await
-    }
-
-    pub(crate) async fn wait_for_agent(&self, name: &str, status: AgentStatus) -> Agent {
-        let find = async || {
-            let agents: Page<Agent> = Self::answer(self.get("agents"), 200).await;
-            agents.items.into_iter().find(|agent| agent.name == name && agent.status == status)
-        };
-        eventually(&format!("{name} is {status}"), find).await
     }
 
     /// Kills an agent and its runners on bare metal, so that no job of its can be taken over.
@@ -314,8 +218,9 @@ impl Fleet {
         agent.kill();
         for file in fs::read_dir(self.path(name).join("custody")).unwrap() {
             let text = fs::read_to_string(file.unwrap().path()).unwrap();
-            // One that has a second line has ended.
-            let Ok(record) = serde_json::from_str::<Value>(&text) else { continue };
+            // With fewer lines it has not begun, and with more it has ended.
+            let [_, record] = text.lines().collect::<Vec<_>>()[..] else { continue };
+            let record: Value = serde_json::from_str(record).unwrap();
             let runner = record["sandbox"]["Process"]["runner"][0].as_i64().unwrap().try_into().unwrap();
             nix::sys::signal::kill(nix::unistd::Pid::from_raw(runner), super::Signal::SIGKILL).unwrap();
         }

@@ -1,5 +1,6 @@
 //! What the tests are made of.
 
+mod api;
 mod fleet;
 mod forge;
 mod forge_api;
@@ -35,7 +36,7 @@ pub(crate) use self::{
     registry::Registry,
     relay::{Mode, Relay},
     scripted::Peer,
-    session::{follow_link, plain_client},
+    session::{client_builder, follow_link, plain_client},
 };
 
 pub(crate) const BUSYBOX: &str = "towline-test/busybox";

@@ -1,12 +1,16 @@
 //! Signs in as a browser does.
 
-use reqwest::{Client, redirect::Policy};
+use reqwest::{Client, ClientBuilder, redirect::Policy};
+
+pub(crate) fn client_builder() -> ClientBuilder {
+    #[allow(deprecated, reason = "the provider of the binary")]
+    let _ = rustls::crypto::ring::default_provider().install_default();
+    Client::builder().tls_certs_only([]).no_proxy()
+}
 
 /// It follows no redirect.
 pub(crate) fn plain_client() -> Client {
-    #[allow(deprecated, reason = "the provider of the binary")]
-    let _ = rustls::crypto::ring::default_provider().install_default();
-    Client::builder().tls_certs_only([]).no_proxy().redirect(Policy::none()).pool_max_idle_per_host(0).build().unwrap()
+    client_builder().redirect(Policy::none()).pool_max_idle_per_host(0).build().unwrap()
 }
 
 /// The cookie that the link gives.

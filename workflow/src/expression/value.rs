@@ -25,7 +25,7 @@ pub struct Text {
 }
 
 impl Text {
-    pub fn new(text: &str, from_outsider: bool) -> Self {
+    pub(crate) fn new(text: &str, from_outsider: bool) -> Self {
         Self { text: text.into(), from_outsider }
     }
 
