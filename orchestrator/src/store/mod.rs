@@ -140,13 +140,8 @@ impl Store {
     /// Connects, and brings the schema up to date.
     pub(crate) async fn open(database: &Database, data: &Path, vault: Vault) -> Result<Self> {
         let is_lasting = !matches!(database, Database::Throwaway);
-        let is_new = !is_lasting && !data.join(DATABASE_FILE).exists();
         let pool = Pool::open(&address_of(database, data)?, is_lasting).await?;
-        if is_lasting {
-            schema::migrate(&pool, schema::MIGRATIONS.len()).await?;
-        } else if is_new {
-            schema::create_at_once(&pool).await?;
-        }
+        schema::migrate(&pool, schema::MIGRATIONS.len()).await?;
         Ok(Self {
             watchers: Watchers::new(pool.dialect() == Dialect::Postgres),
             pool,

@@ -9,14 +9,18 @@ use super::{
 };
 
 /// Append only: a released migration is never edited.
-pub(super) const MIGRATIONS: &[(&str, &str)] = &[
-    ("runs, jobs and logs", include_str!("../../migrations/0001_runs_jobs_and_logs.sql")),
-    ("repositories and events", include_str!("../../migrations/0002_repositories_and_events.sql")),
-    ("dashboard", include_str!("../../migrations/0003_dashboard.sql")),
-    ("archives", include_str!("../../migrations/0004_archives.sql")),
-    ("tasks", include_str!("../../migrations/0005_tasks.sql")),
-    ("fleets", include_str!("../../migrations/0006_fleets.sql")),
-];
+pub(super) const MIGRATIONS: &[(&str, &str)] = &[(
+    "all tables",
+    concat!(
+        include_str!("../../migrations/0001/access.sql"),
+        include_str!("../../migrations/0001/fleet.sql"),
+        include_str!("../../migrations/0001/runs.sql"),
+        include_str!("../../migrations/0001/logs.sql"),
+        include_str!("../../migrations/0001/repos.sql"),
+        include_str!("../../migrations/0001/events.sql"),
+        include_str!("../../migrations/0001/tasks.sql"),
+    ),
+)];
 
 /// In the layout of sqlx, whose own tools can therefore list it.
 const LEDGER: &str = "CREATE TABLE IF NOT EXISTS _sqlx_migrations (
@@ -56,27 +60,6 @@ pub(super) async fn migrate(pool: &Pool, version: usize) -> Result<()> {
         .execute(&mut transaction)
         .await?;
     }
-    transaction.commit().await
-}
-
-/// For a new SQLite file that no other version will open. Each `ADD COLUMN` would read the whole schema anew, which for
-/// all of them takes longer than a short run. So each column is put into its `CREATE TABLE` instead.
-pub(super) async fn create_at_once(pool: &Pool) -> Result<()> {
-    let mut script = String::new();
-    for line in MIGRATIONS.iter().flat_map(|(_, template)| template.lines()) {
-        let addition =
-            line.strip_prefix("ALTER TABLE ").and_then(|it| it.strip_suffix(';')?.split_once(" ADD COLUMN "));
-        let place = addition.and_then(|(table, column)| {
-            let head = format!("CREATE TABLE {table} (");
-            Some((script.find(&head)? + head.len(), column))
-        });
-        match place {
-            Some((place, column)) => script.insert_str(place, &format!("{column},")),
-            None => script.extend([line, "\n"]),
-        }
-    }
-    let mut transaction = pool.begin().await?;
-    transaction.script(spell(&script, Dialect::Sqlite)).await?;
     transaction.commit().await
 }
 

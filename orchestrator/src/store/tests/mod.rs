@@ -207,19 +207,6 @@ async fn a_copy_leaves_no_table_out() {
 }
 
 #[tokio::test]
-async fn a_schema_that_is_made_at_once_is_that_of_the_migrations() {
-    let schema_of = async |database| {
-        let columns = sql!(
-            "SELECT m.name || ' ' || COALESCE(c.name || c.type || c.\"notnull\" || c.pk || quote(c.dflt_value), '') AS id
-             FROM sqlite_master m LEFT JOIN pragma_table_info(m.name) c WHERE m.tbl_name <> '_sqlx_migrations' ORDER BY 1"
-        );
-        let bench = Bench::on(database).await;
-        column::ids::<String>(columns.fetch_all(&bench.store.pool).await.unwrap()).unwrap()
-    };
-    assert_eq!(schema_of(Database::Throwaway).await, schema_of(Database::Sqlite).await);
-}
-
-#[tokio::test]
 async fn a_registration_that_comes_late_gives_up_no_newer_job() {
     let bench = Bench::on(Database::Sqlite).await;
     let (older, began, newer) = (bench.running().await, Began::now(), bench.running().await);

@@ -1,37 +1,3 @@
--- One text for SQLite and PostgreSQL: the store fills in the two types that they spell differently.
--- Ids are UUIDs as text, times are milliseconds since 1970, flags are 0 or 1, lists are JSON.
-
-CREATE TABLE counters (
-    name  TEXT PRIMARY KEY,
-    value BIGINT NOT NULL
-);
-INSERT INTO counters (name, value) VALUES ('runs', 0);
-
-CREATE TABLE tokens (
-    id         TEXT PRIMARY KEY,
-    name       TEXT NOT NULL,
-    role       TEXT NOT NULL,
-    hash       TEXT NOT NULL UNIQUE,
-    -- Came from TOWLINE_ADMIN_TOKEN, so a new value there replaces it.
-    configured BIGINT NOT NULL,
-    created_at BIGINT NOT NULL,
-    revoked_at BIGINT
-);
-
-CREATE TABLE agents (
-    id        TEXT PRIMARY KEY,
-    -- The hash of the agent's key.
-    identity  TEXT NOT NULL UNIQUE,
-    name      TEXT NOT NULL,
-    labels    TEXT NOT NULL,
-    any_label BIGINT NOT NULL,
-    slots     BIGINT NOT NULL,
-    status    TEXT NOT NULL,
-    since     BIGINT NOT NULL,
-    -- Counts its registrations, so that an old connection's end cannot touch a newer one.
-    session   BIGINT NOT NULL
-);
-
 CREATE TABLE runs (
     id                 TEXT PRIMARY KEY,
     number             BIGINT NOT NULL UNIQUE,
@@ -50,10 +16,37 @@ CREATE TABLE runs (
     request_hash       TEXT,
     created_at         BIGINT NOT NULL,
     started_at         BIGINT,
-    finished_at        BIGINT
+    finished_at        BIGINT,
+    -- NULL where `repo` is only the name of a scope.
+    repo_id            TEXT,
+    event              TEXT,
+    path               TEXT,
+    delivery_id        TEXT,
+    -- The same for the runs of one workflow that one change starts.
+    fingerprint        TEXT,
+    is_fork            BIGINT NOT NULL DEFAULT 0,
+    awaits_approval    BIGINT NOT NULL DEFAULT 0,
+    -- The name of its check at the forge, and the ref under which GitLab files that.
+    status_context     TEXT,
+    status_ref         TEXT,
+    -- The commit's subject or the pull request's title, who caused it, and its page at the forge.
+    title              TEXT,
+    actor              TEXT,
+    forge_url          TEXT,
+    chain              TEXT,
+    chain_depth        BIGINT NOT NULL DEFAULT 0,
+    -- Its id, checksum and key, encrypted like a secret.
+    overlay            {bytes}
 );
 CREATE INDEX runs_by_status ON runs (status, number);
 CREATE INDEX runs_by_repo ON runs (repo, number);
+CREATE INDEX runs_by_delivery ON runs (delivery_id) WHERE delivery_id IS NOT NULL;
+CREATE INDEX runs_by_fingerprint ON runs (fingerprint) WHERE fingerprint IS NOT NULL;
+CREATE INDEX runs_by_commit ON runs (repo_id, sha) WHERE repo_id IS NOT NULL;
+CREATE INDEX runs_awaiting ON runs (repo_id) WHERE awaits_approval = 1;
+CREATE INDEX runs_by_end ON runs (finished_at);
+-- For a badge, which anybody may be able to ask for.
+CREATE INDEX runs_by_ref ON runs (repo, git_ref, number);
 
 -- What is large and never changes lies apart from the rows that are rewritten at every change of state.
 CREATE TABLE run_plans (
@@ -82,7 +75,7 @@ CREATE TABLE jobs (
     name        TEXT NOT NULL,
     needs       TEXT NOT NULL,
     labels      TEXT NOT NULL,
-    -- The hash of `labels`, which can be too long for an index. Jobs with the same one form a queue.
+    -- The hash of `labels` and the repository, which can be too long for an index. Jobs with the same one form a queue.
     queue       TEXT NOT NULL,
     step_rows   TEXT NOT NULL,
     status      TEXT NOT NULL,
@@ -97,9 +90,11 @@ CREATE TABLE jobs (
     retries     BIGINT NOT NULL DEFAULT 0,
     started_at  BIGINT,
     finished_at BIGINT,
+    queued_at   BIGINT,
     UNIQUE (run_id, position, leg_index)
 );
 CREATE INDEX jobs_queued ON jobs (queue, id) WHERE status = 'queued';
+CREATE INDEX jobs_by_wait ON jobs (queued_at) WHERE status = 'queued';
 
 -- The runs and jobs that hold a concurrency group or wait for it, in the order of `id`.
 CREATE TABLE group_members (
@@ -117,16 +112,15 @@ CREATE TABLE group_members (
 CREATE UNIQUE INDEX one_holder ON group_members (repo, name) WHERE holds = 1;
 CREATE INDEX group_members_by_run ON group_members (run_id);
 
--- Secrets, encrypted, and variables.
-CREATE TABLE settings (
-    is_secret  BIGINT NOT NULL,
-    -- Empty for all repositories.
-    repo       TEXT NOT NULL,
-    name       TEXT NOT NULL,
-    value      {bytes} NOT NULL,
-    updated_at BIGINT NOT NULL,
-    PRIMARY KEY (is_secret, repo, name)
+-- Every change of a job's state.
+CREATE TABLE events (
+    id     {serial},
+    job_id TEXT NOT NULL REFERENCES jobs ON DELETE CASCADE,
+    status TEXT NOT NULL,
+    detail TEXT,
+    at     BIGINT NOT NULL
 );
+CREATE INDEX events_by_job ON events (job_id);
 
 CREATE TABLE attempts (
     id          TEXT PRIMARY KEY,
@@ -142,15 +136,25 @@ CREATE TABLE attempts (
     log_bytes   BIGINT NOT NULL DEFAULT 0,
     archive_due BIGINT NOT NULL DEFAULT 0,
     claimed_at  BIGINT NOT NULL,
+    -- The response to its last `event.emit`.
+    emitted     TEXT,
+    -- Its log's last line has no end yet.
+    log_open    BIGINT NOT NULL DEFAULT 0,
+    log_marks   BIGINT NOT NULL DEFAULT 0,
     UNIQUE (job_id, number)
 );
 CREATE INDEX attempts_to_archive ON attempts (id) WHERE archive_due = 1;
+CREATE INDEX attempts_by_agent ON attempts (agent_id, claimed_at);
 
 -- An attempt speaks for its job exactly as long as it has a row here.
 CREATE TABLE leases (
     attempt_id TEXT PRIMARY KEY REFERENCES attempts ON DELETE CASCADE,
     agent_id   TEXT NOT NULL,
-    expires_at BIGINT NOT NULL
+    expires_at BIGINT NOT NULL,
+    -- Of the key by which the attempt reaches them.
+    key_hash   TEXT,
+    -- NULL for the orchestrator's own length.
+    length_ms  BIGINT
 );
 CREATE INDEX leases_by_agent ON leases (agent_id);
 
@@ -159,36 +163,9 @@ CREATE TABLE steps (
     step_index BIGINT NOT NULL,
     step       TEXT NOT NULL,
     summary    TEXT,
+    -- The first line of the log that follows its beginning, from 1.
+    log_line   BIGINT,
+    -- By the agent's clock.
+    started_at BIGINT,
     PRIMARY KEY (attempt_id, step_index)
 );
-
-CREATE TABLE log_batches (
-    attempt_id TEXT NOT NULL REFERENCES attempts ON DELETE CASCADE,
-    last_seq   BIGINT NOT NULL,
-    -- How many lines of the log end before this batch.
-    first_line BIGINT NOT NULL,
-    raw_bytes  BIGINT NOT NULL,
-    data       {bytes} NOT NULL,
-    PRIMARY KEY (attempt_id, last_seq)
-);
-
--- The index of a log that has moved to the blob store.
-CREATE TABLE log_segments (
-    attempt_id  TEXT NOT NULL REFERENCES attempts ON DELETE CASCADE,
-    last_seq    BIGINT NOT NULL,
-    first_line  BIGINT NOT NULL,
-    blob_key    TEXT NOT NULL,
-    blob_start  BIGINT NOT NULL,
-    blob_end    BIGINT NOT NULL,
-    PRIMARY KEY (attempt_id, last_seq)
-);
-
--- Every change of a job's state.
-CREATE TABLE events (
-    id     {serial},
-    job_id TEXT NOT NULL REFERENCES jobs ON DELETE CASCADE,
-    status TEXT NOT NULL,
-    detail TEXT,
-    at     BIGINT NOT NULL
-);
-CREATE INDEX events_by_job ON events (job_id);

@@ -81,37 +81,6 @@ CREATE INDEX deliveries_pending ON deliveries (repo, number, due_at, lane) WHERE
 CREATE INDEX deliveries_by_chain ON deliveries (chain) WHERE chain IS NOT NULL;
 CREATE INDEX deliveries_by_age ON deliveries (received_at);
 
--- NULL where `repo` is only the name of a scope.
-ALTER TABLE runs ADD COLUMN repo_id TEXT;
-ALTER TABLE runs ADD COLUMN event TEXT;
-ALTER TABLE runs ADD COLUMN path TEXT;
-ALTER TABLE runs ADD COLUMN delivery_id TEXT;
--- The same for the runs of one workflow that one change starts.
-ALTER TABLE runs ADD COLUMN fingerprint TEXT;
-ALTER TABLE runs ADD COLUMN is_fork BIGINT NOT NULL DEFAULT 0;
-ALTER TABLE runs ADD COLUMN awaits_approval BIGINT NOT NULL DEFAULT 0;
--- The name of its check at the forge, and the ref under which GitLab files that.
-ALTER TABLE runs ADD COLUMN status_context TEXT;
-ALTER TABLE runs ADD COLUMN status_ref TEXT;
--- The commit's subject or the pull request's title, who caused it, and its page at the forge.
-ALTER TABLE runs ADD COLUMN title TEXT;
-ALTER TABLE runs ADD COLUMN actor TEXT;
-ALTER TABLE runs ADD COLUMN forge_url TEXT;
-ALTER TABLE runs ADD COLUMN chain TEXT;
-ALTER TABLE runs ADD COLUMN chain_depth BIGINT NOT NULL DEFAULT 0;
-CREATE INDEX runs_by_delivery ON runs (delivery_id) WHERE delivery_id IS NOT NULL;
-CREATE INDEX runs_by_fingerprint ON runs (fingerprint) WHERE fingerprint IS NOT NULL;
-CREATE INDEX runs_by_commit ON runs (repo_id, sha) WHERE repo_id IS NOT NULL;
-CREATE INDEX runs_awaiting ON runs (repo_id) WHERE awaits_approval = 1;
-CREATE INDEX runs_by_end ON runs (finished_at);
-
-ALTER TABLE jobs ADD COLUMN queued_at BIGINT;
-UPDATE jobs SET queued_at = (SELECT MAX(at) FROM events WHERE job_id = jobs.id) WHERE status = 'queued';
-CREATE INDEX jobs_by_wait ON jobs (queued_at) WHERE status = 'queued';
-
--- The response to its last `event.emit`.
-ALTER TABLE attempts ADD COLUMN emitted TEXT;
-
 -- The outbox of commit statuses. Those of one check of one commit go out in the order of `id`.
 CREATE TABLE statuses (
     id          {serial},
@@ -127,46 +96,3 @@ CREATE TABLE statuses (
     created_at  BIGINT NOT NULL
 );
 CREATE INDEX statuses_by_check ON statuses (repo_id, sha, context, id);
-
--- The event stream. It outlives the runs that it tells of.
-CREATE TABLE stream (
-    id          {serial},
-    kind        TEXT NOT NULL,
-    at          BIGINT NOT NULL,
-    repo        TEXT,
-    run_id      TEXT,
-    run_number  BIGINT,
-    job_id      TEXT,
-    name        TEXT,
-    status      TEXT,
-    exit_reason TEXT,
-    error       TEXT,
-    attempt     BIGINT,
-    agent_id    TEXT,
-    agent_name  TEXT,
-    -- Output is not copied: this is where it stands in its log.
-    attempt_id  TEXT,
-    after_seq   BIGINT,
-    last_seq    BIGINT
-);
--- The last event that has been deleted.
-INSERT INTO counters (name, value) VALUES ('stream', 0);
-
--- Outgoing webhooks.
-CREATE TABLE subscriptions (
-    id         TEXT PRIMARY KEY,
-    url        TEXT NOT NULL,
-    secret     {bytes} NOT NULL,
-    events     TEXT NOT NULL,
-    repo       TEXT,
-    done_to    BIGINT NOT NULL,
-    tries      BIGINT NOT NULL DEFAULT 0,
-    due_at     BIGINT NOT NULL DEFAULT 0,
-    error      TEXT,
-    created_at BIGINT NOT NULL
-);
-
--- The blobs of deleted runs, until they are deleted too.
-CREATE TABLE doomed_blobs (
-    blob_key TEXT PRIMARY KEY
-);

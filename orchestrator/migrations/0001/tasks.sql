@@ -25,13 +25,24 @@ CREATE TABLE messages (
     PRIMARY KEY (attempt_id, seq)
 );
 
--- By the agent's clock.
-ALTER TABLE steps ADD COLUMN started_at BIGINT;
-
--- The outbox of finished runs that are still to be exported.
-CREATE TABLE traces (
-    run_id TEXT PRIMARY KEY REFERENCES runs ON DELETE CASCADE,
-    tries  BIGINT NOT NULL DEFAULT 0,
-    due_at BIGINT NOT NULL
+CREATE TABLE launcher_attempts (
+    attempt_id   TEXT PRIMARY KEY REFERENCES attempts ON DELETE CASCADE,
+    session_name TEXT NOT NULL,
+    stop_sent_at BIGINT,
+    -- Of its session, which is all that is left where the launcher's own report was lost.
+    stopped_at   BIGINT,
+    has_failed   BIGINT
 );
-CREATE INDEX traces_due ON traces (due_at);
+CREATE INDEX launcher_attempts_by_name ON launcher_attempts (session_name, attempt_id);
+
+CREATE TABLE launcher_sessions (
+    id          TEXT PRIMARY KEY,
+    name        TEXT NOT NULL,
+    project_dir TEXT,
+    agent_name  TEXT,
+    is_finished BIGINT NOT NULL DEFAULT 0,
+    result      TEXT,
+    created_at  BIGINT NOT NULL,
+    resumed_at  BIGINT
+);
+CREATE INDEX launcher_sessions_by_name ON launcher_sessions (name, created_at);
