@@ -74,7 +74,7 @@ pub(super) async fn announce(
     if json {
         terminal::print_json(&run)?;
     } else if terminal::is_interactive() {
-        let commit = run.sha.as_ref().and_then(|sha| sha.get(..12)).map(|sha| format!(" at {}", terminal::inert(sha)));
+        let commit = run.sha.as_ref().and_then(|sha| sha.get(..12)).map(|sha| format!(" at {sha}"));
         let (number, commit) = (run.number, commit.unwrap_or_default());
         terminal::print(format!("Run {number} is submitted{commit}; follow it with `towline logs -f {number}`"))?;
     } else {
