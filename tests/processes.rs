@@ -280,3 +280,30 @@ mod needs_root {
         fleet.assert_no_work_folder("first");
     }
 }
+
+#[tokio::test]
+async fn a_spare_runner_serves_the_next_job_and_is_neither_missed_nor_left_behind() {
+    let (fleet, mut agent) = Fleet::start().await;
+    let runner_of_a_job = async || fleet.run(&steps(&["echo $PPID"])).await.1.trim().parse::<i32>().unwrap();
+    let state_of = |pid| procfs::process::Process::new(pid).and_then(|it| it.stat()).map_or('Z', |stat| stat.state);
+    let parent = fleet.run(&steps(&["cut -d' ' -f4 /proc/$PPID/stat"])).await.1.trim().parse::<i32>().unwrap();
+    // It has left the agent's session once it has started.
+    let find = async || {
+        let mut all = procfs::process::all_processes().unwrap().flatten().flat_map(|it| it.stat());
+        all.find(|it| it.ppid == parent && it.session == it.pid && it.state == 'S').map(|it| it.pid)
+    };
+    until("a job gets the spare", async || {
+        let spare = eventually("there is a spare", find).await;
+        runner_of_a_job().await == spare
+    })
+    .await;
+
+    let stopped = eventually("there is another", find).await;
+    nix::sys::signal::kill(nix::unistd::Pid::from_raw(stopped), Signal::SIGTERM).unwrap();
+    until("it has ended", async || state_of(stopped) == 'Z').await;
+    assert_ne!(runner_of_a_job().await, stopped);
+
+    let last = eventually("there is a third", find).await;
+    agent.kill();
+    until("it has ended with its agent", async || state_of(last) == 'Z').await;
+}

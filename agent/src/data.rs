@@ -24,7 +24,7 @@ pub(crate) struct Data {
 impl Data {
     pub(crate) fn open(path: &Path) -> anyhow::Result<Self> {
         let context = || format!("cannot use the data folder `{}`", path.display());
-        for folder in ["journals", "custody"] {
+        for folder in ["journals", "custody", "spare"] {
             DirBuilder::new().recursive(true).mode(0o700).create(path.join(folder)).with_context(context)?;
         }
         let root = fs::canonicalize(path).with_context(context)?;
@@ -53,6 +53,10 @@ impl Data {
 
     pub(crate) fn custody(&self) -> PathBuf {
         self.root.join("custody")
+    }
+
+    pub(crate) fn spare(&self) -> PathBuf {
+        self.root.join("spare")
     }
 
     /// Marks this agent's containers and work folders, without giving its key away.

@@ -100,6 +100,9 @@ impl Agent {
 
         let data = Data::open(&config.data)?;
         let sandboxes = Sandboxes::new(std::mem::take(&mut config.sandbox), &data)?;
+        if sandboxes.end_with_agent {
+            sandboxes.prepare();
+        }
         let journals = journal::recover(data.journals(), config.max_backlog_bytes).await?;
         let attempts: Vec<_> = journals.iter().map(|journal| journal.attempt().ids.attempt_id).collect();
         Custody::keep_only(&data.custody(), &attempts);

@@ -42,8 +42,9 @@ pub fn run() -> io::Result<()> {
     // Keeps steps of the same user out of /proc/PID/fd, where a write would pass for a message.
     prctl::set_dumpable(false)?;
 
-    let inbox = Inbox::listen_to_signals()?;
     let Some((execution, commands)) = Commands::await_job()? else { return Ok(()) };
+    // Only now: a signal for a runner that has no job yet must not stop the one that it gets later.
+    let inbox = Inbox::listen_to_signals()?;
     let link = Link::open(&execution, commands, inbox.sender())?;
 
     let output = Output::start(&execution, link, inbox.sender())?;

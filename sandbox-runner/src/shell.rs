@@ -23,8 +23,10 @@ pub(crate) struct Shell {
 impl Shell {
     /// `None` is bash where there is one, and else sh.
     pub(crate) fn find(written: Option<&str>, env: &Env, directory: &Path) -> Result<Self, String> {
-        let default = || if find("bash", env, directory).is_some() { "bash -e {0}" } else { "sh" };
-        let mut arguments = towline_workflow::shell_command(written.unwrap_or_else(default))?;
+        let Some(written) = written else {
+            return Self::find(Some("bash -e {0}"), env, directory).or_else(|_| Self::find(Some("sh"), env, directory));
+        };
+        let mut arguments = towline_workflow::shell_command(written)?;
         let name = arguments.remove(0);
         let program =
             find(&name, env, directory).ok_or_else(|| format!("the shell `{name}` is not in the sandbox's PATH"))?;

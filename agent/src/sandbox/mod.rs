@@ -5,6 +5,7 @@ mod firecracker;
 mod pipes;
 mod process;
 mod removal;
+mod spare;
 mod strays;
 mod work_folder;
 mod worktrees;
@@ -26,6 +27,7 @@ pub use self::{container::docker_api_version, removal::empty_folder};
 use self::{
     container::{ContainerSandbox, Engine},
     process::{Host, ProcessSandbox},
+    spare::Spare,
     work_folder::WorkFolders,
     worktrees::Worktrees,
 };
@@ -134,20 +136,22 @@ pub(crate) struct Sandboxes {
     folders: WorkFolders,
     pub(crate) worktrees: Worktrees,
     host: Arc<Host>,
+    spare: Arc<Spare>,
     engine: Arc<Engine>,
 }
 
 impl Sandboxes {
     pub(crate) fn new(config: SandboxConfig, data: &Data) -> anyhow::Result<Self> {
         let default_kind = choose_kind(&config, Path::new("/"));
-        let host = Host::new(config.run_as.as_deref(), &config.pass_env)?;
+        let host = Arc::new(Host::new(&config)?);
         let folders = WorkFolders::new(&config, data, host.user())?;
         Ok(Self {
             default_kind,
             worktrees: folders.worktrees(),
             folders,
             engine: Arc::new(Engine::new(&config, data)),
-            host: Arc::new(host),
+            spare: Arc::new(Spare::new(host.clone(), &data.spare())),
+            host,
             default_image: config.default_image,
             label_images: config.label_images,
             grace: config.grace,
@@ -157,6 +161,13 @@ impl Sandboxes {
 
     pub(crate) fn default_kind(&self) -> SandboxKind {
         self.default_kind
+    }
+
+    /// For an agent whose first job is about to come.
+    pub(crate) fn prepare(&self) {
+        if self.default_kind != SandboxKind::Container {
+            self.spare.prepare();
+        }
     }
 
     pub(crate) fn folder_of(&self, dispatch: &Dispatch) -> WorkFolder {
@@ -186,7 +197,7 @@ impl Sandboxes {
             }
             None => {
                 let grace = self.grace.unwrap_or(PROCESS_GRACE);
-                Box::new(ProcessSandbox::new(self.host.clone(), self.default_kind, folder, grace))
+                Box::new(ProcessSandbox::new(self.host.clone(), self.spare.clone(), self.default_kind, folder, grace))
             }
         }
     }
@@ -198,9 +209,9 @@ impl Sandboxes {
         }
         let folder = self.folders.of(ids.attempt_id);
         match *whereabouts {
-            Whereabouts::Process { kind, grace, runner } => {
-                Box::new(ProcessSandbox::new(self.host.clone(), kind, folder, grace).adopting(runner))
-            }
+            Whereabouts::Process { kind, grace, runner } => Box::new(
+                ProcessSandbox::new(self.host.clone(), self.spare.clone(), kind, folder, grace).adopting(runner),
+            ),
             Whereabouts::Container { ref image, grace } => {
                 let spec = ContainerSpec { image: image.clone(), ..ContainerSpec::default() };
                 Box::new(ContainerSandbox::new(self.engine.clone(), spec, ids, folder, grace).adopting())

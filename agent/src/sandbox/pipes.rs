@@ -1,7 +1,7 @@
 //! The link to a child process: two named pipes, which a later process of the agent can open again.
 
 use std::{
-    fs::File,
+    fs::{self, File},
     io,
     path::{Path, PathBuf},
 };
@@ -38,6 +38,16 @@ impl Pipes {
         let _ = fcntl(&stdout, FcntlArg::F_SETPIPE_SZ(MAX_CHUNK_BYTES as i32));
         let stdin = File::open(&self.commands)?;
         Ok((stdin, stdout, self.open()?))
+    }
+
+    /// Those who have them open keep them.
+    pub(super) fn move_to(&self, other: &Self) -> io::Result<()> {
+        fs::rename(&self.commands, &other.commands).and_then(|()| fs::rename(&self.events, &other.events))
+    }
+
+    /// As far as they exist.
+    pub(super) fn remove(&self) {
+        let _ = (fs::remove_file(&self.commands), fs::remove_file(&self.events));
     }
 
     /// Fails where the runner has ended. In this order, a later end shows as the end of its output.

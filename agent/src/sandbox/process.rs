@@ -13,7 +13,10 @@ use tokio::{
 use towline_protocol::{SandboxKind, runner};
 
 use super::{
-    Layout, Link, MAX_LAST_WORDS_BYTES, Remains, Sandbox, Whereabouts, cause_of_death, strays,
+    Layout, Link, MAX_LAST_WORDS_BYTES, Remains, Sandbox, SandboxConfig, Whereabouts, cause_of_death,
+    pipes::Pipes,
+    spare::Spare,
+    strays,
     work_folder::{Access, WorkFolder},
 };
 use crate::journal::Journal;
@@ -30,10 +33,18 @@ pub(super) struct Host {
     /// `None` is the agent's own.
     user: Option<User>,
     env: BTreeMap<OsString, OsString>,
+    expects_more_jobs: bool,
+}
+
+/// One that waits for its job.
+pub(super) struct Runner {
+    pub(super) child: Child,
+    link: Link,
 }
 
 pub(super) struct ProcessSandbox {
     host: Arc<Host>,
+    spare: Arc<Spare>,
     kind: SandboxKind,
     folder: WorkFolder,
     grace: Duration,
@@ -43,8 +54,8 @@ pub(super) struct ProcessSandbox {
 }
 
 impl Host {
-    pub(super) fn new(run_as: Option<&str>, pass_env: &[String]) -> anyhow::Result<Self> {
-        let user = run_as.map(find_user).transpose()?.filter(|user| user.uid != Uid::effective());
+    pub(super) fn new(SandboxConfig { run_as, pass_env, end_with_agent, .. }: &SandboxConfig) -> anyhow::Result<Self> {
+        let user = run_as.as_deref().map(find_user).transpose()?.filter(|user| user.uid != Uid::effective());
         ensure!(user.is_none() || Uid::effective().is_root(), "--run-as needs an agent that runs as root");
 
         let is_inherited = |name: &str| {
@@ -58,11 +69,29 @@ impl Host {
             env.extend([("HOME".into(), dir.into()), ("USER".into(), name.into()), ("LOGNAME".into(), name.into())]);
         }
         env.extend(env::vars_os().filter(|(name, _)| name.to_str().is_some_and(is_inherited)));
-        Ok(Self { user, env })
+        Ok(Self { user, env, expects_more_jobs: !end_with_agent })
     }
 
     pub(super) fn user(&self) -> Option<&User> {
         self.user.as_ref()
+    }
+
+    pub(super) fn start_runner(&self, pipes: &Pipes) -> anyhow::Result<Runner> {
+        let (stdin, stdout, link) = pipes.create().context("cannot make the runner's pipes")?;
+        // Not the binary's path: after an upgrade that is another version, and another user may not reach it.
+        let mut command = Command::new("/proc/self/exe");
+        command
+            .arg0("towline")
+            .arg(runner::SUBCOMMAND)
+            .env_clear()
+            .envs(&self.env)
+            .stdin(stdin)
+            .stdout(stdout)
+            .stderr(Stdio::piped());
+        if let Some(user) = self.user() {
+            command.uid(user.uid.as_raw()).gid(user.gid.as_raw());
+        }
+        Ok(Runner { child: command.spawn().context("cannot start the runner")?, link })
     }
 }
 
@@ -72,8 +101,14 @@ fn find_user(name: &str) -> anyhow::Result<User> {
 }
 
 impl ProcessSandbox {
-    pub(super) fn new(host: Arc<Host>, kind: SandboxKind, folder: WorkFolder, grace: Duration) -> Self {
-        Self { host, kind, folder, grace, runner: None, adopted: None }
+    pub(super) fn new(
+        host: Arc<Host>,
+        spare: Arc<Spare>,
+        kind: SandboxKind,
+        folder: WorkFolder,
+        grace: Duration,
+    ) -> Self {
+        Self { host, spare, kind, folder, grace, runner: None, adopted: None }
     }
 
     pub(super) fn adopting(self, runner: Option<(u32, u64)>) -> Self {
@@ -103,22 +138,12 @@ impl Sandbox for ProcessSandbox {
     }
 
     async fn execute(&mut self) -> anyhow::Result<Link> {
-        let (stdin, stdout, link) = self.folder.pipes().create().context("cannot make the runner's pipes")?;
-        // Not the binary's path: after an upgrade that is another version, and another user may not reach it.
-        let mut command = Command::new("/proc/self/exe");
-        command
-            .arg0("towline")
-            .arg(runner::SUBCOMMAND)
-            .env_clear()
-            .envs(&self.host.env)
-            .env(runner::ATTEMPT_VARIABLE, self.folder.attempt.to_string())
-            .stdin(stdin)
-            .stdout(stdout)
-            .stderr(Stdio::piped());
-        if let Some(user) = self.host.user() {
-            command.uid(user.uid.as_raw()).gid(user.gid.as_raw());
+        let pipes = self.folder.pipes();
+        let Runner { child, link } = self.spare.take(&pipes).map_or_else(|| self.host.start_runner(&pipes), Ok)?;
+        self.runner = Some(child);
+        if self.host.expects_more_jobs {
+            self.spare.prepare();
         }
-        self.runner = Some(command.spawn().context("cannot start the runner")?);
         Ok(link)
     }
 
