@@ -104,6 +104,7 @@ struct Shared {
 
 impl Orchestrator {
     pub async fn start(config: Config) -> Result<Self, StartError> {
+        let api = tokio::task::spawn_blocking(api::Routers::build);
         let data_lock = lock_data(&config.data)?;
         let listen_error = |source| StartError::Listen { address: config.listen, source };
         let listener = listener::bind(config.listen).map_err(listen_error)?;
@@ -123,7 +124,7 @@ impl Orchestrator {
         // Or a flood from their proxy's address could keep the agents from coming back.
         shared.store.token_hashes().await?.iter().for_each(|hash| shared.rates.judge(hash, true));
         shared.start_work(is_lasting);
-        let router = server::router(shared.clone());
+        let router = server::router(shared.clone(), api.await.unwrap_or_else(|_| api::Routers::build()));
         for (listener, tls) in plain.map(|plain| (plain, None)).into_iter().chain([(listener, tls)]) {
             shared.spawn_until_shutdown(listener::serve(shared.clone(), listener, tls, router.clone()));
         }

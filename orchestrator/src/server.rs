@@ -30,8 +30,8 @@ const HEADERS: [(&str, &str); 4] = [
     ("cache-control", "no-store"),
 ];
 
-pub(crate) fn router(shared: Arc<Shared>) -> Router {
-    let api = api::router(&shared);
+pub(crate) fn router(shared: Arc<Shared>, api: api::Routers) -> Router {
+    let api = api.guard(&shared);
     let routes = mcp::router(&shared, api.clone().with_state(shared.clone()))
         .merge(api)
         .merge(launcher::router(&shared))
@@ -40,15 +40,17 @@ pub(crate) fn router(shared: Arc<Shared>) -> Router {
         .method_not_allowed_fallback(async |method: Method, uri: Uri| {
             Problem::new(StatusCode::METHOD_NOT_ALLOWED, format!("{} does not take {method}", uri.path()))
         })
+        .with_state(shared.clone());
+    // A router of its own, so that these come before a route is chosen, and each is made once and not for every route.
+    Router::new()
+        .fallback_service(routes)
         .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
         .layer(middleware::from_fn_with_state(shared.clone(), finish_changes))
         .layer(middleware::from_fn_with_state(shared.clone(), refuse_without_database))
         .layer(middleware::from_fn_with_state(shared.clone(), rates::limit))
         .layer(middleware::from_fn_with_state(shared.clone(), dashboard::dress_problems))
         .layer(middleware::map_response(add_headers))
-        .with_state(shared.clone());
-    // A router of its own, so that this comes before a route is chosen.
-    Router::new().fallback_service(routes).layer(middleware::from_fn_with_state(shared, strip_prefix))
+        .layer(middleware::from_fn_with_state(shared, strip_prefix))
 }
 
 /// For a proxy that passes the path of the public address on. One that takes it off needs nothing: links are relative.

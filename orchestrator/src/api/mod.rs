@@ -44,22 +44,31 @@ use crate::Shared;
 pub(crate) type App = State<Arc<Shared>>;
 type Routes = OpenApiRouter<Arc<Shared>>;
 
-pub(crate) fn router(shared: &Arc<Shared>) -> Router<Arc<Shared>> {
-    let mut router = Router::new();
-    for (role, group) in groups() {
-        let routes = Router::from(group);
-        router = router.merge(match role {
-            Some(role) => routes.route_layer(middleware::from_fn_with_state((shared.clone(), role), auth::require)),
-            None => routes,
-        });
+/// Each group's routes, and the role that they need.
+pub(crate) struct Routers(Vec<(Option<Role>, Router<Arc<Shared>>)>);
+
+impl Routers {
+    /// It needs no database, and so can go on while that is opened.
+    pub(crate) fn build() -> Self {
+        Self(groups().map(|(role, group)| (role, group.into())).collect())
     }
-    // Made when it is first asked for, which in most processes is never.
-    let document = Arc::new(OnceLock::new());
-    let describe = async move |State(shared): App| {
-        let text = document.get_or_init(|| openapi::document(groups(), &shared.public_url).to_string());
-        ([(header::CONTENT_TYPE, "application/json")], text.clone())
-    };
-    router.route("/api/v1/openapi.json", get(describe))
+
+    pub(crate) fn guard(self, shared: &Arc<Shared>) -> Router<Arc<Shared>> {
+        let mut router = Router::new();
+        for (role, routes) in self.0 {
+            router = router.merge(match role {
+                Some(role) => routes.route_layer(middleware::from_fn_with_state((shared.clone(), role), auth::require)),
+                None => routes,
+            });
+        }
+        // Made when it is first asked for, which in most processes is never.
+        let document = Arc::new(OnceLock::new());
+        let describe = async move |State(shared): App| {
+            let text = document.get_or_init(|| openapi::document(groups(), &shared.public_url).to_string());
+            ([(header::CONTENT_TYPE, "application/json")], text.clone())
+        };
+        router.route("/api/v1/openapi.json", get(describe))
+    }
 }
 
 /// A route is served and described from one declaration, and is in one of these groups, so that none can be left

@@ -68,7 +68,7 @@ impl Dispatcher {
         if self.turns.len() > MAX_REMEMBERED_TURNS {
             self.turns.clear();
         }
-        let (mut heads, mut served) = (store.queue_heads().await?, HashSet::new());
+        let (mut heads, mut served) = (store.claimable_heads().await?, HashSet::new());
         heads.sort_by_key(|head| self.turns.get(&head.repo).copied());
         for head in &heads {
             let Some(chosen) = fleet.choose(&head.labels, Instant::now()).filter(|_| !served.contains(&head.repo))

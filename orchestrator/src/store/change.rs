@@ -57,7 +57,16 @@ pub(super) struct JobState {
 impl Store {
     /// `None` where there is no such run.
     pub(super) async fn change(&self, run: RunId, now: Timestamp) -> Result<Option<Change<'_>>> {
-        let change = Change::lock(self, self.begin().await?, run, now).await?;
+        self.change_in(self.begin().await?, run, now).await
+    }
+
+    pub(super) async fn change_in(
+        &self,
+        transaction: Transaction,
+        run: RunId,
+        now: Timestamp,
+    ) -> Result<Option<Change<'_>>> {
+        let change = Change::lock(self, transaction, run, now).await?;
         Ok(change.map(|change| Change { earlier_status: Some(change.run_status), stir: Stir::None, ..change }))
     }
 }
@@ -165,6 +174,10 @@ impl<'a> Change<'a> {
         if !self.announcements.is_empty() {
             self.store.lock_stream(&mut self.transaction).await?;
             self.write_announcements().await?;
+        }
+        // On SQLite the dispatcher reads what is not durable yet, so its claim can share this commit.
+        if self.notices.contains(&Topic::Queue) && self.store.pool.dialect() == Dialect::Sqlite {
+            self.store.watchers.notify(&Topic::Queue);
         }
         // A commit that has failed may have taken effect all the same.
         let result = self.transaction.commit().await;

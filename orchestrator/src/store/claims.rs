@@ -15,7 +15,7 @@ use super::{
     Error, Result, Store,
     change::{Change, JobState},
     column::{Fields, sql},
-    driver::Row,
+    driver::{Row, Transaction},
     new_id,
 };
 use crate::credentials;
@@ -51,16 +51,28 @@ impl QueueHead {
 impl Store {
     /// One job for each repository and set of labels, oldest first. Each costs one probe, however long its queue.
     pub(crate) async fn queue_heads(&self) -> Result<Vec<QueueHead>> {
+        self.heads_in(None).await
+    }
+
+    /// On SQLite also those that wait for their commit. A claim of one is committed with it or after it.
+    pub(crate) async fn claimable_heads(&self) -> Result<Vec<QueueHead>> {
+        self.heads_in(if self.is_shared() { None } else { Some(self.begin().await?) }).await
+    }
+
+    async fn heads_in(&self, mut transaction: Option<Transaction>) -> Result<Vec<QueueHead>> {
         let (mut heads, mut queue) = (Vec::new(), String::new());
-        while let Some(row) = sql!(
-            "SELECT j.id, j.run_id, j.labels, j.queue, COALESCE(r.repo, '') AS repo, r.repo_id
-             FROM jobs j LEFT JOIN runs r ON r.id = j.run_id
-             WHERE j.status = 'queued' AND j.queue > $1 ORDER BY j.queue, j.id LIMIT 1",
-            queue
-        )
-        .fetch_optional(&self.pool)
-        .await?
-        {
+        loop {
+            let next = sql!(
+                "SELECT j.id, j.run_id, j.labels, j.queue, COALESCE(r.repo, '') AS repo, r.repo_id
+                 FROM jobs j LEFT JOIN runs r ON r.id = j.run_id
+                 WHERE j.status = 'queued' AND j.queue > $1 ORDER BY j.queue, j.id LIMIT 1",
+                queue
+            );
+            let row = match &mut transaction {
+                Some(transaction) => next.fetch_optional(transaction).await?,
+                None => next.fetch_optional(&self.pool).await?,
+            };
+            let Some(row) = row else { break };
             heads.push(QueueHead::of(&row)?);
             queue = row.field("queue")?;
         }

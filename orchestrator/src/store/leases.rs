@@ -128,8 +128,9 @@ impl Store {
     /// Locks the run that `id` belongs to. `None` where there is no such attempt.
     pub(super) async fn change_attempt(&self, id: AttemptId, now: Timestamp) -> Result<Option<(Change<'_>, Attempt)>> {
         let run = sql!("SELECT j.run_id FROM attempts a JOIN jobs j ON j.id = a.job_id WHERE a.id = $1", id);
-        let Some(run) = run.fetch_optional(&self.pool).await? else { return Ok(None) };
-        let Some(mut change) = self.change(run.field("run_id")?, now).await? else { return Ok(None) };
+        let mut transaction = self.begin().await?;
+        let Some(run) = run.fetch_optional(&mut transaction).await? else { return Ok(None) };
+        let Some(mut change) = self.change_in(transaction, run.field("run_id")?, now).await? else { return Ok(None) };
         let row = sql!(
             "SELECT a.job_id, j.status, a.agent_id, a.agent_name, a.cursor_seq, a.complete, a.log_lines, a.log_bytes,
                     a.log_open, a.log_marks, a.emitted, l.expires_at

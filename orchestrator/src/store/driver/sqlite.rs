@@ -17,7 +17,7 @@ use rusqlite::{
 };
 use tokio::{
     sync::{self, OwnedMutexGuard, Semaphore, oneshot},
-    task::spawn_blocking,
+    task::{spawn_blocking, yield_now},
     time::{Instant, sleep, timeout},
 };
 
@@ -51,6 +51,9 @@ pub(in crate::store) struct Turn {
     writer: OwnedMutexGuard<Writer>,
     has_ended: bool,
 }
+
+/// Starts a commit when it is dropped, since the others wait for that also where its holder is cancelled.
+struct Commit(Arc<sync::Mutex<Writer>>);
 
 impl Pool {
     pub(super) fn open(path: &Path, may_create: bool, is_lasting: bool) -> Result<Self> {
@@ -132,11 +135,11 @@ impl Turn {
         self.has_ended = true;
         let (sender, committed) = oneshot::channel();
         self.writer.waiting.push(sender);
-        if self.writer.waiting.len() == 1 {
-            // A task, since the others wait for it also where this caller is cancelled.
-            tokio::spawn(commit_all(OwnedMutexGuard::mutex(&self.writer).clone()));
-        }
+        let commit = (self.writer.waiting.len() == 1).then(|| Commit(OwnedMutexGuard::mutex(&self.writer).clone()));
         drop(self);
+        // Whoever is about to begin a transaction then has it in this commit.
+        yield_now().await;
+        drop(commit);
         committed.await.unwrap_or_else(|_| Err(rolled_back()))
     }
 }
@@ -151,6 +154,12 @@ impl Drop for Turn {
             let _ = writer.order("ROLLBACK");
             writer.waiting.clear();
         }
+    }
+}
+
+impl Drop for Commit {
+    fn drop(&mut self) {
+        tokio::spawn(commit_all(self.0.clone()));
     }
 }
 
