@@ -1,11 +1,13 @@
 //! Output, which is one string in memory and an array of lines on the wire.
 
-use std::fmt::{self, Write};
+use std::fmt;
 
 use serde::{
     Deserialize, Deserializer, Serialize, Serializer,
     de::{self, DeserializeSeed, SeqAccess, Visitor},
 };
+
+use super::lines;
 
 /// A piece of a step's output.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -17,11 +19,11 @@ pub struct LogChunk {
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub(super) struct WireChunk {
-    pub(super) step_index: i32,
-    pub(super) lines: JoinedLines,
+struct WireChunk {
+    step_index: i32,
+    lines: JoinedLines,
     #[serde(default)]
-    pub(super) partial: bool,
+    partial: bool,
 }
 
 impl From<WireChunk> for LogChunk {
@@ -34,50 +36,27 @@ impl From<WireChunk> for LogChunk {
 }
 
 impl LogChunk {
-    /// Its fields, as serde would write them. That looks at each byte by itself, and they are nearly all the bytes.
-    pub(super) fn write_fields(&self, json: &mut String) {
-        let _ = write!(json, r#""stepIndex":{},"lines":["#, self.step_index);
-        if !self.text.is_empty() {
-            let mut rest = self.text.strip_suffix('\n').unwrap_or(&self.text);
-            json.push('"');
-            while let Some(place) = find_special(rest.as_bytes()) {
-                json.push_str(&rest[..place]);
-                match rest.as_bytes()[place] {
-                    b'\n' => json.push_str(r#"",""#),
-                    b'"' => json.push_str(r#"\""#),
-                    b'\\' => json.push_str(r"\\"),
-                    b'\t' => json.push_str(r"\t"),
-                    b'\r' => json.push_str(r"\r"),
-                    0x1b => json.push_str(r"\u001b"),
-                    other => json.push_str(&format!(r"\u{other:04x}")),
-                }
-                rest = &rest[place + 1..];
-            }
-            json.extend([rest, "\""]);
+    /// Its fields, as serde would write them.
+    pub(super) fn write_fields(&self, json: &mut Vec<u8>) {
+        json.extend(format!(r#""stepIndex":{},"lines":["#, self.step_index).as_bytes());
+        lines::write(&self.text, json);
+        json.extend(if self.is_partial() { &br#"],"partial":true"#[..] } else { b"]" });
+    }
+
+    /// Of fields as `write_fields` spells them, with what follows their comma.
+    pub(super) fn read_fields(json: &str) -> Option<(Self, &str)> {
+        let (step_index, rest) = json.strip_prefix(r#""stepIndex":"#)?.split_once(',')?;
+        let (mut text, mut rest) = lines::read(rest.strip_prefix(r#""lines":["#)?)?;
+        if let Some(after) = rest.strip_prefix(r#","partial":true"#) {
+            text.pop();
+            rest = after;
         }
-        json.push_str(if self.is_partial() { r#"],"partial":true"# } else { "]" });
+        Some((Self { step_index: serde_json::from_str(step_index).ok()?, text }, rest.strip_prefix(',')?))
     }
 
     fn is_partial(&self) -> bool {
         !self.text.is_empty() && !self.text.ends_with('\n')
     }
-}
-
-/// The first byte that cannot stand in a JSON string, by eight at a time.
-fn find_special(bytes: &[u8]) -> Option<usize> {
-    const ONES: u64 = u64::MAX / 255;
-    // The lowest bit that is set in it marks the first byte below `limit`.
-    let below = |word: u64, limit: u8| word.wrapping_sub(ONES * u64::from(limit)) & !word & (ONES << 7);
-    let equal = |word: u64, byte: u8| below(word ^ (ONES * u64::from(byte)), 1);
-    let (words, rest) = bytes.as_chunks();
-    for (index, &word) in words.iter().enumerate() {
-        let word = u64::from_le_bytes(word);
-        let found = below(word, b' ') | equal(word, b'"') | equal(word, b'\\');
-        if found != 0 {
-            return Some(index * 8 + found.trailing_zeros() as usize / 8);
-        }
-    }
-    rest.iter().position(|byte| matches!(byte, ..b' ' | b'"' | b'\\')).map(|place| words.len() * 8 + place)
 }
 
 impl Serialize for LogChunk {
@@ -101,7 +80,7 @@ impl Serialize for LogChunk {
 }
 
 /// An array of lines read into one buffer, each with its end, so that no line is allocated.
-pub(super) struct JoinedLines(String);
+struct JoinedLines(String);
 
 impl<'de> Deserialize<'de> for JoinedLines {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
@@ -151,14 +130,19 @@ mod tests {
     use super::*;
 
     #[test]
-    fn every_character_at_every_place_is_written_as_serde_would() {
+    fn every_character_at_every_place_is_written_as_serde_would_and_read_again() {
         let characters = ('\0'..='\u{a3}').chain(['€', '😀']);
         let texts = characters.flat_map(|it| (0..18).map(move |place| format!("{}{it}!{it}", "#".repeat(place))));
         for text in texts.chain(["", "\n", "\n\n", "plain"].map(str::to_owned)) {
-            let (chunk, mut json) = (LogChunk { step_index: -1, text }, "{".to_owned());
+            let (chunk, mut json) = (LogChunk { step_index: -1, text }, Vec::new());
             chunk.write_fields(&mut json);
-            let written: serde_json::Value = serde_json::from_str(&(json + "}")).unwrap();
-            assert_eq!(written, serde_json::json!(chunk));
+            let json = String::from_utf8(json).unwrap();
+            assert_eq!(
+                serde_json::from_str::<serde_json::Value>(&format!("{{{json}}}")).unwrap(),
+                serde_json::json!(chunk)
+            );
+            let read = LogChunk::read_fields(&format!("{json},rest")).map(|(read, rest)| (read, rest == "rest"));
+            assert_eq!(read, (!chunk.text.is_empty()).then_some((chunk, true)));
         }
     }
 }

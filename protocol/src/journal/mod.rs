@@ -1,13 +1,13 @@
 //! What an attempt reports: the numbered entries that an agent journals and the orchestrator commits.
 
 mod chunk;
+mod lines;
 
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
 pub use self::chunk::LogChunk;
-use self::chunk::{JoinedLines, WireChunk};
 use crate::{
     AttemptId, ExitReason, JobId, Level, RunId, SandboxKind, Status, StepKind, Timestamp,
     spec::Concurrency,
@@ -247,11 +247,11 @@ impl Report {
             return serde_json::to_string(&Envelope { report: Some(self), message_id, attempt, seq, timestamp });
         };
         let rest = serde_json::to_string(&Envelope { report: None, message_id, attempt, seq, timestamp })?;
-        let mut json = String::with_capacity(chunk.text.len() * 9 / 8 + 2 * rest.len());
-        json.push_str(Entry::CHUNK_PREFIX);
+        let mut json = Vec::with_capacity(chunk.text.len() * 3 / 2 + 2 * rest.len());
+        json.extend(Entry::CHUNK_PREFIX.as_bytes());
         chunk.write_fields(&mut json);
-        json.extend([",", &rest[1..]]);
-        Ok(json)
+        json.extend([b",", &rest.as_bytes()[1..]].concat());
+        String::from_utf8(json).map_err(serde::ser::Error::custom)
     }
 }
 
@@ -260,25 +260,23 @@ impl Entry {
     pub(crate) const CHUNK_PREFIX: &str = r#"{"type":"log.chunk","#;
 
     pub fn decode(json: &str) -> serde_json::Result<Self> {
-        // A tagged enum is buffered value by value. Chunks are nearly all the bytes, so they skip that.
+        Self::decode_own_chunk(json).map_or_else(|| serde_json::from_str(json), Ok)
+    }
+
+    /// A tagged enum is buffered value by value. Chunks as `Report::encode` spells them skip that.
+    fn decode_own_chunk(json: &str) -> Option<Self> {
         #[derive(Deserialize)]
         #[serde(rename_all = "camelCase")]
-        struct ChunkEntry {
+        struct Envelope {
             attempt_id: AttemptId,
             seq: u64,
             timestamp: Timestamp,
-            step_index: i32,
-            lines: JoinedLines,
-            #[serde(default)]
-            partial: bool,
+            partial: Option<bool>,
         }
 
-        if !json.starts_with(Self::CHUNK_PREFIX) {
-            return serde_json::from_str(json);
-        }
-        let ChunkEntry { attempt_id, seq, timestamp, step_index, lines, partial } = serde_json::from_str(json)?;
-        let report = Report::Log(WireChunk { step_index, lines, partial }.into());
-        Ok(Self { report, attempt_id, seq, timestamp })
+        let (chunk, rest) = LogChunk::read_fields(json.strip_prefix(Self::CHUNK_PREFIX)?)?;
+        let Envelope { attempt_id, seq, timestamp, partial } = serde_json::from_str(&format!("{{{rest}")).ok()?;
+        partial.is_none().then_some(Self { report: Report::Log(chunk), attempt_id, seq, timestamp })
     }
 }
 
@@ -310,10 +308,24 @@ mod tests {
     }
 
     #[test]
+    fn a_chunk_in_another_spelling_is_read_as_json_has_it() {
+        let own = encode("a\nb\n");
+        for (old, new, text) in [
+            (r#""a","b""#, r#""a", "b""#, "a\nb\n"),
+            (r#""a""#, r#""\u00e9\ud83d\ude00\/\u001B""#, "é😀/\x1b\nb\n"),
+            (r#""seq""#, r#""partial":true,"seq""#, "a\nb"),
+        ] {
+            let expected = Report::Log(LogChunk { step_index: 2, text: text.to_owned() });
+            assert_eq!(Entry::decode(&own.replace(old, new)).unwrap().report, expected);
+        }
+        assert!(Entry::decode(&own.replace(r#""a""#, "\"\t\"")).is_err());
+    }
+
+    #[test]
     fn any_text_survives_both_ways_of_decoding() {
         for text in ["", "\n", "\n\n", "a", "a\n", "a\n\n", "\na", "\"€\0\u{1b}[0m\r"] {
             let fast = encode(text);
-            assert!(fast.starts_with(Entry::CHUNK_PREFIX));
+            assert_eq!(Entry::decode_own_chunk(&fast).is_some(), !text.is_empty());
             for json in [format!(" {fast}"), fast] {
                 let expected = Report::Log(LogChunk { step_index: 2, text: text.to_owned() });
                 assert_eq!(Entry::decode(&json).unwrap().report, expected);
