@@ -52,9 +52,14 @@ async fn a_token_loses_its_allowance_when_it_is_revoked_and_gets_no_new_one_by_a
     assert_eq!(ask().send().await.unwrap().status(), 200);
     let unsigned = || fleet.http.post(format!("{}/webhooks/app", fleet.url())).bearer_auth(viewer.token.expose());
     assert_eq!(unsigned().send().await.unwrap().status(), 401);
+    let link: Value = Fleet::answer(fleet.post("sign-in-links"), 201).await;
+    let cookie = follow_link(link["url"].as_str().unwrap()).await.unwrap();
+    let as_cookie = format!("{}={}", cookie.split('=').next().unwrap(), viewer.token.expose());
+    let refused = fleet.http.get(format!("{}/api/v1/runs", fleet.url())).header("cookie", as_cookie).send().await;
+    assert_eq!(refused.unwrap().status(), 401);
     assert_contains(&use_up(unsigned).await.1, "a token may make");
 
     fleet.say(&format!("token revoke {}", viewer.id)).await;
-    let is_strangers = async || ask().send().await.unwrap().text().await.unwrap().contains("shows no good token");
+    let is_strangers = async || unsigned().send().await.unwrap().text().await.unwrap().contains("shows no good token");
     until("it counts as a stranger's", is_strangers).await;
 }

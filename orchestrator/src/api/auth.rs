@@ -43,7 +43,7 @@ impl Caller {
             Some(token_hash) => Self::find(shared, token_hash).await?,
             None => None,
         };
-        shared.rates.judge(&hash, caller.is_some());
+        shared.rates.judge(&session_key(&hash), caller.is_some());
         let mut caller = caller.ok_or_else(|| unauthorized("the session has ended; sign in again"))?;
         caller.endings.push(sign_out);
         Ok(Self { session: Some(Secret::new(session)), ..caller })
@@ -115,9 +115,15 @@ pub(super) async fn require(
     }
 }
 
-/// Of the token or the session that a request shows.
-pub(crate) fn credential_hash(shared: &Shared, headers: &HeaderMap) -> Option<String> {
-    bearer_token(headers).or_else(|| cookie(headers, &cookie_name(shared))).map(credentials::hash)
+/// Names the token or the session that a request shows, for its allowance.
+pub(crate) fn credential_key(shared: &Shared, headers: &HeaderMap) -> Option<String> {
+    let session = || cookie(headers, &cookie_name(shared)).map(|session| session_key(&credentials::hash(session)));
+    bearer_token(headers).map(credentials::hash).or_else(session)
+}
+
+/// No token's, or a token that is refused as a cookie would lose what it has used of its allowance.
+fn session_key(hash: &str) -> String {
+    format!("session {hash}")
 }
 
 /// A browser does not keep the cookies of two ports apart, so each orchestrator has a name of its own.

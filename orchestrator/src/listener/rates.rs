@@ -17,7 +17,7 @@ use axum::{
 };
 
 use crate::{
-    api::{App, auth, problem::Problem},
+    api::{App, Caller, auth, problem::Problem},
     credentials, launcher,
 };
 
@@ -47,9 +47,9 @@ impl Rates {
         Self { per_second, rested_at: Mutex::default() }
     }
 
-    /// What the store says of the token or the session with this hash.
-    pub(crate) fn judge(&self, hash: &str, is_good: bool) {
-        let (mut clients, client) = (self.clients(Instant::now()), Client::Known(hash.to_owned()));
+    /// What the store says of the token or the session with this key.
+    pub(crate) fn judge(&self, key: &str, is_good: bool) {
+        let (mut clients, client) = (self.clients(Instant::now()), Client::Known(key.to_owned()));
         if is_good {
             clients.entry(client).or_insert_with(Instant::now);
         } else {
@@ -102,7 +102,7 @@ pub(crate) async fn limit(State(shared): App, request: Request, next: Next) -> R
         return next.run(request).await;
     }
     let launchers = path.strip_prefix(launcher::PREFIX).and_then(|rest| rest.split('/').find(|part| !part.is_empty()));
-    let shown = launchers.map(credentials::hash).or_else(|| auth::credential_hash(&shared, request.headers()));
+    let shown = launchers.map(credentials::hash).or_else(|| auth::credential_key(&shared, request.headers()));
     let shown = shown.map(Client::Known);
     let known = || shown.as_ref().filter(|client| rates.knows(client));
     let stranger = if path.starts_with("/webhooks/") { Client::Forge } else { Client::Address }(network_of(peer));
@@ -114,9 +114,13 @@ pub(crate) async fn limit(State(shared): App, request: Request, next: Next) -> R
         let detail = format!("{who} may make {rate} requests a second; see --max-request-rate");
         return Problem::new(StatusCode::TOO_MANY_REQUESTS, detail).into_response();
     }
+    let headers = request.headers().clone();
     let response = next.run(request).await;
-    if *client == stranger && known().is_some() {
-        rates.give_back(stranger, rate);
+    match known() {
+        // The refusal may be of something else, such as a signature. This has the store judge what was shown.
+        Some(_) if response.status() == StatusCode::UNAUTHORIZED => drop(Caller::of(&shared, &headers).await),
+        Some(_) if *client == stranger => rates.give_back(stranger, rate),
+        _ => {}
     }
     response
 }
