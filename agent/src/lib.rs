@@ -25,7 +25,7 @@ use std::{
 
 use anyhow::Context;
 use towline_protocol::{
-    SandboxKind, Secret, Transport,
+    Secret, Transport,
     session::Stop,
     spec::{check_agent, normalize_labels},
 };
@@ -99,7 +99,7 @@ impl Agent {
         check_agent(&name, &labels).map_err(anyhow::Error::msg)?;
 
         let data = Data::open(&config.data)?;
-        let sandboxes = Sandboxes::new(std::mem::take(&mut config.sandbox), &data)?;
+        let sandboxes = Sandboxes::new(std::mem::take(&mut config.sandbox), &data, config.ephemeral)?;
         if sandboxes.end_with_agent {
             sandboxes.prepare();
         }
@@ -108,8 +108,7 @@ impl Agent {
         Custody::keep_only(&data.custody(), &attempts);
         let orphans: Vec<_> = journals.into_iter().map(|journal| Orphan::of(journal, &data.custody())).collect();
         let at_work: Vec<_> = orphans.iter().filter_map(Orphan::at_work).collect();
-        let ephemeral = config.ephemeral || sandboxes.default_kind() == SandboxKind::Firecracker;
-        let roster = Roster::new(config.slots, ephemeral);
+        let roster = Roster::new(config.slots, sandboxes.ephemeral);
         let mirrors = Mirrors::open(data.root.join("mirrors"));
         let (copies, http) = (Copies::new(data.root.join("archives"), config.max_copies_bytes), Http::new(&config)?);
         let shared = Arc::new(Shared { config, name, labels, data, mirrors, copies, http, roster, sandboxes });
@@ -148,7 +147,7 @@ impl Agent {
 /// Removes the sandboxes of an agent that once used `data` and has ended. Tells whether there was such an agent.
 pub async fn sweep_if_abandoned(data: &Path) -> bool {
     let Some(data) = Data::abandoned(data) else { return false };
-    let Ok(sandboxes) = Sandboxes::new(SandboxConfig::default(), &data) else { return false };
+    let Ok(sandboxes) = Sandboxes::new(SandboxConfig::default(), &data, true) else { return false };
     sandboxes.sweep(&[]).await;
     true
 }

@@ -132,6 +132,8 @@ pub(crate) struct Sandboxes {
     default_image: String,
     label_images: Vec<(String, String)>,
     grace: Option<Duration>,
+    /// There is only one job.
+    pub(crate) ephemeral: bool,
     pub(crate) end_with_agent: bool,
     folders: WorkFolders,
     pub(crate) worktrees: Worktrees,
@@ -141,12 +143,15 @@ pub(crate) struct Sandboxes {
 }
 
 impl Sandboxes {
-    pub(crate) fn new(config: SandboxConfig, data: &Data) -> anyhow::Result<Self> {
+    pub(crate) fn new(config: SandboxConfig, data: &Data, ephemeral: bool) -> anyhow::Result<Self> {
         let default_kind = choose_kind(&config, Path::new("/"));
-        let host = Arc::new(Host::new(&config)?);
+        let ephemeral = ephemeral || default_kind == SandboxKind::Firecracker;
+        let host =
+            Arc::new(Host::new(config.run_as.as_deref(), &config.pass_env, !ephemeral && !config.end_with_agent)?);
         let folders = WorkFolders::new(&config, data, host.user())?;
         Ok(Self {
             default_kind,
+            ephemeral,
             worktrees: folders.worktrees(),
             folders,
             engine: Arc::new(Engine::new(&config, data)),
@@ -157,10 +162,6 @@ impl Sandboxes {
             grace: config.grace,
             end_with_agent: config.end_with_agent,
         })
-    }
-
-    pub(crate) fn default_kind(&self) -> SandboxKind {
-        self.default_kind
     }
 
     /// For an agent whose first job is about to come.

@@ -16,6 +16,8 @@ use towline_protocol::journal::MAX_CHUNK_BYTES;
 
 use super::Link;
 
+pub(super) const COMMANDS: &str = "commands";
+
 pub(super) struct Pipes {
     commands: PathBuf,
     events: PathBuf,
@@ -23,7 +25,7 @@ pub(super) struct Pipes {
 
 impl Pipes {
     pub(super) fn in_folder(folder: &Path) -> Self {
-        Self { commands: folder.join("commands"), events: folder.join("events") }
+        Self { commands: folder.join(COMMANDS), events: folder.join("events") }
     }
 
     /// Returns the runner's standard input and output, and the agent's ends.

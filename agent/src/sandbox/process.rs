@@ -13,7 +13,7 @@ use tokio::{
 use towline_protocol::{SandboxKind, runner};
 
 use super::{
-    Layout, Link, MAX_LAST_WORDS_BYTES, Remains, Sandbox, SandboxConfig, Whereabouts, cause_of_death,
+    Layout, Link, MAX_LAST_WORDS_BYTES, Remains, Sandbox, Whereabouts, cause_of_death,
     pipes::Pipes,
     spare::Spare,
     strays,
@@ -54,8 +54,8 @@ pub(super) struct ProcessSandbox {
 }
 
 impl Host {
-    pub(super) fn new(SandboxConfig { run_as, pass_env, end_with_agent, .. }: &SandboxConfig) -> anyhow::Result<Self> {
-        let user = run_as.as_deref().map(find_user).transpose()?.filter(|user| user.uid != Uid::effective());
+    pub(super) fn new(run_as: Option<&str>, pass_env: &[String], expects_more_jobs: bool) -> anyhow::Result<Self> {
+        let user = run_as.map(find_user).transpose()?.filter(|user| user.uid != Uid::effective());
         ensure!(user.is_none() || Uid::effective().is_root(), "--run-as needs an agent that runs as root");
 
         let is_inherited = |name: &str| {
@@ -69,7 +69,7 @@ impl Host {
             env.extend([("HOME".into(), dir.into()), ("USER".into(), name.into()), ("LOGNAME".into(), name.into())]);
         }
         env.extend(env::vars_os().filter(|(name, _)| name.to_str().is_some_and(is_inherited)));
-        Ok(Self { user, env, expects_more_jobs: !end_with_agent })
+        Ok(Self { user, env, expects_more_jobs })
     }
 
     pub(super) fn user(&self) -> Option<&User> {

@@ -58,9 +58,11 @@ impl Spare {
     }
 
     async fn keep(self: Arc<Self>) {
-        while !self.state().is_useless {
+        loop {
             if timeout(LIFE, self.is_wanted.notified()).await.is_err() {
                 self.state().runner = None;
+            } else if self.state().is_useless {
+                return;
             } else if self.state().runner.is_none() {
                 let own = self.clone();
                 // Whatever fails here fails again for the job, which then says why.
