@@ -151,7 +151,7 @@ CREATE TABLE leases (
     attempt_id TEXT PRIMARY KEY REFERENCES attempts ON DELETE CASCADE,
     agent_id   TEXT NOT NULL,
     expires_at BIGINT NOT NULL,
-    -- Of the key by which the attempt reaches them.
+    -- Of the key by which the attempt reaches caches and artifacts.
     key_hash   TEXT,
     -- NULL for the orchestrator's own length.
     length_ms  BIGINT

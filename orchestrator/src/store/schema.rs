@@ -36,9 +36,6 @@ pub(super) async fn migrate(pool: &Pool, version: usize) -> Result<()> {
     }
     transaction.script(spell(LEDGER, pool.dialect())).await?;
     let applied = sql!("SELECT checksum FROM _sqlx_migrations ORDER BY version").fetch_all(&mut transaction).await?;
-    if applied.len() > MIGRATIONS.len() {
-        return Err(Error::Newer);
-    }
     for (index, &(description, template)) in MIGRATIONS.iter().enumerate().take(version) {
         let text = spell(template, pool.dialect());
         let checksum = Sha384::digest(&text).to_vec();
@@ -59,6 +56,9 @@ pub(super) async fn migrate(pool: &Pool, version: usize) -> Result<()> {
         )
         .execute(&mut transaction)
         .await?;
+    }
+    if applied.len() > MIGRATIONS.len() {
+        return Err(Error::Newer);
     }
     transaction.commit().await
 }
