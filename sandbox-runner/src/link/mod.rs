@@ -81,8 +81,8 @@ impl Link {
         Ok(link)
     }
 
-    /// Output blocks while the backlog is full. Other events do not, so that a step can be stopped meanwhile; they are
-    /// few, since each step waits for its output to be taken.
+    /// Output blocks while the backlog is full. Other events do not, so that a step can be stopped meanwhile; each
+    /// step waits for its output to be taken, and a coding agent's messages have a limit of their own.
     pub(crate) fn send(&self, event: &Event) {
         let Ok(encoded) = event.encode() else { return };
         let limit = if matches!(event, Event::Output { .. }) { WINDOW_BYTES } else { usize::MAX };
