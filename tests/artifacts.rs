@@ -75,6 +75,7 @@ async fn what_is_wrong_is_said() {
     for (steps, is_failed, words) in [
         (json!([of_a]), false, "::warning::The artifact artifact is not uploaded: no file matches a"),
         (json!([upload(json!({"path": "a", "if-no-files-found": "error"}))]), true, "no file matches a"),
+        (json!([upload(json!({"path": "a", "compression-level": 10}))]), true, "is from 0 to 9"),
         (json!([upload(json!({"path": "a", "name": "../x"}))]), true, "an artifact's name has none of"),
         (json!(["echo 1 >a", of_a, "echo 2 >a", of_a]), true, "the run has an artifact artifact"),
         (

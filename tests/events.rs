@@ -241,3 +241,14 @@ mod needs_postgres {
         }
     }
 }
+
+#[tokio::test]
+async fn an_agent_that_pulls_is_announced_when_it_is_back() {
+    let fleet = Fleet::without_agent(&[]).await;
+    let mut stream = Events::open(fleet.get("events")).await;
+    let new = json!({"name": "worker", "labels": [], "leaseSeconds": 1});
+    let agent: Value = Fleet::answer(fleet.post("pull/agents").json(&new), 201).await;
+    assert_eq!(kinds(&stream.until("agent.offline").await), "agent.online agent.offline");
+    Fleet::answer::<Value>(fleet.get(&format!("pull/agents/{}/jobs", agent["id"].as_str().unwrap())), 200).await;
+    assert_eq!(stream.next().await.unwrap()["type"], "agent.online");
+}

@@ -23,6 +23,7 @@ async fn lines_are_as_a_terminal_leaves_them_and_a_step_ends_its_last() {
     assert_eq!(lines(&fleet, &run, "").await, ["1 a", "2 2%", "3 ", "4 open", "5 n\x1b[1mäd\x1b[0mel", &cut]);
     assert_contains(&log, "openn");
     assert_eq!(search(&fleet, &run, "q=Nädel").await["items"], json!([5, 6]));
+    assert_eq!(search(&fleet, &run, "q=a=").await["items"], json!([]));
     assert_eq!(search(&fleet, &run, "q=openn").await["items"], json!([]));
 
     for from in [7, u64::MAX] {

@@ -126,3 +126,12 @@ async fn a_finished_log_moves_to_a_blob_and_a_damaged_one_is_not_passed_off_as_w
     let download = async { fleet.get(&format!("jobs/{}/log", run.jobs[0].id)).send().await?.bytes().await };
     assert!(download.await.is_err());
 }
+
+#[tokio::test]
+async fn a_start_deletes_the_drafts_of_blobs_that_a_crash_has_left() {
+    let mut fleet = Fleet::without_agent(&[]).await;
+    let blobs = fleet.path("orchestrator/blobs");
+    run_in(&blobs, "mkdir -p logs archives; touch 'logs/a.zst#1' 'archives/b#1' logs/c.zst");
+    fleet.restart_orchestrator().await;
+    assert_eq!(run_in(&blobs, "find logs archives -type f").trim(), "logs/c.zst");
+}

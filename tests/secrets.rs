@@ -88,8 +88,9 @@ async fn the_cli_sets_secrets_and_variables_for_all_or_for_one_repository() {
     let cli =
         async |words: &str, code| Process::finished(&mut fleet.cli(&words.split(' ').collect::<Vec<_>>()), code).await;
     fs::write(fleet.path("value"), "from-stdin\n").unwrap();
-    Process::finished(fleet.cli(&["secret", "set", "named"]).stdin(fs::File::open(fleet.path("value")).unwrap()), 0)
-        .await;
+    for words in [&["secret", "set", "named"][..], &["secret", "set", "named", "-"]] {
+        Process::finished(fleet.cli(words).stdin(fs::File::open(fleet.path("value")).unwrap()), 0).await;
+    }
     for words in [
         "secret set NAMED own-value --repo app",
         "secret set UNNAMED other-value",

@@ -61,6 +61,7 @@ async fn a_start_that_cannot_work_says_why() {
         (["--data", "orchestrator", "--listen", &free], "another orchestrator is using the data folder"),
         (["--data", "other", "--listen", &taken], "Address already in use"),
         (["--data=other", "--database-url=mysql://x", "--listen", &free], "must begin with postgres:// or sqlite:"),
+        (["--data=other", "--database-url=postgres://127.0.0.1:x/db", "--listen", &free], "check its port"),
     ] {
         assert_contains(&Process::finished(fleet.cli(&["orchestrator"]).args(flags), 3).await.stderr(), cause);
     }

@@ -273,6 +273,7 @@ jobs:
     let outdated = open("opened").await;
     assert_eq!((outdated.status, outdated.fork), (Status::Pending, true));
     assert_contains(&fleet.say("show 2").await, "towline approve 2");
+    Process::start(&mut fleet.cli(&["logs", "-f", "2"])).wait_for("towline approve 2").await;
     let newer = open("synchronize").await;
     assert_eq!(error_of(&fleet.finish(&outdated).await), "its pull request has a newer commit");
     assert_eq!(forge.states(outdated.sha.as_ref().unwrap(), 2).await, ["pending", "error"]);

@@ -144,10 +144,13 @@ def test_a_workflow_is_started_from_a_form_of_its_inputs(page, fleet):
     page.get_by_label("version").fill("$(1.0)")
     page.get_by_label("channel").select_option("stable")
     page.get_by_label("dry").uncheck()
+    page.get_by_label("count").fill("")
     # A branch that is typed last is shown before anything starts, and the inputs stay.
     page.get_by_label("Branch, tag or commit").fill("topic")
     page.get_by_role("button", name="Start the run").click()
     page.wait_for_url("**/*ref=topic*")
+    expect(page.get_by_label("count")).to_have_value("")
+    page.get_by_label("count").fill("1")
     page.get_by_role("button", name="Start the run").click()
     expect(page.locator("#inputs")).to_contain_text("version$(1.0)")
     expect(page.locator("#run .heading .status")).to_have_text("Success")

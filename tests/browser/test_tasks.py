@@ -34,7 +34,8 @@ def test_a_task_is_started_watched_resumed_and_forked(fleet, page):
     assert [run["trigger"] for run in fleet.api("runs")["items"]] == ["fork", "web", "web"]
     page.get_by_role("link", name="Log", exact=True).click()
     expect(page).to_have_url(re.compile("tab=log"))
-    expect(page.locator("#log")).to_be_visible()
+    page.locator("#log .line a").first.click()
+    expect(page).to_have_url(re.compile("tab=log&attempt=1#L1$"))
 
 
 def test_a_long_conversation_is_followed_and_has_pages(fleet, page):

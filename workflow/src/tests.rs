@@ -73,6 +73,15 @@ fn a_workflow_becomes_legs_and_each_leg_a_spec_with_its_own_secrets() {
 }
 
 #[test]
+fn a_containers_env_that_is_inserted_is_refused_by_name() {
+    let text = with_job(r#"container: {image: x, "${{ insert }}": "${{ fromJSON(vars.MORE) }}"}"#);
+    let (job, mut scope) = (check(&text).workflow.unwrap().jobs.remove(0), Scope::default());
+    scope.set("vars", (&json!({"MORE": r#"{"env": {"A": "b"}}"#})).into());
+    let leg = legs(&job).remove(0);
+    assert!(job.into_spec(&leg, false, scope).unwrap_err().contains("write its `env` as a key of its own"));
+}
+
+#[test]
 fn every_fault_is_shown_at_once_with_its_place() {
     let text = "\
 on: psh
@@ -231,6 +240,7 @@ fn what_would_surprise_at_run_time_is_a_warning_that_refuses_nothing() {
             "init: {run: 'notify \"${{ github.event.issue.title }}\"'}",
             "this step is refused unless the text is a single word",
         ),
+        ("rules: [{run: 'test \"${{ github.event.issue.title }}\"'}]", "refused unless the text is a single word"),
         ("if: ${{ false }} && true", "this condition is always true"),
         ("permissions: read-all", "`permissions` has no effect"),
     ] {
