@@ -5,6 +5,7 @@ import os
 import subprocess
 import time
 from contextlib import chdir
+from statistics import median
 
 import peers
 from fleet import BINARY, job
@@ -43,6 +44,17 @@ def one_job(bench):
             # The pause lets its master finish with one build before the next.
             other, _ = medians(10, buildbot.run, lambda: time.sleep(0.3))
             report(work, own, ("Buildbot", other), faster=25)
+
+
+def first_job(bench):
+    """No runner has been started ahead of it, and no statement has been prepared."""
+
+    def once():
+        with bench.fleet() as fleet:
+            return seconds(lambda: Client(fleet).run("true")), seconds(bash)
+
+    own, floor = (median(column) for column in zip(*[once() for _ in range(20)], strict=True))
+    report("the same as the first job after a start", own, ("`bash -c true`", floor))
 
 
 def local_run(bench):

@@ -17,6 +17,7 @@ from measure import Bench
 PARTS = [
     jobs.idle_memory,
     jobs.one_job,
+    jobs.first_job,
     jobs.local_run,
     jobs.further_step,
     jobs.many_jobs,
