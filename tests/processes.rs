@@ -282,28 +282,29 @@ mod needs_root {
 }
 
 #[tokio::test]
-async fn a_spare_runner_serves_the_next_job_and_is_neither_missed_nor_left_behind() {
+async fn a_runner_serves_another_job_only_after_one_that_has_passed_without_a_secret() {
     let (fleet, mut agent) = Fleet::start().await;
-    let runner_of_a_job = async || fleet.run(&steps(&["echo $PPID"])).await.1.trim().parse::<i32>().unwrap();
-    let state_of = |pid| procfs::process::Process::new(pid).and_then(|it| it.stat()).map_or('Z', |stat| stat.state);
-    let parent = fleet.run(&steps(&["cut -d' ' -f4 /proc/$PPID/stat"])).await.1.trim().parse::<i32>().unwrap();
-    // It has left the agent's session once it has started.
-    let find = async || {
-        let mut all = procfs::process::all_processes().unwrap().flatten().flat_map(|it| it.stat());
-        all.find(|it| it.ppid == parent && it.session == it.pid && it.state == 'S').map(|it| it.pid)
+    fleet.say("secret set KEY the-secret-value").await;
+    let runner_of = async |script: &str| {
+        let log = fleet.run(&steps(&[&format!("echo $PPID; {script}")])).await.1;
+        log.lines().next().unwrap().parse::<i32>().unwrap()
     };
-    until("a job gets the spare", async || {
-        let spare = eventually("there is a spare", find).await;
-        runner_of_a_job().await == spare
-    })
-    .await;
+    let has_ended = |pid| !procfs::process::Process::new(pid).and_then(|it| it.stat()).is_ok_and(|it| it.state != 'Z');
+    let signal = |pid, signal| nix::sys::signal::kill(nix::unistd::Pid::from_raw(pid), signal).unwrap();
 
-    let stopped = eventually("there is another", find).await;
-    nix::sys::signal::kill(nix::unistd::Pid::from_raw(stopped), Signal::SIGTERM).unwrap();
-    until("it has ended", async || state_of(stopped) == 'Z').await;
-    assert_ne!(runner_of_a_job().await, stopped);
+    let first = runner_of("touch left; echo LEFT=1 >>$GITHUB_ENV; sleep 600 &").await;
+    signal(first, Signal::SIGTERM);
+    let (run, log) = fleet.run(&steps(&["echo $PPID $LEFT $(ls)"])).await;
+    assert_eq!((run.status, log), (Status::Success, format!("{first}\n")));
+    for script in ["false", ": ${{ secrets.KEY }}", "echo ::add-mask::hush-hush"] {
+        assert!(has_ended(runner_of(script).await), "{script}");
+    }
 
-    let last = eventually("there is a third", find).await;
+    let killed = runner_of("true").await;
+    signal(killed, Signal::SIGKILL);
+    let is_reapable = || procfs::process::Process::new(killed).unwrap().tasks().unwrap().count() == 1;
+    until("it has ended", async || has_ended(killed) && is_reapable()).await;
+    let last = runner_of("true").await;
     agent.kill();
-    until("it has ended with its agent", async || state_of(last) == 'Z').await;
+    until("it has ended with its agent", async || has_ended(last)).await;
 }

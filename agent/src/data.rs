@@ -24,7 +24,7 @@ pub(crate) struct Data {
 impl Data {
     pub(crate) fn open(path: &Path) -> anyhow::Result<Self> {
         let context = || format!("cannot use the data folder `{}`", path.display());
-        for folder in ["journals", "custody", "spare"] {
+        for folder in ["journals", "custody", "spares"] {
             DirBuilder::new().recursive(true).mode(0o700).create(path.join(folder)).with_context(context)?;
         }
         let root = fs::canonicalize(path).with_context(context)?;
@@ -55,8 +55,8 @@ impl Data {
         self.root.join("custody")
     }
 
-    pub(crate) fn spare(&self) -> PathBuf {
-        self.root.join("spare")
+    pub(crate) fn spares(&self) -> PathBuf {
+        self.root.join("spares")
     }
 
     /// Marks this agent's containers and work folders, without giving its key away.

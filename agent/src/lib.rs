@@ -25,7 +25,7 @@ use std::{
 
 use anyhow::Context;
 use towline_protocol::{
-    Secret, Transport,
+    SandboxKind, Secret, Transport,
     session::Stop,
     spec::{check_agent, normalize_labels},
 };
@@ -99,16 +99,17 @@ impl Agent {
         check_agent(&name, &labels).map_err(anyhow::Error::msg)?;
 
         let data = Data::open(&config.data)?;
-        let sandboxes = Sandboxes::new(std::mem::take(&mut config.sandbox), &data, config.ephemeral)?;
+        let sandboxes = Sandboxes::new(std::mem::take(&mut config.sandbox), &data)?;
         if sandboxes.end_with_agent {
-            sandboxes.prepare();
+            sandboxes.start_spare_runner();
         }
         let journals = journal::recover(data.journals(), config.max_backlog_bytes).await?;
         let attempts: Vec<_> = journals.iter().map(|journal| journal.attempt().ids.attempt_id).collect();
         Custody::keep_only(&data.custody(), &attempts);
         let orphans: Vec<_> = journals.into_iter().map(|journal| Orphan::of(journal, &data.custody())).collect();
         let at_work: Vec<_> = orphans.iter().filter_map(Orphan::at_work).collect();
-        let roster = Roster::new(config.slots, sandboxes.ephemeral);
+        let ephemeral = config.ephemeral || sandboxes.default_kind() == SandboxKind::Firecracker;
+        let roster = Roster::new(config.slots, ephemeral);
         let mirrors = Mirrors::open(data.root.join("mirrors"));
         let (copies, http) = (Copies::new(data.root.join("archives"), config.max_copies_bytes), Http::new(&config)?);
         let shared = Arc::new(Shared { config, name, labels, data, mirrors, copies, http, roster, sandboxes });
@@ -147,7 +148,7 @@ impl Agent {
 /// Removes the sandboxes of an agent that once used `data` and has ended. Tells whether there was such an agent.
 pub async fn sweep_if_abandoned(data: &Path) -> bool {
     let Some(data) = Data::abandoned(data) else { return false };
-    let Ok(sandboxes) = Sandboxes::new(SandboxConfig::default(), &data, true) else { return false };
+    let Ok(sandboxes) = Sandboxes::new(SandboxConfig::default(), &data) else { return false };
     sandboxes.sweep(&[]).await;
     true
 }

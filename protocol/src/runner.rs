@@ -231,6 +231,8 @@ pub enum Event {
         message: Box<Message>,
     },
     Conversation(Box<Conversation>),
+    /// Once its result is taken, the runner will wait for another `Execute`, or for the end of its link.
+    Spare,
     /// The last event. No process of the job is left.
     Finished(JobReport),
 }

@@ -1,6 +1,6 @@
-//! The process inside the sandbox: runs one job and reports to its agent on standard output.
+//! The process inside the sandbox: runs a job and reports to its agent on standard output.
 //!
-//! Plain threads, no async runtime: it starts once for every job, and must stop a step on time even
+//! Plain threads, no async runtime: it starts for many jobs anew, and must stop a step on time even
 //! while its output is blocked.
 
 mod hash_files;
@@ -20,6 +20,10 @@ mod workspace;
 use std::io::{self, Write};
 
 use nix::{sys::prctl, unistd::setsid};
+use towline_protocol::{
+    Status,
+    runner::{Event, Execution},
+};
 
 pub use crate::{
     hash_files::hash_files,
@@ -32,7 +36,7 @@ use crate::{
     supervisor::Supervisor,
 };
 
-/// Serves one job. An error means that there was no job to serve, or no way to report on it.
+/// Serves a job, and after some a further one. An error means that there was no job to serve, or no way to report on it.
 pub fn run() -> io::Result<()> {
     // Leaves the agent's terminal, so that its Ctrl-C is not a step's. This fails only for a process that
     // leads a group already, as in a container.
@@ -42,19 +46,41 @@ pub fn run() -> io::Result<()> {
     // Keeps steps of the same user out of /proc/PID/fd, where a write would pass for a message.
     prctl::set_dumpable(false)?;
 
-    let Some((execution, commands)) = Commands::await_job()? else { return Ok(()) };
-    // Only now: a signal for a runner that has no job yet must not stop the one that it gets later.
-    let inbox = Inbox::listen_to_signals()?;
-    let link = Link::open(&execution, commands, inbox.sender())?;
+    let mut commands = Commands::open()?;
+    while let Some(execution) = commands.await_job()? {
+        match serve(&execution, commands)? {
+            Some(unread) => commands = unread,
+            None => break,
+        }
+    }
+    Ok(())
+}
 
-    let output = Output::start(&execution, link, inbox.sender())?;
+/// Gives `commands` back where the runner has offered to serve another job.
+fn serve(execution: &Execution, commands: Commands) -> io::Result<Option<Commands>> {
+    // For each job anew: a signal for a runner that has none must not stop the one that it gets later.
+    let inbox = Inbox::listen_to_signals()?;
+    let (link, keeper) = Link::open(execution, commands, inbox.sender())?;
+
+    let output = Output::start(execution, link, inbox.sender())?;
     let mut supervisor = Supervisor::new(inbox, execution.grace_ms);
-    let outcome = job::run(&execution, &mut supervisor, &output);
-    if !supervisor.end_all_processes() {
+    let outcome = job::run(execution, &mut supervisor, &output);
+    let are_gone = supervisor.end_all_processes();
+    if !are_gone {
         // Its reader may have died, and `eprintln!` would then panic.
         let _ = writeln!(io::stderr(), "some of the job's processes survived SIGKILL");
     }
+    let is_spare = are_gone && outcome.status == Status::Success && leaves_nothing(execution) && !output.has_masks();
+    if is_spare {
+        output.report(Event::Spare);
+    }
     // With it goes the inbox, which would fill while the result waits, and hold the link's reader up.
     drop(supervisor);
-    output.finish(outcome)
+    output.finish(outcome)?;
+    Ok(if is_spare { keeper.join().ok() } else { None })
+}
+
+/// A container is its job's own. Node and a coding agent leave threads behind, and a secret stays in memory.
+fn leaves_nothing(Execution { job, secrets, in_container, .. }: &Execution) -> bool {
+    !in_container && secrets.is_empty() && job.module.is_none() && job.prompts().next().is_none()
 }

@@ -47,7 +47,7 @@ def one_job(bench):
 
 
 def first_job(bench):
-    """No runner has been started ahead of it, and no statement has been prepared."""
+    """No runner is waiting for it, and no statement has been prepared."""
 
     def once():
         with bench.fleet() as fleet:

@@ -2,7 +2,7 @@
 
 use std::{
     convert::Infallible,
-    sync::atomic::{AtomicU64, Ordering},
+    sync::atomic::{AtomicBool, AtomicU64, Ordering},
     time::{Duration, SystemTime},
 };
 
@@ -48,6 +48,7 @@ struct Conversation<'a> {
     taken: AtomicU64,
     /// It had better hear that now.
     has_taken_much: Notify,
+    is_spare: AtomicBool,
 }
 
 /// Without `execution`, the runner has its job already.
@@ -59,7 +60,12 @@ pub(super) async fn hold(
 ) -> JobReport {
     let breakdown = loop {
         match converse(job, sandbox.layout(), link, execution.take()).await {
-            Ok(outcome) => return outcome,
+            Ok((outcome, is_spare)) => {
+                if is_spare {
+                    sandbox.note_spare_runner();
+                }
+                return outcome;
+            }
             // Only the link may have broken, such as the connection to the Docker engine.
             Err(Breakdown::Closed) if !job.shared.sandboxes.end_with_agent => {
                 let Ok((resumed, _)) = adoption::resume(sandbox, job.journal).await else { break Breakdown::Closed };
@@ -80,12 +86,13 @@ pub(super) async fn hold(
     }
 }
 
+/// Returns the job's outcome, and whether its runner waits for another.
 async fn converse(
     job: &Job<'_>,
     layout: Layout,
     Link { input, output }: Link,
     execution: Option<Execution>,
-) -> Result<JobReport, Breakdown> {
+) -> Result<(JobReport, bool), Breakdown> {
     let watchdog = if execution.is_some() { Watchdog::new } else { Watchdog::lenient }(layout.grace, Instant::now());
     let conversation = Conversation {
         job,
@@ -95,6 +102,7 @@ async fn converse(
         errand: watch::Sender::default(),
         taken: AtomicU64::default(),
         has_taken_much: Notify::new(),
+        is_spare: AtomicBool::default(),
     };
     // Side by side, so that a cancel waits neither behind a backlog nor behind a write to a frozen runner.
     let outcome = tokio::select! {
@@ -103,13 +111,13 @@ async fn converse(
         never = conversation.run_errands() => match never {},
         never = conversation.command(execution) => match never {},
     };
-    // The runner exits when it hears that its result is taken.
+    // The runner is done with its job when it hears that its result is taken.
     let entries = job.journal.attempt().progress().written.seq;
     if let Some(Err(error)) = job.custody().map(|custody| custody.note_ending(&outcome, entries)) {
         tracing::warn!("cannot note how a job has ended, so a restart now would report it as lost: {error}");
     }
-    let _ = timeout(PATIENCE, conversation.acknowledge()).await;
-    Ok(outcome)
+    let has_heard = timeout(PATIENCE, conversation.acknowledge()).await.is_ok();
+    Ok((outcome, has_heard && conversation.is_spare.into_inner()))
 }
 
 /// A runner that cannot be written to has ended, which its reader finds out.
@@ -256,6 +264,7 @@ impl Conversation<'_> {
                 append(Report::Conversation(conversation)).await;
             }
             Event::Busy { .. } => {}
+            Event::Spare => self.is_spare.store(true, Ordering::Relaxed),
             Event::Output { text, .. } if text.len() > MAX_CHUNK_BYTES => {
                 return Err(Breakdown::Garbled("a chunk is too large".to_owned()));
             }

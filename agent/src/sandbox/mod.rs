@@ -5,7 +5,7 @@ mod firecracker;
 mod pipes;
 mod process;
 mod removal;
-mod spare;
+mod spares;
 mod strays;
 mod work_folder;
 mod worktrees;
@@ -27,7 +27,7 @@ pub use self::{container::docker_api_version, removal::empty_folder};
 use self::{
     container::{ContainerSandbox, Engine},
     process::{Host, ProcessSandbox},
-    spare::Spare,
+    spares::Spares,
     work_folder::WorkFolders,
     worktrees::Worktrees,
 };
@@ -81,6 +81,9 @@ pub(crate) trait Sandbox: Send {
 
     fn whereabouts(&self) -> Whereabouts;
 
+    /// The runner has left nothing of its job, and would serve another.
+    fn note_spare_runner(&mut self) {}
+
     /// Kills the runner and all that it started. For a runner that has died or does not answer.
     async fn abort(&mut self) -> Remains;
 
@@ -132,30 +135,25 @@ pub(crate) struct Sandboxes {
     default_image: String,
     label_images: Vec<(String, String)>,
     grace: Option<Duration>,
-    /// There is only one job.
-    pub(crate) ephemeral: bool,
     pub(crate) end_with_agent: bool,
     folders: WorkFolders,
     pub(crate) worktrees: Worktrees,
     host: Arc<Host>,
-    spare: Arc<Spare>,
+    spares: Arc<Spares>,
     engine: Arc<Engine>,
 }
 
 impl Sandboxes {
-    pub(crate) fn new(config: SandboxConfig, data: &Data, ephemeral: bool) -> anyhow::Result<Self> {
+    pub(crate) fn new(config: SandboxConfig, data: &Data) -> anyhow::Result<Self> {
         let default_kind = choose_kind(&config, Path::new("/"));
-        let ephemeral = ephemeral || default_kind == SandboxKind::Firecracker;
-        let host =
-            Arc::new(Host::new(config.run_as.as_deref(), &config.pass_env, !ephemeral && !config.end_with_agent)?);
+        let host = Arc::new(Host::new(config.run_as.as_deref(), &config.pass_env)?);
         let folders = WorkFolders::new(&config, data, host.user())?;
         Ok(Self {
             default_kind,
-            ephemeral,
             worktrees: folders.worktrees(),
             folders,
             engine: Arc::new(Engine::new(&config, data)),
-            spare: Arc::new(Spare::new(host.clone(), &data.spare())),
+            spares: Arc::new(Spares::new(data.spares())),
             host,
             default_image: config.default_image,
             label_images: config.label_images,
@@ -164,10 +162,17 @@ impl Sandboxes {
         })
     }
 
-    /// For an agent whose first job is about to come.
-    pub(crate) fn prepare(&self) {
-        if self.default_kind != SandboxKind::Container {
-            self.spare.prepare();
+    pub(crate) fn default_kind(&self) -> SandboxKind {
+        self.default_kind
+    }
+
+    /// For an agent whose first job is about to come. What fails here fails again for the job, which says why.
+    pub(crate) fn start_spare_runner(&self) {
+        let pipes = self.spares.new_pipes();
+        if self.default_kind != SandboxKind::Container
+            && let Ok((runner, _)) = self.host.start_runner(&pipes)
+        {
+            self.spares.keep(runner, &pipes);
         }
     }
 
@@ -198,7 +203,7 @@ impl Sandboxes {
             }
             None => {
                 let grace = self.grace.unwrap_or(PROCESS_GRACE);
-                Box::new(ProcessSandbox::new(self.host.clone(), self.spare.clone(), self.default_kind, folder, grace))
+                Box::new(ProcessSandbox::new(self.host.clone(), self.spares.clone(), self.default_kind, folder, grace))
             }
         }
     }
@@ -211,7 +216,7 @@ impl Sandboxes {
         let folder = self.folders.of(ids.attempt_id);
         match *whereabouts {
             Whereabouts::Process { kind, grace, runner } => Box::new(
-                ProcessSandbox::new(self.host.clone(), self.spare.clone(), kind, folder, grace).adopting(runner),
+                ProcessSandbox::new(self.host.clone(), self.spares.clone(), kind, folder, grace).adopting(runner),
             ),
             Whereabouts::Container { ref image, grace } => {
                 let spec = ContainerSpec { image: image.clone(), ..ContainerSpec::default() };

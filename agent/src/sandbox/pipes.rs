@@ -24,22 +24,22 @@ pub(super) struct Pipes {
 }
 
 impl Pipes {
-    pub(super) fn in_folder(folder: &Path) -> Self {
-        Self { commands: folder.join(COMMANDS), events: folder.join("events") }
+    pub(super) fn named(folder: &Path, prefix: &str) -> Self {
+        Self { commands: folder.join(format!("{prefix}{COMMANDS}")), events: folder.join(format!("{prefix}events")) }
     }
 
-    /// Returns the runner's standard input and output, and the agent's ends.
-    pub(super) fn create(&self) -> io::Result<(File, File, Link)> {
+    /// Returns the runner's standard input and output, a writer that keeps that input from ending, and a link.
+    pub(super) fn create(&self) -> io::Result<([File; 3], Link)> {
         // Opened both ways, a pipe waits for no other end, and a write to it never fails for want of a reader.
         let both_ways = |path: &Path| {
             mkfifo(path, Mode::S_IRUSR | Mode::S_IWUSR)?;
             File::options().read(true).write(true).open(path)
         };
-        let (_writer, stdout) = (both_ways(&self.commands)?, both_ways(&self.events)?);
+        let (_opener, stdout) = (both_ways(&self.commands)?, both_ways(&self.events)?);
         // One write then takes a chunk. Where the kernel refuses, it only takes several.
         let _ = fcntl(&stdout, FcntlArg::F_SETPIPE_SZ(MAX_CHUNK_BYTES as i32));
         let stdin = File::open(&self.commands)?;
-        Ok((stdin, stdout, self.open()?))
+        Ok(([stdin, stdout, File::options().write(true).open(&self.commands)?], self.open()?))
     }
 
     /// Those who have them open keep them.

@@ -1,6 +1,6 @@
 //! A runner as a child process: on bare metal, or in a Firecracker VM that was made for this one job.
 
-use std::{collections::BTreeMap, env, ffi::OsString, process::Stdio, sync::Arc, time::Duration};
+use std::{collections::BTreeMap, env, ffi::OsString, fs::File, process::Stdio, sync::Arc, time::Duration};
 
 use anyhow::{Context, ensure};
 use async_trait::async_trait;
@@ -10,12 +10,12 @@ use tokio::{
     process::{Child, Command},
     time::timeout,
 };
-use towline_protocol::{SandboxKind, runner};
+use towline_protocol::{AttemptId, SandboxKind, runner};
 
 use super::{
     Layout, Link, MAX_LAST_WORDS_BYTES, Remains, Sandbox, Whereabouts, cause_of_death,
     pipes::Pipes,
-    spare::Spare,
+    spares::Spares,
     strays,
     work_folder::{Access, WorkFolder},
 };
@@ -33,28 +33,30 @@ pub(super) struct Host {
     /// `None` is the agent's own.
     user: Option<User>,
     env: BTreeMap<OsString, OsString>,
-    expects_more_jobs: bool,
 }
 
-/// One that waits for its job.
+/// One that has no job exits when this is dropped.
 pub(super) struct Runner {
-    pub(super) child: Child,
-    link: Link,
+    child: Child,
+    /// Of its standard input, which so outlasts each link.
+    writer: File,
 }
 
 pub(super) struct ProcessSandbox {
     host: Arc<Host>,
-    spare: Arc<Spare>,
+    spares: Arc<Spares>,
     kind: SandboxKind,
     folder: WorkFolder,
     grace: Duration,
-    runner: Option<Child>,
+    runner: Option<Runner>,
+    /// Its job has ended, and it waits for another.
+    is_spare: bool,
     /// A runner that is no child of this process: its id and its start.
     adopted: Option<(u32, u64)>,
 }
 
 impl Host {
-    pub(super) fn new(run_as: Option<&str>, pass_env: &[String], expects_more_jobs: bool) -> anyhow::Result<Self> {
+    pub(super) fn new(run_as: Option<&str>, pass_env: &[String]) -> anyhow::Result<Self> {
         let user = run_as.map(find_user).transpose()?.filter(|user| user.uid != Uid::effective());
         ensure!(user.is_none() || Uid::effective().is_root(), "--run-as needs an agent that runs as root");
 
@@ -69,15 +71,15 @@ impl Host {
             env.extend([("HOME".into(), dir.into()), ("USER".into(), name.into()), ("LOGNAME".into(), name.into())]);
         }
         env.extend(env::vars_os().filter(|(name, _)| name.to_str().is_some_and(is_inherited)));
-        Ok(Self { user, env, expects_more_jobs })
+        Ok(Self { user, env })
     }
 
     pub(super) fn user(&self) -> Option<&User> {
         self.user.as_ref()
     }
 
-    pub(super) fn start_runner(&self, pipes: &Pipes) -> anyhow::Result<Runner> {
-        let (stdin, stdout, link) = pipes.create().context("cannot make the runner's pipes")?;
+    pub(super) fn start_runner(&self, pipes: &Pipes) -> anyhow::Result<(Runner, Link)> {
+        let ([stdin, stdout, writer], link) = pipes.create().context("cannot make the runner's pipes")?;
         // Not the binary's path: after an upgrade that is another version, and another user may not reach it.
         let mut command = Command::new("/proc/self/exe");
         command
@@ -91,7 +93,7 @@ impl Host {
         if let Some(user) = self.user() {
             command.uid(user.uid.as_raw()).gid(user.gid.as_raw());
         }
-        Ok(Runner { child: command.spawn().context("cannot start the runner")?, link })
+        Ok((Runner { child: command.spawn().context("cannot start the runner")?, writer }, link))
     }
 }
 
@@ -103,12 +105,12 @@ fn find_user(name: &str) -> anyhow::Result<User> {
 impl ProcessSandbox {
     pub(super) fn new(
         host: Arc<Host>,
-        spare: Arc<Spare>,
+        spares: Arc<Spares>,
         kind: SandboxKind,
         folder: WorkFolder,
         grace: Duration,
     ) -> Self {
-        Self { host, spare, kind, folder, grace, runner: None, adopted: None }
+        Self { host, spares, kind, folder, grace, runner: None, is_spare: false, adopted: None }
     }
 
     pub(super) fn adopting(self, runner: Option<(u32, u64)>) -> Self {
@@ -118,7 +120,7 @@ impl ProcessSandbox {
 
     fn runner_id(&self) -> Option<u32> {
         let adopted = self.adopted.filter(|&(id, start)| start_of(id) == Some(start)).map(|(id, _)| id);
-        self.runner.as_ref().and_then(Child::id).or(adopted)
+        self.runner.as_ref().and_then(|runner| runner.child.id()).or(adopted)
     }
 }
 
@@ -139,12 +141,13 @@ impl Sandbox for ProcessSandbox {
 
     async fn execute(&mut self) -> anyhow::Result<Link> {
         let pipes = self.folder.pipes();
-        let Runner { child, link } = self.spare.take(&pipes).map_or_else(|| self.host.start_runner(&pipes), Ok)?;
-        self.runner = Some(child);
-        if self.host.expects_more_jobs {
-            self.spare.prepare();
-        }
+        let (runner, link) = self.spares.take(&pipes).map_or_else(|| self.host.start_runner(&pipes), Ok)?;
+        self.runner = Some(runner);
         Ok(link)
+    }
+
+    fn note_spare_runner(&mut self) {
+        self.is_spare = true;
     }
 
     async fn attach(&mut self) -> anyhow::Result<Link> {
@@ -158,30 +161,42 @@ impl Sandbox for ProcessSandbox {
     }
 
     async fn abort(&mut self) -> Remains {
-        // Before the runner is reaped, while no other process can have its id.
-        strays::kill(self.folder.attempt, self.runner_id()).await;
-        let (mut end, mut last_words) = ("it is gone".to_owned(), Vec::new());
-        if let Some(mut runner) = self.runner.take() {
-            let _ = timeout(EXIT_PATIENCE, async {
-                end = runner.wait().await.ok()?.to_string();
-                runner.stderr.take()?.take(MAX_LAST_WORDS_BYTES as u64).read_to_end(&mut last_words).await.ok()
-            })
-            .await;
-        }
-        Remains { cause: cause_of_death(&end, &last_words), out_of_memory: false }
+        let (id, child) = (self.runner_id(), self.runner.take().map(|runner| runner.child));
+        kill(self.folder.attempt, id, child).await
     }
 
     async fn tear_down(&mut self, _: bool) -> anyhow::Result<()> {
-        if let Some(runner) = &mut self.runner {
+        let mut runner = self.runner.take();
+        if self.is_spare {
+            runner = runner.and_then(|runner| self.spares.keep(runner, &self.folder.pipes()));
+        }
+        if let Some(Runner { mut child, writer }) = runner {
+            drop(writer);
             // Side by side: a runner that ends cleanly has ended its steps already, and writes no more.
-            let (exit, removed) = tokio::join!(timeout(EXIT_PATIENCE, runner.wait()), self.folder.remove());
+            let (exit, removed) = tokio::join!(timeout(EXIT_PATIENCE, child.wait()), self.folder.remove());
             if exit.is_ok_and(|exit| exit.is_ok_and(|exit| exit.success())) {
                 return removed;
             }
-            tracing::warn!("a runner did not end cleanly: {}", self.abort().await.cause);
+            let remains = kill(self.folder.attempt, child.id(), Some(child)).await;
+            tracing::warn!("a runner did not end cleanly: {}", remains.cause);
         } else if self.adopted.is_some() {
             self.abort().await;
         }
         self.folder.remove().await
     }
+}
+
+/// With all that it has started.
+async fn kill(attempt: AttemptId, runner: Option<u32>, child: Option<Child>) -> Remains {
+    // Before the runner is reaped, while no other process can have its id.
+    strays::kill(attempt, runner).await;
+    let (mut end, mut last_words) = ("it is gone".to_owned(), Vec::new());
+    if let Some(mut child) = child {
+        let _ = timeout(EXIT_PATIENCE, async {
+            end = child.wait().await.ok()?.to_string();
+            child.stderr.take()?.take(MAX_LAST_WORDS_BYTES as u64).read_to_end(&mut last_words).await.ok()
+        })
+        .await;
+    }
+    Remains { cause: cause_of_death(&end, &last_words), out_of_memory: false }
 }

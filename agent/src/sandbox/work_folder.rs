@@ -84,7 +84,7 @@ impl WorkFolder {
     }
 
     pub(super) fn pipes(&self) -> Pipes {
-        Pipes::in_folder(&self.path)
+        Pipes::named(&self.path, "")
     }
 
     /// Where a runner that sees the root as `root` finds the seed.

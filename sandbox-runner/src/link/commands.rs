@@ -1,6 +1,7 @@
 //! Reads the agent's commands from standard input.
 
 use std::{
+    collections::VecDeque,
     fs::File,
     io::{self, BufRead, BufReader},
     os::fd::{AsFd, BorrowedFd},
@@ -12,44 +13,52 @@ pub(crate) struct Commands {
     input: BufReader<File>,
     /// The beginning of a line.
     unfinished: Vec<u8>,
+    /// Of the last read.
+    lines: VecDeque<Vec<u8>>,
 }
 
 impl Commands {
-    /// Waits for the job. `None` where the agent has closed the link instead.
-    pub(crate) fn await_job() -> io::Result<Option<(Box<Execution>, Self)>> {
-        let mut input = BufReader::new(File::from(io::stdin().as_fd().try_clone_to_owned()?));
-        let mut line = Vec::new();
-        while line.trim_ascii().is_empty() {
-            if input.read_until(b'\n', &mut line)? == 0 {
-                return Ok(None);
+    pub(crate) fn open() -> io::Result<Self> {
+        let input = BufReader::new(File::from(io::stdin().as_fd().try_clone_to_owned()?));
+        Ok(Self { input, unfinished: Vec::new(), lines: VecDeque::new() })
+    }
+
+    /// `None` where the agent has closed the link instead, or is another than the one that had a job to give.
+    pub(crate) fn await_job(&mut self) -> io::Result<Option<Box<Execution>>> {
+        loop {
+            match self.lines.pop_front().as_deref().map(<[u8]>::trim_ascii) {
+                None if !self.read() => return Ok(None),
+                None | Some([]) => {}
+                Some(line) => match serde_json::from_slice(line)? {
+                    Command::Execute(execution) => return Ok(Some(execution)),
+                    Command::Resume { .. } => return Ok(None),
+                    // It was meant for the job before.
+                    _ => {}
+                },
             }
         }
-        let Command::Execute(execution) = serde_json::from_slice(&line)? else { return Ok(None) };
-        Ok(Some((execution, Self { input, unfinished: Vec::new() })))
     }
 
     pub(super) fn descriptor(&self) -> BorrowedFd<'_> {
         self.input.get_ref().as_fd()
     }
 
-    /// Some came along with the job, and so make no descriptor ready.
-    pub(super) fn has_unread(&self) -> bool {
-        !self.input.buffer().is_empty()
+    /// The next of those that have been read. Half a line of an agent that was killed is passed over.
+    pub(super) fn pop(&mut self) -> Option<Command> {
+        std::iter::from_fn(|| self.lines.pop_front()).find_map(|line| serde_json::from_slice(&line).ok())
     }
 
-    /// Reads once, and returns the commands which that completes. `None` where the agent has closed the link.
-    pub(super) fn read(&mut self) -> Option<Vec<Command>> {
-        let bytes = self.input.fill_buf().ok().filter(|bytes| !bytes.is_empty())?;
-        let mut commands = Vec::new();
+    /// Reads once, and tells whether an agent is at the other end.
+    pub(super) fn read(&mut self) -> bool {
+        let bytes = self.input.fill_buf().unwrap_or_default();
         for part in bytes.split_inclusive(|&byte| byte == b'\n') {
             self.unfinished.extend(part);
             if part.ends_with(b"\n") {
-                // It may be half a line of an agent that was killed.
-                commands.extend(serde_json::from_slice(&std::mem::take(&mut self.unfinished)).ok());
+                self.lines.push_back(std::mem::take(&mut self.unfinished));
             }
         }
         let length = bytes.len();
         self.input.consume(length);
-        Some(commands)
+        length > 0
     }
 }

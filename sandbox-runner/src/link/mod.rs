@@ -11,7 +11,7 @@ use std::{
     os::{fd::AsFd, unix::fs::MetadataExt},
     path::PathBuf,
     sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError},
-    thread,
+    thread::{self, JoinHandle},
     time::{Duration, Instant},
 };
 
@@ -56,6 +56,7 @@ struct Shared {
 struct State {
     backlog: Backlog,
     outlet: Outlet,
+    has_result: bool,
 }
 
 /// The link's own thread: it hears the agent, and notices when that is away.
@@ -69,7 +70,12 @@ struct Keeper {
 }
 
 impl Link {
-    pub(crate) fn open(execution: &Execution, commands: Commands, notices: Notices) -> io::Result<Self> {
+    /// Its thread gives `commands` back when the agent has the result.
+    pub(crate) fn open(
+        execution: &Execution,
+        commands: Commands,
+        notices: Notices,
+    ) -> io::Result<(Self, JoinHandle<Commands>)> {
         let (stdout, (bell, doorbell)) = (File::from(io::stdout().as_fd().try_clone_to_owned()?), io::pipe()?);
         for descriptor in [stdout.as_fd(), doorbell.as_fd()] {
             fcntl(descriptor, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
@@ -77,8 +83,7 @@ impl Link {
         let link = Self(Arc::new(Shared { state: Mutex::default(), has_shrunk: Condvar::new(), stdout, doorbell }));
         let (survival, root) = (execution.survival.clone(), execution.root.clone());
         let keeper = Keeper { link: link.clone(), commands, notices, survival, root, has_stopped_job: false };
-        thread::Builder::new().spawn(move || keeper.run(bell))?;
-        Ok(link)
+        Ok((link, thread::Builder::new().spawn(move || keeper.run(bell))?))
     }
 
     /// Output blocks while the backlog is full. Other events do not, so that a step can be stopped meanwhile; each
@@ -91,9 +96,10 @@ impl Link {
             return;
         }
         state.backlog.push(event, &encoded);
+        state.has_result |= matches!(event, Event::Finished(_));
         // Another event nearly always follows these at once, and the agent is then woken once for all. If none does,
         // they go out with the next heartbeat.
-        let can_wait = matches!(event, Event::Ready { .. } | Event::Step(_));
+        let can_wait = matches!(event, Event::Ready { .. } | Event::Step(_) | Event::Spare);
         if !can_wait && state.outlet.lines.is_empty() && !state.write(&self.0.stdout) {
             // A full pipe rings already.
             let _ = (&self.0.doorbell).write(&[0]);
@@ -118,6 +124,10 @@ impl Link {
 }
 
 impl State {
+    fn is_over(&self) -> bool {
+        self.backlog.is_closed || (self.has_result && self.backlog.is_empty())
+    }
+
     /// Tells whether all has been written.
     fn write(&mut self, stdout: &File) -> bool {
         self.outlet.lines.extend(std::iter::from_fn(|| self.backlog.next_line()));
@@ -127,11 +137,13 @@ impl State {
 }
 
 impl Keeper {
-    fn run(mut self, mut bell: PipeReader) {
+    fn run(mut self, mut bell: PipeReader) -> Commands {
         let (link, mut beat, mut paused_until) = (self.link.clone(), Instant::now() + HEARTBEAT, None);
-        while !link.state().backlog.is_closed {
-            if self.commands.has_unread() {
-                self.hear();
+        while !link.state().is_over() {
+            // One at a time, since what follows the last acknowledgement is for the next job.
+            if let Some(command) = self.commands.pop() {
+                self.hear(command);
+                continue;
             }
             paused_until.take_if(|until| *until <= Instant::now());
             let input = paused_until.is_none().then(|| PollFd::new(self.commands.descriptor(), PollFlags::POLLIN));
@@ -142,7 +154,10 @@ impl Keeper {
             if ready[0] {
                 let _ = bell.read(&mut [0; 64]);
             }
-            if paused_until.is_none() && ready[1] && !self.hear() {
+            if paused_until.is_none() && ready[1] && !self.commands.read() {
+                if self.survival.is_none() {
+                    self.close();
+                }
                 paused_until = Some(Instant::now() + PAUSE);
             }
             if beat <= Instant::now() {
@@ -150,33 +165,24 @@ impl Keeper {
                 self.count_silence();
             }
         }
+        self.commands
     }
 
-    /// Tells whether an agent is at the other end.
-    fn hear(&mut self) -> bool {
-        let Some(commands) = self.commands.read() else {
-            if self.survival.is_none() {
-                self.close();
-            }
-            return false;
-        };
-        for command in commands {
-            let mut state = self.link.state();
-            state.backlog.hear(&command, self.survival.as_ref());
-            if matches!(command, Command::Resume { .. }) {
-                state.outlet = Outlet::default();
-            }
-            drop(state);
-            self.link.0.has_shrunk.notify_all();
-            // Once the job has ended nobody receives, and the link is still needed.
-            self.notices.send(match command {
-                Command::Abort { outcome, urgency } => Notice::Abort(Abort { outcome, urgency }),
-                Command::Proceed => Notice::Proceed,
-                Command::Answer { id, result } => Notice::Answer(id, result),
-                Command::Execute(_) | Command::Taken { .. } | Command::Resume { .. } => continue,
-            });
+    fn hear(&self, command: Command) {
+        let mut state = self.link.state();
+        state.backlog.hear(&command, self.survival.as_ref());
+        if matches!(command, Command::Resume { .. }) {
+            state.outlet = Outlet::default();
         }
-        true
+        drop(state);
+        self.link.0.has_shrunk.notify_all();
+        // Once the job has ended nobody receives, and the link is still needed.
+        self.notices.send(match command {
+            Command::Abort { outcome, urgency } => Notice::Abort(Abort { outcome, urgency }),
+            Command::Proceed => Notice::Proceed,
+            Command::Answer { id, result } => Notice::Answer(id, result),
+            Command::Execute(_) | Command::Taken { .. } | Command::Resume { .. } => return,
+        });
     }
 
     fn count_silence(&mut self) {

@@ -64,6 +64,10 @@ impl Masks {
         !self.has_given_up
     }
 
+    pub(super) fn is_empty(&self) -> bool {
+        self.forms.is_empty() && !self.has_given_up
+    }
+
     pub(super) fn give_up(&mut self) {
         self.has_given_up = true;
     }
@@ -133,7 +137,7 @@ impl Masks {
 impl MaskedStream {
     /// Returns what can be shown now; with `is_last`, all that is left.
     pub(super) fn push<'a>(&mut self, text: &'a str, is_last: bool, masks: &mut Masks) -> Cow<'a, str> {
-        if masks.forms.is_empty() && !masks.has_given_up {
+        if masks.is_empty() {
             return text.into();
         }
         self.text.push_str(text);

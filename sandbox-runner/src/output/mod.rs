@@ -99,6 +99,10 @@ impl Output {
         self.order(Order::Drain);
     }
 
+    pub(crate) fn has_masks(&self) -> bool {
+        !self.masks.lock().is_empty()
+    }
+
     pub(crate) fn finish(self, outcome: JobReport) -> io::Result<()> {
         let outcome = if self.masks.lock().has_given_up() {
             JobReport::failed(
