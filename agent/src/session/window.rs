@@ -7,7 +7,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 const SMALLEST: u64 = 64 * 1024;
-const LARGEST: u64 = 2 * 1024 * 1024;
+const LARGEST: u64 = 4 * 1024 * 1024;
 const PERIOD: Duration = Duration::from_secs(1);
 
 #[derive(Default)]

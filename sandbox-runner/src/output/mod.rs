@@ -79,6 +79,11 @@ impl Output {
         self.order(Order::Capture(step_index, pipe));
     }
 
+    /// Likewise, for a process whose `drain` is sure to follow. The answer to that is then mostly there already.
+    pub(crate) fn capture_script(&self, step_index: i32, pipe: PipeReader) {
+        self.order(Order::CaptureScript(step_index, pipe));
+    }
+
     /// From now on Node's output is this row's, up to the next `drain`. A new Node comes with its pipe.
     pub(crate) fn capture_node(&self, step_index: i32, pipe: Option<PipeReader>) {
         self.order(Order::CaptureNode(step_index, pipe));

@@ -38,6 +38,8 @@ const LAST_READS: usize = 16;
 
 pub(super) enum Order {
     Capture(i32, PipeReader),
+    /// Likewise, and it is drained at its end without a further order, which is then passed over.
+    CaptureScript(i32, PipeReader),
     CaptureNode(i32, Option<PipeReader>),
     Drain,
     Finish(JobReport),
@@ -49,7 +51,16 @@ pub(super) struct Pump {
     buffer: Vec<u8>,
     logs: Logs,
     shows_debug: bool,
+    script: Script,
     notices: Notices,
+}
+
+/// Where the last capture is a script's, how far it is.
+#[derive(PartialEq)]
+enum Script {
+    None,
+    Running,
+    Drained,
 }
 
 /// One process's pipe.
@@ -78,16 +89,27 @@ impl Pump {
     pub(super) fn new(execution: &Execution, masks: SharedMasks, agent: Link, notices: Notices) -> Self {
         let logs = Logs { rows: HashMap::new(), max_bytes: execution.max_log_size_bytes, masks, agent };
         let (buffer, shows_debug) = (vec![0; MAX_CHUNK_BYTES], execution.wants_debug());
-        Self { captures: Vec::new(), buffer, logs, shows_debug, notices }
+        Self { captures: Vec::new(), buffer, logs, shows_debug, script: Script::None, notices }
     }
 
     pub(super) fn run(mut self, orders: &Receiver<Order>, mut bell: PipeReader) -> io::Result<()> {
         loop {
-            if !self.read_ready(Some(bell.as_fd()), None) {
+            let has_order = self.read_ready(Some(bell.as_fd()), None);
+            if self.script == Script::Running && self.captures.last().is_some_and(|capture| capture.pipe.is_none()) {
+                self.script = Script::Drained;
+                self.drain();
+            }
+            if !has_order {
                 continue;
             }
             bell.read_exact(&mut [0])?;
+            let was_drained = std::mem::replace(&mut self.script, Script::None) == Script::Drained;
             match orders.recv().map_err(io::Error::other)? {
+                Order::CaptureScript(step_index, pipe) => {
+                    self.capture(step_index, Some(pipe), false);
+                    self.script = Script::Running;
+                }
+                Order::Drain if was_drained => {}
                 Order::Capture(step_index, pipe) => self.capture(step_index, Some(pipe), false),
                 Order::CaptureNode(step_index, pipe) => self.capture_node(step_index, pipe),
                 Order::Drain => self.drain(),
