@@ -19,11 +19,11 @@ pub struct LogChunk {
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
-struct WireChunk {
-    step_index: i32,
-    lines: JoinedLines,
+pub(super) struct WireChunk {
+    pub(super) step_index: i32,
+    pub(super) lines: JoinedLines,
     #[serde(default)]
-    partial: bool,
+    pub(super) partial: bool,
 }
 
 impl From<WireChunk> for LogChunk {
@@ -80,7 +80,7 @@ impl Serialize for LogChunk {
 }
 
 /// An array of lines read into one buffer, each with its end, so that no line is allocated.
-struct JoinedLines(String);
+pub(super) struct JoinedLines(String);
 
 impl<'de> Deserialize<'de> for JoinedLines {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {

@@ -8,6 +8,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 pub use self::chunk::LogChunk;
+use self::chunk::{JoinedLines, WireChunk};
 use crate::{
     AttemptId, ExitReason, JobId, Level, RunId, SandboxKind, Status, StepKind, Timestamp,
     spec::Concurrency,
@@ -260,10 +261,30 @@ impl Entry {
     pub(crate) const CHUNK_PREFIX: &str = r#"{"type":"log.chunk","#;
 
     pub fn decode(json: &str) -> serde_json::Result<Self> {
-        Self::decode_own_chunk(json).map_or_else(|| serde_json::from_str(json), Ok)
+        // A tagged enum is buffered value by value. Chunks are nearly all the bytes, so they skip that.
+        #[derive(Deserialize)]
+        #[serde(rename_all = "camelCase")]
+        struct ChunkEntry {
+            attempt_id: AttemptId,
+            seq: u64,
+            timestamp: Timestamp,
+            step_index: i32,
+            lines: JoinedLines,
+            #[serde(default)]
+            partial: bool,
+        }
+
+        if !json.starts_with(Self::CHUNK_PREFIX) {
+            return serde_json::from_str(json);
+        } else if let Some(entry) = Self::decode_own_chunk(json) {
+            return Ok(entry);
+        }
+        let ChunkEntry { attempt_id, seq, timestamp, step_index, lines, partial } = serde_json::from_str(json)?;
+        let report = Report::Log(WireChunk { step_index, lines, partial }.into());
+        Ok(Self { report, attempt_id, seq, timestamp })
     }
 
-    /// A tagged enum is buffered value by value. Chunks as `Report::encode` spells them skip that.
+    /// Only as `Report::encode` spells it.
     fn decode_own_chunk(json: &str) -> Option<Self> {
         #[derive(Deserialize)]
         #[serde(rename_all = "camelCase")]
