@@ -30,12 +30,14 @@ const HEADERS: [(&str, &str); 4] = [
     ("cache-control", "no-store"),
 ];
 
-pub(crate) fn router(shared: Arc<Shared>, api: api::Routers) -> Router {
-    let api = api.guard(&shared);
-    let routes = mcp::router(&shared, api.clone().with_state(shared.clone()))
-        .merge(api)
-        .merge(launcher::router(&shared))
-        .merge(dashboard::router(&shared))
+/// Unless it `is_lasting`, its one client is in the same process and needs only the API.
+pub(crate) fn router(shared: Arc<Shared>, api: api::Routers, is_lasting: bool) -> Router {
+    let mut routes = api.guard(&shared);
+    if is_lasting {
+        let mcp = mcp::router(&shared, routes.clone().with_state(shared.clone()));
+        routes = routes.merge(mcp).merge(launcher::router(&shared)).merge(dashboard::router(&shared));
+    }
+    let routes = routes
         .fallback(async |uri: Uri| Problem::new(StatusCode::NOT_FOUND, format!("there is no route {}", uri.path())))
         .method_not_allowed_fallback(async |method: Method, uri: Uri| {
             Problem::new(StatusCode::METHOD_NOT_ALLOWED, format!("{} does not take {method}", uri.path()))

@@ -49,6 +49,9 @@ fn with_variable(flag: Arg) -> Arg {
 /// A first, forgiving pass over the command line, only to learn the subcommand and its file.
 fn config_file(towline: &Command) -> Option<(String, PathBuf)> {
     std::env::args_os().nth(1).filter(|name| CONFIGURABLE.iter().any(|it| name == it))?;
+    // The copy would stay in an idle agent's heap.
+    let has_flag = std::env::args_os().any(|word| word.as_encoded_bytes().starts_with(b"--config"));
+    (has_flag || std::env::var_os("TOWLINE_CONFIG").is_some()).then_some(())?;
     let matches = towline.clone().ignore_errors(true).try_get_matches().ok()?;
     let (name, flags) = matches.subcommand()?;
     Some((name.to_owned(), flags.try_get_one::<PathBuf>(CONFIG).ok()??.clone()))
