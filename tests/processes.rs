@@ -296,7 +296,10 @@ async fn a_runner_serves_another_job_only_after_one_that_has_passed_without_a_se
     signal(first, Signal::SIGTERM);
     let (run, log) = fleet.run(&steps(&["echo $PPID $LEFT $(ls)"])).await;
     assert_eq!((run.status, log), (Status::Success, format!("{first}\n")));
-    for script in ["false", ": ${{ secrets.KEY }}", "echo ::add-mask::hush-hush"] {
+    let at_the_end = "(trap 'echo ::add-mask::hush-hush; exit' TERM; touch set; sleep 600 & wait) &
+                      until [ -e set ]; do sleep 0.01; done";
+    let changes = ["renice -n $(($(nice) + 1)) -p $PPID", "prlimit --pid $PPID --nofile=99:99"];
+    for script in ["false", ": ${{ secrets.KEY }}", at_the_end].into_iter().chain(changes) {
         assert!(has_ended(runner_of(script).await), "{script}");
     }
 

@@ -12,6 +12,7 @@ mod node;
 mod output;
 mod patterns;
 mod readiness;
+mod reuse;
 mod shell;
 mod supervisor;
 mod tree;
@@ -20,10 +21,7 @@ mod workspace;
 use std::io::{self, Write};
 
 use nix::{sys::prctl, unistd::setsid};
-use towline_protocol::{
-    Status,
-    runner::{Event, Execution},
-};
+use towline_protocol::{Status, runner::Execution};
 
 pub use crate::{
     hash_files::hash_files,
@@ -33,6 +31,7 @@ use crate::{
     inbox::Inbox,
     link::{Commands, Link},
     output::Output,
+    reuse::{Attributes, leaves_nothing},
     supervisor::Supervisor,
 };
 
@@ -46,9 +45,9 @@ pub fn run() -> io::Result<()> {
     // Keeps steps of the same user out of /proc/PID/fd, where a write would pass for a message.
     prctl::set_dumpable(false)?;
 
-    let mut commands = Commands::open()?;
+    let (mut commands, at_start) = (Commands::open()?, Attributes::now());
     while let Some(execution) = commands.await_job()? {
-        match serve(&execution, commands)? {
+        match serve(&execution, commands, &at_start)? {
             Some(unread) => commands = unread,
             None => break,
         }
@@ -57,7 +56,7 @@ pub fn run() -> io::Result<()> {
 }
 
 /// Gives `commands` back where the runner has offered to serve another job.
-fn serve(execution: &Execution, commands: Commands) -> io::Result<Option<Commands>> {
+fn serve(execution: &Execution, commands: Commands, at_start: &Attributes) -> io::Result<Option<Commands>> {
     // For each job anew: a signal for a runner that has none must not stop the one that it gets later.
     let inbox = Inbox::listen_to_signals()?;
     let (link, keeper) = Link::open(execution, commands, inbox.sender())?;
@@ -70,17 +69,10 @@ fn serve(execution: &Execution, commands: Commands) -> io::Result<Option<Command
         // Its reader may have died, and `eprintln!` would then panic.
         let _ = writeln!(io::stderr(), "some of the job's processes survived SIGKILL");
     }
-    let is_spare = are_gone && outcome.status == Status::Success && leaves_nothing(execution) && !output.has_masks();
-    if is_spare {
-        output.report(Event::Spare);
-    }
+    let is_fit =
+        are_gone && outcome.status == Status::Success && leaves_nothing(execution) && Attributes::now() == *at_start;
     // With it goes the inbox, which would fill while the result waits, and hold the link's reader up.
     drop(supervisor);
-    output.finish(outcome)?;
+    let is_spare = output.finish(outcome, is_fit)?;
     Ok(if is_spare { keeper.join().ok() } else { None })
-}
-
-/// A container is its job's own. Node and a coding agent leave threads behind, and a secret stays in memory.
-fn leaves_nothing(Execution { job, secrets, in_container, .. }: &Execution) -> bool {
-    !in_container && secrets.is_empty() && job.module.is_none() && job.prompts().next().is_none()
 }

@@ -44,7 +44,8 @@ impl Pipes {
 
     /// Those who have them open keep them.
     pub(super) fn move_to(&self, other: &Self) -> io::Result<()> {
-        fs::rename(&self.commands, &other.commands).and_then(|()| fs::rename(&self.events, &other.events))
+        let moved = fs::rename(&self.commands, &other.commands).and_then(|()| fs::rename(&self.events, &other.events));
+        moved.inspect_err(|_| other.remove())
     }
 
     /// As far as they exist.

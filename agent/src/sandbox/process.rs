@@ -25,7 +25,7 @@ use crate::journal::Journal;
 const INHERITED: &[&str] = &["PATH", "LANG", "LANGUAGE", "TZ"];
 /// What a job inherits only where it runs as the agent's own user.
 const PERSONAL: &[&str] = &["HOME", "USER", "LOGNAME", "SHELL", "TMPDIR", "CARGO_HOME", "RUSTUP_HOME"];
-/// A runner exits by itself once it has reported, or has lost its link before it had a job.
+/// A runner exits by itself once it has reported, or where it waits for a job and its link closes.
 const EXIT_PATIENCE: Duration = Duration::from_secs(2);
 
 /// What all child processes have in common.

@@ -20,7 +20,7 @@ use std::{
 
 use serde_json::Value as Json;
 use towline_protocol::{
-    ExitReason, clip,
+    clip,
     journal::JobReport,
     runner::{Event, Execution},
 };
@@ -40,7 +40,7 @@ pub(crate) struct Output {
     orders: Sender<Order>,
     /// The pump sleeps in `poll`, which a channel cannot wake.
     doorbell: PipeWriter,
-    pump: JoinHandle<io::Result<()>>,
+    pump: JoinHandle<io::Result<bool>>,
 }
 
 /// The part of it that other threads can have.
@@ -104,20 +104,9 @@ impl Output {
         self.order(Order::Drain);
     }
 
-    pub(crate) fn has_masks(&self) -> bool {
-        !self.masks.lock().is_empty()
-    }
-
-    pub(crate) fn finish(self, outcome: JobReport) -> io::Result<()> {
-        let outcome = if self.masks.lock().has_given_up() {
-            JobReport::failed(
-                ExitReason::Error,
-                "a step asked to mask more than can be masked, so the rest of the log is withheld",
-            )
-        } else {
-            JobReport { error: self.fit(outcome.error), ..outcome }
-        };
-        self.order(Order::Finish(outcome));
+    /// Tells whether the runner has offered to serve another job, which it may if it `is_fit`.
+    pub(crate) fn finish(self, outcome: JobReport, is_fit: bool) -> io::Result<bool> {
+        self.order(Order::Finish(JobReport { error: self.fit(outcome.error), ..outcome }, is_fit));
         self.pump.join().unwrap_or_else(|_| Err(io::Error::other("the output thread panicked")))
     }
 

@@ -13,6 +13,7 @@ use nix::{
     poll::{PollFd, PollFlags},
 };
 use towline_protocol::{
+    ExitReason,
     journal::{JobReport, MAX_CHUNK_BYTES},
     runner::{Event, Execution},
 };
@@ -42,7 +43,7 @@ pub(super) enum Order {
     CaptureScript(i32, PipeReader),
     CaptureNode(i32, Option<PipeReader>),
     Drain,
-    Finish(JobReport),
+    Finish(JobReport, bool),
 }
 
 pub(super) struct Pump {
@@ -92,7 +93,7 @@ impl Pump {
         Self { captures: Vec::new(), buffer, logs, shows_debug, script: Script::None, notices }
     }
 
-    pub(super) fn run(mut self, orders: &Receiver<Order>, mut bell: PipeReader) -> io::Result<()> {
+    pub(super) fn run(mut self, orders: &Receiver<Order>, mut bell: PipeReader) -> io::Result<bool> {
         loop {
             let has_order = self.read_ready(Some(bell.as_fd()), None);
             if self.script == Script::Running && self.captures.last().is_some_and(|capture| capture.pipe.is_none()) {
@@ -113,7 +114,7 @@ impl Pump {
                 Order::Capture(step_index, pipe) => self.capture(step_index, Some(pipe), false),
                 Order::CaptureNode(step_index, pipe) => self.capture_node(step_index, pipe),
                 Order::Drain => self.drain(),
-                Order::Finish(outcome) => return self.finish(outcome),
+                Order::Finish(outcome, is_fit) => return self.finish(outcome, is_fit),
             }
         }
     }
@@ -160,7 +161,7 @@ impl Pump {
         self.notices.send(Notice::Drained(requests.unwrap_or_default()));
     }
 
-    fn finish(mut self, outcome: JobReport) -> io::Result<()> {
+    fn finish(mut self, mut outcome: JobReport, is_fit: bool) -> io::Result<bool> {
         for _ in 0..LAST_READS {
             if self.captures.iter().any(|capture| capture.pipe.is_some()) {
                 self.read_ready(None, Some(Instant::now()));
@@ -169,8 +170,17 @@ impl Pump {
         for capture in &mut self.captures {
             capture.close(&mut self.logs);
         }
+        // Only now, since the very last output may have asked for a mask.
+        if self.logs.masks.lock().has_given_up() {
+            let error = "a step asked to mask more than can be masked, so the rest of the log is withheld";
+            outcome = JobReport::failed(ExitReason::Error, error);
+        }
+        let is_spare = is_fit && self.logs.masks.lock().is_empty();
+        if is_spare {
+            self.logs.agent.send(&Event::Spare);
+        }
         self.logs.agent.send(&Event::Finished(outcome));
-        self.logs.agent.flush()
+        self.logs.agent.flush().map(|()| is_spare)
     }
 
     /// Waits for output, `bell`, a batch's time or `deadline`; reads each pipe once; tells whether `bell` rang.
