@@ -5,16 +5,22 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 use futures_util::{StreamExt, stream};
 use tokio::{
     sync::{OwnedSemaphorePermit, Semaphore, mpsc},
+    task::spawn_blocking,
     time::{Instant, timeout_at},
 };
 use towline_protocol::{
     AttemptId,
-    journal::{Entry, Report},
+    journal::{Entry, MAX_CHUNK_BYTES, Report},
     session::{MAX_AGENT_FRAME_BYTES, OrchestratorMessage},
 };
 
 use super::{End, Session};
-use crate::{Shared, now, store::Receipt};
+use crate::{
+    Shared,
+    log::batch,
+    now,
+    store::{self, Receipt},
+};
 
 /// More than an agent's window, so only an agent that ignores its window has its socket left unread.
 const MAX_BACKLOG_BYTES: usize = 4 * MAX_AGENT_FRAME_BYTES;
@@ -102,8 +108,9 @@ async fn commit(session: Session<'_>, work: Vec<Work>) -> Result<(), End> {
 
 async fn report(session: Session<'_>, attempt: AttemptId, entries: Vec<Entry>) -> Result<(), End> {
     let Session { shared: Shared { store, fleet, .. }, connected, lease } = session;
+    let (encoded, entries) = encode(entries).await?;
     let Receipt { cursor, refused, emitted, .. } =
-        store.report(connected.agent, attempt, &entries, lease, now()).await?;
+        store.report_encoded(connected.agent, attempt, (&entries, encoded), lease, now()).await?;
     if entries.iter().any(|entry| matches!(entry.report, Report::Concurrency(_)) && entry.seq <= cursor.seq) {
         session.send(OrchestratorMessage::ConcurrencyAck { attempt_id: attempt, proceed: cursor.stop.is_none() });
     }
@@ -115,4 +122,12 @@ async fn report(session: Session<'_>, attempt: AttemptId, entries: Vec<Entry>) -
         fleet.free_slot(connected, attempt);
     }
     refused.map_or(Ok(()), |fault| Err(End::Refused(fault)))
+}
+
+/// Much output on another thread, so that the session reads on meanwhile.
+async fn encode(entries: Vec<Entry>) -> store::Result<(batch::Encoded, Vec<Entry>)> {
+    let output = |entry: &Entry| if let Report::Log(chunk) = &entry.report { chunk.text.len() } else { 0 };
+    let is_much = entries.iter().map(output).sum::<usize>() > MAX_CHUNK_BYTES;
+    let work = move || Ok((batch::encode(&entries, false)?, entries));
+    if is_much { spawn_blocking(work).await.map_err(|error| store::Error::Database(error.into()))? } else { work() }
 }

@@ -42,8 +42,18 @@ impl Store {
         lease: Duration,
         now: Timestamp,
     ) -> Result<Receipt> {
-        // Compressed before the lock is taken, in the hope that all entries are new, as they nearly always are.
-        let encoded = batch::encode(entries, false)?;
+        self.report_encoded(agent, id, (entries, batch::encode(entries, false)?), lease, now).await
+    }
+
+    /// Likewise. They are compressed before the lock is taken, in the hope that all are new, as they nearly always are.
+    pub(crate) async fn report_encoded(
+        &self,
+        agent: AgentId,
+        id: AttemptId,
+        (entries, encoded): (&[Entry], batch::Encoded),
+        lease: Duration,
+        now: Timestamp,
+    ) -> Result<Receipt> {
         match self.change_attempt(id, now).await?.filter(|(_, attempt)| attempt.agent == agent) {
             Some((change, attempt)) => self.commit_entries(change, attempt, (entries, encoded), lease).await,
             None => Ok(Receipt::disowned(id)),
