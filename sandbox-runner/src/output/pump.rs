@@ -183,24 +183,23 @@ impl Pump {
         self.logs.agent.flush().map(|()| is_spare)
     }
 
-    /// Waits for output, `bell`, a batch's time or `deadline`; reads each pipe once; tells whether `bell` rang.
+    /// Waits for output, `bell`, a batch's time or `deadline`; tells whether `bell` rang, and else reads each
+    /// pipe once.
     fn read_ready(&mut self, bell: Option<BorrowedFd<'_>>, deadline: Option<Instant>) -> bool {
         self.captures.retain(|capture| capture.is_current || capture.pipe.is_some());
         let deadline = self.logs.rows.values().filter_map(|(_, batch)| batch.due_at()).chain(deadline).min();
         let pipes = self.captures.iter().filter_map(|capture| capture.pipe.as_ref()).map(AsFd::as_fd);
-        let mut ready =
-            readiness::wait(pipes.chain(bell).map(|it| PollFd::new(it, PollFlags::POLLIN)), deadline).into_iter();
-        for capture in self.captures.iter_mut().filter(|capture| capture.pipe.is_some()) {
-            if ready.next() == Some(true) {
-                capture.read(&mut self.buffer, &mut self.logs);
-            }
+        let Some(ready) = readable(pipes, bell, deadline) else { return true };
+        let open = self.captures.iter_mut().filter(|capture| capture.pipe.is_some());
+        for (capture, _) in open.zip(ready).filter(|&(_, is_ready)| is_ready) {
+            capture.read(&mut self.buffer, &mut self.logs);
         }
         for (&step_index, (_, batch)) in &mut self.logs.rows {
             while let Some(text) = batch.take_due(Instant::now()) {
                 self.logs.agent.send(&output(step_index, text));
             }
         }
-        ready.next() == Some(true)
+        false
     }
 }
 
@@ -250,4 +249,31 @@ impl Logs {
 
 fn output(step_index: i32, text: String) -> Event {
     Event::Output { step_index, text, timestamp: SystemTime::now().into() }
+}
+
+/// `None` where `bell` has rung. An order goes first, since it may say which row the output behind it belongs to.
+fn readable<'a>(
+    pipes: impl Iterator<Item = BorrowedFd<'a>>,
+    bell: Option<BorrowedFd<'a>>,
+    deadline: Option<Instant>,
+) -> Option<Vec<bool>> {
+    let mut ready = readiness::wait(pipes.chain(bell).map(|it| PollFd::new(it, PollFlags::POLLIN)), deadline);
+    (bell.is_none() || ready.pop() == Some(false)).then_some(ready)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::Write;
+
+    use super::*;
+
+    #[test]
+    fn no_output_is_read_while_an_order_waits() {
+        let ((pipe, mut step), (bell, mut doorbell)) = (io::pipe().unwrap(), io::pipe().unwrap());
+        let look = || readable([pipe.as_fd()].into_iter(), Some(bell.as_fd()), None);
+        step.write_all(b"output").unwrap();
+        assert_eq!(look(), Some(vec![true]));
+        doorbell.write_all(&[0]).unwrap();
+        assert_eq!(look(), None);
+    }
 }
