@@ -166,7 +166,7 @@ impl Store {
         ids(jobs.fetch_all(&self.pool).await?)
     }
 
-    async fn run_of(&self, row: &Row, detail: Detail) -> Result<Run> {
+    pub(super) async fn run_of(&self, row: &Row, detail: Detail) -> Result<Run> {
         let id = row.field("id")?;
         let mut jobs = Vec::new();
         if detail != Detail::Bare {
@@ -175,6 +175,13 @@ impl Store {
                 jobs.push(self.job_of(&job, detail).await?);
             }
         }
+        // A run ends in the commit of its last job, which may have come since its row was read.
+        let have_all_ended = !jobs.is_empty() && jobs.iter().all(|job| job.status.is_final());
+        let mut newer = None;
+        if have_all_ended && !row.field::<Status>("status")?.is_final() {
+            newer = sql!(runs_where!("id = $1"), id).fetch_optional(&self.pool).await?;
+        }
+        let row = newer.as_ref().unwrap_or(row);
         Ok(Run {
             id,
             number: row.field("number")?,

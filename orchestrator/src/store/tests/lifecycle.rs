@@ -80,6 +80,14 @@ on_both_databases! {
         assert_eq!(steps().await, [Failed, Skipped]);
     }
 
+    async fn a_run_that_ends_while_it_is_read_is_not_shown_as_running_with_all_its_jobs_ended(bench) {
+        let attempt = bench.running().await;
+        let early = driver::Query::fixed("SELECT * FROM runs").fetch_one(&bench.store.pool).await.unwrap();
+        bench.report(attempt, 2, &[SUCCESS]).await;
+        let run = bench.store.run_of(&early, Detail::Jobs).await.unwrap();
+        assert_eq!((run.status, run.jobs[0].status), (Status::Success, Status::Success));
+    }
+
     async fn requests_with_one_idempotency_key_make_one_run(bench) {
         let keyed = |request_hash: &str| Submission {
             idempotency: Some(Idempotency { key: "key".into(), request_hash: request_hash.into() }),
