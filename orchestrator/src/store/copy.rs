@@ -76,11 +76,11 @@ pub async fn copy_database(file: &Path, url: &str) -> Result<u64> {
 /// The target is of the other dialect, and gets the source's version of the schema. Its first start does the rest.
 async fn copy(mut source: Source, target: &Address) -> Result<u64> {
     source.hold_still().await?;
-    let version = sql!("SELECT MAX(version) AS version FROM _sqlx_migrations").fetch_one(&mut source).await?;
-    let version: usize = version.field("version")?;
-    if version > schema::MIGRATIONS.len() {
-        return Err(CopyError::Refused(Error::Newer.to_string()));
-    }
+    let dialect = if matches!(source, Source::Sqlite(_)) { Dialect::Sqlite } else { Dialect::Postgres };
+    let version = schema::version_of(&mut source, dialect).await.map_err(|error| match error {
+        Error::Newer | Error::Damaged { .. } => CopyError::Refused(error.to_string()),
+        other => other.into(),
+    })?;
     let pool = Pool::open(target, true).await?;
     schema::migrate(&pool, version).await?;
 

@@ -5,7 +5,7 @@ use sha2::{Digest, Sha384};
 use super::{
     Dialect, Error, Result,
     column::{Fields, sql},
-    driver::Pool,
+    driver::{Executor, Pool},
 };
 
 /// Append only: a released migration is never edited.
@@ -35,32 +35,37 @@ pub(super) async fn migrate(pool: &Pool, version: usize) -> Result<()> {
         sql!("SELECT 1 FROM pg_advisory_xact_lock(7420)").execute(&mut transaction).await?;
     }
     transaction.script(spell(LEDGER, pool.dialect())).await?;
-    let applied = sql!("SELECT checksum FROM _sqlx_migrations ORDER BY version").fetch_all(&mut transaction).await?;
-    for (index, &(description, template)) in MIGRATIONS.iter().enumerate().take(version) {
-        let text = spell(template, pool.dialect());
-        let checksum = Sha384::digest(&text).to_vec();
-        match applied.get(index).map(|row| row.field::<Vec<u8>>("checksum")).transpose()? {
-            Some(stored) if stored == checksum => continue,
-            Some(_) => {
-                let cause = format!("its migration {} is not this Towline's", index + 1);
-                return Err(Error::Damaged { what: "schema", cause });
-            }
-            None => transaction.script(text).await?,
-        }
+    let applied = version_of(&mut transaction, pool.dialect()).await?;
+    for (index, &(description, template)) in MIGRATIONS.iter().enumerate().take(version).skip(applied) {
+        transaction.script(spell(template, pool.dialect())).await?;
         sql!(
             "INSERT INTO _sqlx_migrations (version, description, success, checksum, execution_time)
              VALUES ($1, $2, TRUE, $3, 0)",
             index + 1,
             description,
-            checksum
+            checksum(template, pool.dialect())
         )
         .execute(&mut transaction)
         .await?;
     }
-    if applied.len() > MIGRATIONS.len() {
-        return Err(Error::Newer);
-    }
     transaction.commit().await
+}
+
+/// How many migrations it has, if all are this Towline's.
+pub(super) async fn version_of(database: impl Executor, dialect: Dialect) -> Result<usize> {
+    let applied = sql!("SELECT checksum FROM _sqlx_migrations ORDER BY version").fetch_all(database).await?;
+    for (index, row) in applied.iter().enumerate() {
+        let (_, template) = MIGRATIONS.get(index).ok_or(Error::Newer)?;
+        if row.field::<Vec<u8>>("checksum")? != checksum(template, dialect) {
+            let cause = format!("its migration {} is not this Towline's", index + 1);
+            return Err(Error::Damaged { what: "schema", cause });
+        }
+    }
+    Ok(applied.len())
+}
+
+fn checksum(template: &str, dialect: Dialect) -> Vec<u8> {
+    Sha384::digest(spell(template, dialect)).to_vec()
 }
 
 fn spell(template: &str, dialect: Dialect) -> String {
@@ -69,4 +74,26 @@ fn spell(template: &str, dialect: Dialect) -> String {
         Dialect::Postgres => ("BYTEA", "BIGINT GENERATED ALWAYS AS IDENTITY PRIMARY KEY"),
     };
     template.replace("{bytes}", bytes).replace("{serial}", serial)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::store::driver::Address;
+
+    #[tokio::test]
+    async fn a_later_migration_is_told_from_a_strange_one() {
+        let folder = tempfile::tempdir().unwrap();
+        let address = Address::Sqlite { path: folder.path().join("db"), may_create: true };
+        let pool = Pool::open(&address, false).await.unwrap();
+        migrate(&pool, MIGRATIONS.len()).await.unwrap();
+        let after = async |change| {
+            sql!(change).execute(&pool).await.unwrap();
+            version_of(&pool, Dialect::Sqlite).await.unwrap_err().to_string()
+        };
+        let later = "INSERT INTO _sqlx_migrations VALUES (1000, '', 0, 1, x'00', 0)";
+        assert_eq!(after(later).await, "the database is of a newer Towline");
+        let strange = "UPDATE _sqlx_migrations SET checksum = x'00'";
+        assert!(after(strange).await.ends_with("its migration 1 is not this Towline's"));
+    }
 }
