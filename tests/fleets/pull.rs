@@ -137,6 +137,17 @@ async fn a_lapsed_claim_is_requeued_and_a_job_that_ran_follows_the_default_retry
 }
 
 #[tokio::test]
+async fn a_draining_worker_that_was_away_comes_back_draining() {
+    let fleet = Fleet::without_agent(&["--min-lease-seconds=3"]).await;
+    let agent = fleet.puller("worker", json!({"leaseSeconds": 1, "draining": true})).await;
+    fleet.submit(&steps(&["true"])).await;
+    fleet.wait_for_agent("worker", AgentStatus::Offline).await;
+    let jobs: Value = Fleet::answer(fleet.pull(Method::GET, &format!("agents/{agent}/jobs")), 200).await;
+    assert_eq!(jobs["items"], json!([]));
+    fleet.wait_for_agent("worker", AgentStatus::Draining).await;
+}
+
+#[tokio::test]
 async fn a_heartbeat_writes_no_job_and_tells_of_a_cancel_and_of_a_requeue() {
     let fleet = Fleet::without_agent(&[]).await;
     let (agent, run) = (fleet.puller("worker", json!({})).await, fleet.submit(&steps(&["true"])).await);

@@ -22,6 +22,8 @@ CREATE TABLE agents (
     since         BIGINT NOT NULL,
     -- Counts its registrations, so that an old connection's end cannot touch a newer one.
     session       BIGINT NOT NULL,
+    -- By its own wish, and by an operator's.
+    draining      BIGINT NOT NULL DEFAULT 0,
     drained       BIGINT NOT NULL DEFAULT 0,
     transport     TEXT NOT NULL DEFAULT 'websocket',
     -- The one that has its WebSocket.

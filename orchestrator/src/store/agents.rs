@@ -52,7 +52,7 @@ pub(crate) struct Offer {
 
 impl Offer {
     pub(super) fn of(row: &Row) -> Result<Self> {
-        let draining = row.field::<AgentStatus>("status")? == AgentStatus::Draining || row.field("drained")?;
+        let draining = row.field::<bool>("draining")? || row.field("drained")?;
         Ok(Self { labels: row.json("labels")?, any_label: row.field("any_label")?, draining })
     }
 
@@ -89,13 +89,13 @@ impl Store {
         let mut transaction = self.begin().await?;
         let row = sql!(
             "INSERT INTO agents (id, identity, name, labels, any_label, slots, status, since, session,
-                                 transport, lease_ms, orchestrator, present_until)
-             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, 1, $9, $10, $11, $12)
+                                 transport, lease_ms, orchestrator, present_until, draining)
+             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, 1, $9, $10, $11, $12, $13)
              ON CONFLICT (identity) DO UPDATE SET name = excluded.name, labels = excluded.labels,
                  any_label = excluded.any_label, slots = excluded.slots, status = excluded.status,
                  since = excluded.since, session = agents.session + 1, transport = excluded.transport,
                  lease_ms = excluded.lease_ms, orchestrator = excluded.orchestrator,
-                 present_until = excluded.present_until
+                 present_until = excluded.present_until, draining = excluded.draining
              RETURNING id, session",
             new_id::<AgentId>(),
             identity,
@@ -108,7 +108,8 @@ impl Store {
             transport,
             lease.is_own.then_some(lease.length),
             (transport == Transport::Websocket).then(|| self.member_id()),
-            (transport != Transport::Websocket).then(|| now + lease.length)
+            (transport != Transport::Websocket).then(|| now + lease.length),
+            registration.draining
         )
         .fetch_one(&mut transaction)
         .await?;
@@ -146,12 +147,22 @@ impl Store {
     }
 
     pub(crate) async fn set_draining(&self, connected: Connected, draining: bool, now: Timestamp) -> Result<()> {
-        self.set_agent_status(connected, connected_status(draining), now).await
+        let update = sql!(
+            "UPDATE agents SET draining = $3, status = $4, since = $5 WHERE id = $1 AND session = $2 AND status <> $4",
+            connected.agent,
+            connected.session,
+            draining,
+            connected_status(draining),
+            now
+        );
+        update.execute(&self.pool).await?;
+        self.watchers.notify(&Topic::Overview);
+        Ok(())
     }
 
     /// Does nothing where the agent has registered again since.
     pub(crate) async fn disconnect(&self, connected: Connected, now: Timestamp) -> Result<()> {
-        self.set_agent_status(connected, AgentStatus::Offline, now).await?;
+        self.set_present(connected, false, now).await?;
         for id in self.leases_of(connected.agent).await?.into_keys() {
             self.mark_recovering(id, now).await?;
         }
@@ -235,27 +246,25 @@ impl Store {
 
     /// What the connected agents offer, each offer once.
     pub(crate) async fn offers(&self) -> Result<Vec<Offer>> {
-        let offers = sql!("SELECT DISTINCT labels, any_label, status, drained FROM agents WHERE status <> 'offline'");
+        let offers = sql!("SELECT DISTINCT labels, any_label, draining, drained FROM agents WHERE status <> 'offline'");
         offers.fetch_all(&self.pool).await?.iter().map(Offer::of).collect()
     }
 
-    pub(super) async fn set_agent_status(
-        &self,
-        connected: Connected,
-        status: AgentStatus,
-        now: Timestamp,
-    ) -> Result<()> {
+    /// Announces it, if it is news.
+    pub(super) async fn set_present(&self, connected: Connected, is_present: bool, now: Timestamp) -> Result<()> {
         let mut transaction = self.begin().await?;
         let changed = sql!(
-            "UPDATE agents SET status = $3, since = $4 WHERE id = $1 AND session = $2 AND status <> $3 RETURNING id",
+            "UPDATE agents SET since = $4,
+                 status = CASE WHEN $3 = 0 THEN 'offline' WHEN draining = 1 THEN 'draining' ELSE 'online' END
+             WHERE id = $1 AND session = $2 AND (status = 'offline') = ($3 = 1) RETURNING id",
             connected.agent,
             connected.session,
-            status,
+            is_present,
             now
         );
-        let mut gone = ids(changed.fetch_all(&mut transaction).await?)?;
-        gone.retain(|_| status == AgentStatus::Offline);
-        self.commit_announcing(transaction, EventKind::AgentOffline, &gone, now).await
+        let changed = ids(changed.fetch_all(&mut transaction).await?)?;
+        let kind = if is_present { EventKind::AgentOnline } else { EventKind::AgentOffline };
+        self.commit_announcing(transaction, kind, &changed, now).await
     }
 
     async fn agents_of(&self, rows: Vec<Row>) -> Result<Vec<Agent>> {

@@ -3,13 +3,11 @@
 use std::time::Duration;
 
 use subtle::ConstantTimeEq;
-use towline_protocol::{
-    AgentId, AgentStatus, AttemptId, EventKind, JobId, Secret, Status, Timestamp, Transport, pull::Opening,
-};
+use towline_protocol::{AgentId, AgentStatus, AttemptId, JobId, Secret, Status, Timestamp, Transport, pull::Opening};
 
 use super::{
     Connected, Offer, QueueHead, Result, Store,
-    column::{Fields, ids, sql},
+    column::{Fields, sql},
     driver::Row,
 };
 use crate::credentials;
@@ -35,6 +33,10 @@ impl Puller {
     /// It follows from the agent's secret identity, so that an agent which has lost it can have it again.
     pub(crate) fn claim_id(&self, attempt: AttemptId) -> Secret {
         Secret::new(format!("{attempt}.{}", &credentials::hash(format!("{attempt} {}", self.identity))[..32]))
+    }
+
+    fn connected(&self) -> Connected {
+        Connected { agent: self.id, session: self.session }
     }
 }
 
@@ -74,22 +76,14 @@ impl Store {
                 .await?;
         }
         if puller.status == AgentStatus::Offline {
-            let mut transaction = self.begin().await?;
-            let back =
-                sql!(
-                "UPDATE agents SET status = 'online', since = $3 WHERE id = $1 AND session = $2 AND status = 'offline'
-                 RETURNING id",
-                puller.id, puller.session, now
-            );
-            let back = ids(back.fetch_all(&mut transaction).await?)?;
-            self.commit_announcing(transaction, EventKind::AgentOnline, &back, now).await?;
+            self.set_present(puller.connected(), true, now).await?;
         }
         Ok(())
     }
 
     /// It has said that it is leaving. Its claims run out as any others.
     pub(crate) async fn note_departure(&self, puller: &Puller, now: Timestamp) -> Result<()> {
-        self.set_agent_status(Connected { agent: puller.id, session: puller.session }, AgentStatus::Offline, now).await
+        self.set_present(puller.connected(), false, now).await
     }
 
     /// The queued jobs that it may claim. Queues take turns, and each gives its oldest first.
