@@ -100,9 +100,6 @@ impl Agent {
 
         let data = Data::open(&config.data)?;
         let sandboxes = Sandboxes::new(std::mem::take(&mut config.sandbox), &data)?;
-        if sandboxes.end_with_agent {
-            sandboxes.start_spare_runner();
-        }
         let journals = journal::recover(data.journals(), config.max_backlog_bytes).await?;
         let attempts: Vec<_> = journals.iter().map(|journal| journal.attempt().ids.attempt_id).collect();
         Custody::keep_only(&data.custody(), &attempts);
@@ -117,6 +114,11 @@ impl Agent {
         orphans.into_iter().for_each(|orphan| orphan.adopt(&shared));
         shared.sandboxes.sweep(&at_work).await;
         Ok(Self(shared))
+    }
+
+    /// Starts a runner for a job that is about to come.
+    pub fn expect_job(&self) {
+        self.0.sandboxes.start_spare_runner();
     }
 
     /// Works until it has drained. It fails only at its start: later, whatever goes wrong is tried again.

@@ -70,6 +70,7 @@ pub(super) async fn run(arguments: RunArgs) -> Result<ExitCode, Failure> {
     config.sandbox.end_with_agent = true;
     remove_leftovers(&data).await;
     let agent = Agent::open(config).await.map_err(Failure::Internal)?;
+    agent.expect_job();
     let client = Client::new(url, token.clone())?;
     // A payload has its own branch and commit.
     let request = match request.payload {

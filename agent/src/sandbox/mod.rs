@@ -2,6 +2,7 @@
 
 mod container;
 mod firecracker;
+mod host;
 mod pipes;
 mod process;
 mod removal;
@@ -26,8 +27,8 @@ pub(crate) use self::work_folder::WorkFolder;
 pub use self::{container::docker_api_version, removal::empty_folder};
 use self::{
     container::{ContainerSandbox, Engine},
-    process::{Host, ProcessSandbox},
-    spares::Spares,
+    host::Host,
+    process::ProcessSandbox,
     work_folder::WorkFolders,
     worktrees::Worktrees,
 };
@@ -139,21 +140,19 @@ pub(crate) struct Sandboxes {
     folders: WorkFolders,
     pub(crate) worktrees: Worktrees,
     host: Arc<Host>,
-    spares: Arc<Spares>,
     engine: Arc<Engine>,
 }
 
 impl Sandboxes {
     pub(crate) fn new(config: SandboxConfig, data: &Data) -> anyhow::Result<Self> {
         let default_kind = choose_kind(&config, Path::new("/"));
-        let host = Arc::new(Host::new(config.run_as.as_deref(), &config.pass_env)?);
+        let host = Arc::new(Host::new(config.run_as.as_deref(), &config.pass_env, data.spares())?);
         let folders = WorkFolders::new(&config, data, host.user())?;
         Ok(Self {
             default_kind,
             worktrees: folders.worktrees(),
             folders,
             engine: Arc::new(Engine::new(&config, data)),
-            spares: Arc::new(Spares::new(data.spares())),
             host,
             default_image: config.default_image,
             label_images: config.label_images,
@@ -166,13 +165,9 @@ impl Sandboxes {
         self.default_kind
     }
 
-    /// For an agent whose first job is about to come. What fails here fails again for the job, which says why.
     pub(crate) fn start_spare_runner(&self) {
-        let pipes = self.spares.new_pipes();
-        if self.default_kind != SandboxKind::Container
-            && let Ok((runner, _)) = self.host.start_runner(&pipes)
-        {
-            self.spares.keep(runner, &pipes);
+        if self.default_kind != SandboxKind::Container {
+            self.host.start_spare_runner();
         }
     }
 
@@ -203,7 +198,7 @@ impl Sandboxes {
             }
             None => {
                 let grace = self.grace.unwrap_or(PROCESS_GRACE);
-                Box::new(ProcessSandbox::new(self.host.clone(), self.spares.clone(), self.default_kind, folder, grace))
+                Box::new(ProcessSandbox::new(self.host.clone(), self.default_kind, folder, grace))
             }
         }
     }
@@ -215,9 +210,9 @@ impl Sandboxes {
         }
         let folder = self.folders.of(ids.attempt_id);
         match *whereabouts {
-            Whereabouts::Process { kind, grace, runner } => Box::new(
-                ProcessSandbox::new(self.host.clone(), self.spares.clone(), kind, folder, grace).adopting(runner),
-            ),
+            Whereabouts::Process { kind, grace, runner } => {
+                Box::new(ProcessSandbox::new(self.host.clone(), kind, folder, grace).adopting(runner))
+            }
             Whereabouts::Container { ref image, grace } => {
                 let spec = ContainerSpec { image: image.clone(), ..ContainerSpec::default() };
                 Box::new(ContainerSandbox::new(self.engine.clone(), spec, ids, folder, grace).adopting())

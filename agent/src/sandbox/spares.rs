@@ -8,36 +8,35 @@ use std::{
 
 use tokio::time::{Instant, sleep_until};
 
-use super::{Link, pipes::Pipes, process::Runner};
+use super::{Link, pipes::Pipes};
 
 /// An idle agent has none.
 const LIFE: Duration = Duration::from_secs(60);
 
 /// No more than the agent has slots, since a runner is started only where there is none.
-pub(super) struct Spares {
+pub(super) struct Spares<Runner> {
     folder: PathBuf,
-    state: Mutex<State>,
+    state: Mutex<State<Runner>>,
 }
 
-#[derive(Default)]
-struct State {
+struct State<Runner> {
     /// The oldest first.
-    waiting: Vec<Spare>,
+    waiting: Vec<Spare<Runner>>,
     is_watched: bool,
 }
 
 /// It exits when this is dropped.
-struct Spare {
+struct Spare<Runner> {
     runner: Runner,
     pipes: Pipes,
     expires_at: Instant,
 }
 
-impl Spares {
+impl<Runner: Send + 'static> Spares<Runner> {
     pub(super) fn new(folder: PathBuf) -> Self {
         // Those of an earlier process have exited with it.
         let _ = super::empty_folder(&folder);
-        Self { folder, state: Mutex::default() }
+        Self { folder, state: Mutex::new(State { waiting: Vec::new(), is_watched: false }) }
     }
 
     /// A place for one's pipes.
@@ -51,12 +50,17 @@ impl Spares {
         if its_pipes.move_to(&pipes).is_err() {
             return Some(runner);
         }
+        self.add(runner, pipes);
+        None
+    }
+
+    /// `pipes` are from `new_pipes`.
+    pub(super) fn add(self: &Arc<Self>, runner: Runner, pipes: Pipes) {
         let mut state = self.state();
         state.waiting.push(Spare { runner, pipes, expires_at: Instant::now() + LIFE });
         if !std::mem::replace(&mut state.is_watched, true) {
             tokio::spawn(self.clone().dismiss_old());
         }
-        None
     }
 
     /// One that is alive. Its pipes become `pipes`.
@@ -86,7 +90,36 @@ impl Spares {
         state.waiting.first().map(|spare| spare.expires_at)
     }
 
-    fn state(&self) -> MutexGuard<'_, State> {
+    fn state(&self) -> MutexGuard<'_, State<Runner>> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::time::sleep;
+
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn each_waits_for_a_minute_and_leaves_no_pipes() {
+        let folder = tempfile::tempdir().unwrap();
+        let (spares, runner) = (Arc::new(Spares::new(folder.path().to_owned())), Arc::new(()));
+        let add = || {
+            let pipes = spares.new_pipes();
+            pipes.create().unwrap();
+            spares.add(runner.clone(), pipes);
+        };
+        let runners_and_pipes = || (Arc::strong_count(&runner) - 1, folder.path().read_dir().unwrap().count());
+        // Again after all have gone.
+        for _ in 0..2 {
+            add();
+            sleep(Duration::from_secs(30)).await;
+            add();
+            for (seconds, left) in [(29, (2, 4)), (2, (1, 2)), (30, (0, 0))] {
+                sleep(Duration::from_secs(seconds)).await;
+                assert_eq!(runners_and_pipes(), left);
+            }
+        }
     }
 }
