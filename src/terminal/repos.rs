@@ -68,16 +68,17 @@ pub(crate) fn webhook_form(repo: &Repo) -> String {
     let value = repo.webhook_secret.as_ref().map_or("the one you gave", |secret| secret.expose());
     let rows = [[url, &repo.webhook_url], [secret, value], ["Events", events]].map(|row| row.map(str::to_owned));
     let once = if repo.webhook_secret.is_some() { " The secret is shown only this once." } else { "" };
-    format!("\nAdd a webhook in {place}.{once}\n\n{}\n", columns("  ", &rows))
+    let add = if is_plain_folder(repo) { "If a forge serves this folder, add" } else { "Add" };
+    format!("\n{add} a webhook in {place}.{once}\n\n{}\n", columns("  ", &rows))
 }
 
 /// Of what stands between a push and its check.
 pub(crate) fn warn_of_repo(repo: &Repo, is_new: bool) {
     let is_local = Url::parse(&repo.webhook_url).is_ok_and(|url| towline_agent::is_loopback(&url));
-    if is_local && is_new {
+    if is_local && is_new && !is_plain_folder(repo) {
         aside("only this machine reaches that address; the orchestrator's --public-url says where a forge does");
     }
-    if let Some(why) = why_no_statuses(repo) {
+    if let Some(why) = why_no_statuses(repo).filter(|_| !is_plain_folder(repo)) {
         aside(&format!("no commit statuses: {why}"));
     }
     // Last, where it is seen.
@@ -145,6 +146,11 @@ pub(crate) fn webhooks(webhooks: &[Subscription]) -> String {
         ]
     };
     table(["ID", "ADDRESS", "REPOSITORY", "EVENTS", "PROBLEM"], webhooks.iter().map(row))
+}
+
+/// Nothing says that it has a forge.
+fn is_plain_folder(repo: &Repo) -> bool {
+    repo.url.starts_with('/') && matches!(repo, Repo { forge: None, api_url: None, has_token: false, .. })
 }
 
 fn why_no_statuses(repo: &Repo) -> Option<&'static str> {
