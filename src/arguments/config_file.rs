@@ -39,19 +39,23 @@ pub(super) fn apply(mut towline: Command) -> Result<Command, Failure> {
 
 fn with_variable(flag: Arg) -> Arg {
     let Some(long) = flag.get_long() else { return flag };
-    let variable = format!("TOWLINE_{}", long.to_uppercase().replace('-', "_"));
+    let variable = variable_of(long);
     match flag.get_action() {
         ArgAction::SetTrue => flag.env(variable).value_parser(BoolishValueParser::new()),
         _ => flag.env(variable),
     }
 }
 
+fn variable_of(flag: &str) -> String {
+    format!("TOWLINE_{}", flag.to_uppercase().replace('-', "_"))
+}
+
 /// A first, forgiving pass over the command line, only to learn the subcommand and its file.
 fn config_file(towline: &Command) -> Option<(String, PathBuf)> {
     std::env::args_os().nth(1).filter(|name| CONFIGURABLE.iter().any(|it| name == it))?;
     // The copy would stay in an idle agent's heap.
-    let has_flag = std::env::args_os().any(|word| word.as_encoded_bytes().starts_with(b"--config"));
-    (has_flag || std::env::var_os("TOWLINE_CONFIG").is_some()).then_some(())?;
+    let has_flag = std::env::args_os().any(|word| word.to_string_lossy().starts_with(&format!("--{CONFIG}")));
+    (has_flag || std::env::var_os(variable_of(CONFIG)).is_some()).then_some(())?;
     let matches = towline.clone().ignore_errors(true).try_get_matches().ok()?;
     let (name, flags) = matches.subcommand()?;
     Some((name.to_owned(), flags.try_get_one::<PathBuf>(CONFIG).ok()??.clone()))
