@@ -238,12 +238,14 @@ pub enum Event {
 }
 
 impl Event {
-    /// One line, without its end. Output is its step, its time, and its text with another byte for each line feed.
-    pub fn encode(&self) -> serde_json::Result<Vec<u8>> {
-        let Self::Output { step_index, text, timestamp } = self else { return serde_json::to_vec(self) };
-        let mut line = format!("{OUTPUT_PREFIX}{step_index} {} ", timestamp.millis()).into_bytes();
+    /// Adds it to `line`, which it does not end. Output is its step, its time, and its text with another byte for each
+    /// line feed.
+    pub fn encode(&self, line: &mut Vec<u8>) -> serde_json::Result<()> {
+        let Self::Output { step_index, text, timestamp } = self else { return serde_json::to_writer(line, self) };
+        line.extend(format!("{OUTPUT_PREFIX}{step_index} {} ", timestamp.millis()).as_bytes());
+        line.reserve_exact(text.len() + 1);
         line.extend(swap(text.as_bytes(), b'\n', LINE_END));
-        Ok(line)
+        Ok(())
     }
 
     pub fn decode(line: &[u8]) -> Result<Self, String> {
@@ -253,7 +255,9 @@ impl Event {
         let mut fields = output.splitn(3, |&byte| byte == b' ');
         let mut number = || std::str::from_utf8(fields.next()?).ok()?.parse::<i64>().ok();
         let head = number().and_then(|index| index.try_into().ok()).zip(number().map(Timestamp::from_millis));
-        let text = fields.next().and_then(|text| String::from_utf8(swap(text, LINE_END, b'\n').collect()).ok());
+        let bytes: Option<Vec<_>> = fields.next().map(|text| swap(text, LINE_END, b'\n').collect());
+        // Outside ASCII, this check and a copy are quicker than the standard library's check.
+        let text = bytes.and_then(|bytes| simdutf8::basic::from_utf8(&bytes).ok().map(str::to_owned));
         let ((step_index, timestamp), text) = head.zip(text).ok_or("its output is malformed")?;
         Ok(Self::Output { step_index, text, timestamp })
     }
@@ -271,7 +275,9 @@ mod tests {
     fn output_is_one_line_and_is_also_read_as_json() {
         let text = "a b\n\r\0ÿ\n2 {\"type\":\"finished\"}".to_owned();
         let event = Event::Output { step_index: -1, text, timestamp: Timestamp::from_millis(7) };
-        for line in [event.encode().unwrap(), serde_json::to_vec(&event).unwrap()] {
+        let mut own = Vec::new();
+        event.encode(&mut own).unwrap();
+        for line in [own, serde_json::to_vec(&event).unwrap()] {
             assert!(!line.contains(&b'\n'));
             assert_eq!(Event::decode(&line).unwrap(), event);
         }

@@ -81,9 +81,9 @@ impl Job {
         assert!(world.state().runners.insert(ids.attempt_id, record).is_none(), "{ids:?} is run twice");
         let mut job =
             Self { world, execution, backlog: Backlog::default(), lines_left: script.lines, due: None, abort: None };
-        job.send(&Event::Ready { working_directory: String::new(), env_names: Vec::new() });
+        job.backlog.push(&Event::Ready { working_directory: String::new(), env_names: Vec::new() });
         if script.asks_for_group {
-            job.send(&Event::Concurrency(Concurrency {
+            job.backlog.push(&Event::Concurrency(Concurrency {
                 group: GROUP.to_owned(),
                 cancel_in_progress: false,
                 cancel_waiting: false,
@@ -154,7 +154,7 @@ impl Job {
                 if one_in(4) { "" } else { "\n" }
             );
             self.record(|record| record.written.push_str(&text));
-            self.send(&Event::Output { step_index: 0, text, timestamp: self.world.now() });
+            self.backlog.push(&Event::Output { step_index: 0, text, timestamp: self.world.now() });
             self.lines_left -= 1;
             self.due = Some(Instant::now() + if one_in(3) { millis(0..=2_500) } else { millis(0..=5) });
         } else {
@@ -162,17 +162,13 @@ impl Job {
             let own = if has_failed { JobReport::failed(ExitReason::Error, "exit code 1") } else { JobReport::SUCCESS };
             let outcome = self.abort.clone().unwrap_or(own);
             self.record(|record| record.outcome = Some(outcome.clone()));
-            self.send(&Event::Finished(outcome));
+            self.backlog.push(&Event::Finished(outcome));
             self.due = None;
         }
     }
 
     fn has_ended(&self) -> bool {
         self.record(|record| record.outcome.is_some())
-    }
-
-    fn send(&mut self, event: &Event) {
-        self.backlog.push(event, &event.encode().unwrap());
     }
 
     fn record<T>(&self, action: impl FnOnce(&mut Record) -> T) -> T {

@@ -15,11 +15,14 @@ use std::{
 };
 
 use bytes::Bytes;
+use rustix::{
+    buffer::spare_capacity,
+    io::{pread, retry_on_intr},
+};
 use tokio::{
     sync::{Mutex, watch},
     time::{Instant, sleep, timeout},
 };
-use tokio_tungstenite::tungstenite::Utf8Bytes;
 use towline_protocol::{
     Timestamp,
     journal::{AttemptRef, LogChunk, MAX_CHUNK_BYTES, Report, SETUP_STEP},
@@ -56,7 +59,8 @@ pub(crate) struct Journal {
 
 /// An entry as it is sent, and the place behind it.
 pub(crate) struct Line {
-    pub(crate) json: Utf8Bytes,
+    /// It is UTF-8.
+    pub(crate) json: Bytes,
     pub(crate) end: Position,
 }
 
@@ -167,10 +171,11 @@ fn write(attempt: &Attempt, report: &Report, timestamp: Timestamp, event: Option
     let mut line = report.encode(attempt.ids, seq + 1, timestamp)?;
     if let Some(event) = event {
         // In the entry itself, so that no crash can come between the two.
-        line.replace_range(line.len() - 1.., &format!(",{EVENT_FIELD}{event}}}"));
+        line.pop();
+        line.extend(format!(",{EVENT_FIELD}{event}}}").as_bytes());
     }
-    line.push('\n');
-    attempt.journal.write_all_at(line.as_bytes(), offset)?;
+    line.push(b'\n');
+    attempt.journal.write_all_at(&line, offset)?;
     attempt.update(|progress| advance(progress, report, event, line.len()));
     Ok(seq + 1)
 }
@@ -188,24 +193,26 @@ pub(crate) async fn read(attempt: &Attempt, mut from: Position) -> io::Result<Ve
     let (file, written) = (attempt.journal.clone(), attempt.progress().written.offset);
     let unread = usize::try_from(written - from.offset).unwrap_or(usize::MAX);
     on_disk(unread, move || {
-        let (mut bytes, mut lines) = (Vec::new(), Vec::new());
-        while lines.is_empty() && bytes.len() < unread {
+        let changed = || io::Error::other("the journal was changed from outside");
+        let (mut bytes, mut lines, mut taken) = (Vec::new(), Vec::new(), 0);
+        while lines.is_empty() && unread > 0 {
+            let start = bytes.len();
+            bytes.reserve_exact(READ_BYTES.min(unread - start));
             // By position: a read of an ended session may still be using the file's own.
-            let (start, mut taken) = (bytes.len(), 0);
-            bytes.resize(unread.min(start + READ_BYTES), 0);
-            file.read_exact_at(&mut bytes[start..], from.offset + start as u64)?;
+            let offset = from.offset + start as u64;
+            if start == unread || retry_on_intr(|| pread(&*file, spare_capacity(&mut bytes), offset))? == 0 {
+                return Err(changed());
+            }
+            bytes.truncate(unread);
             for end in memchr::memchr_iter(b'\n', &bytes) {
                 from = Position { seq: from.seq + 1, offset: from.offset + (end + 1 - taken) as u64 };
                 lines.push((taken..end, from));
                 taken = end + 1;
             }
         }
+        simdutf8::basic::from_utf8(&bytes[..taken]).map_err(|_| changed())?;
         let bytes = Bytes::from(bytes);
-        let line = |(range, end)| Ok(Line { json: bytes.slice(range).try_into().map_err(io::Error::other)?, end });
-        if lines.is_empty() && unread > 0 {
-            return Err(io::Error::other("the journal was changed from outside"));
-        }
-        lines.into_iter().map(line).collect()
+        Ok(lines.into_iter().map(|(range, end)| Line { json: bytes.slice(range), end }).collect())
     })
     .await
 }

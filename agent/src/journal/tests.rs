@@ -17,7 +17,10 @@ fn output(text: &str) -> Report {
 
 async fn reports(journal: &Journal) -> Vec<(u64, Report)> {
     let lines = read(journal.attempt(), Position::default()).await.unwrap();
-    lines.iter().map(|line| (line.end.seq, Entry::decode(&line.json).unwrap().report)).collect()
+    lines
+        .iter()
+        .map(|line| (line.end.seq, Entry::decode(str::from_utf8(&line.json).unwrap()).unwrap().report))
+        .collect()
 }
 
 #[tokio::test]
@@ -61,4 +64,17 @@ async fn a_full_backlog_holds_output_back_until_it_is_acknowledged_or_the_job_is
 
     journal.attempt().stop(Stop::Cancel);
     assert_eq!(journal.append(output("three\n")).await, 4);
+}
+
+#[tokio::test]
+async fn what_has_been_changed_from_outside_is_not_sent() {
+    let folder = tempfile::tempdir().unwrap();
+    let journal = Journal::create(folder.path(), ids(), u64::MAX).unwrap();
+    journal.append(output("one\n")).await;
+    let bytes = fs::read(&journal.path).unwrap();
+    for changed in [bytes[..9].to_vec(), vec![b' '; bytes.len()], [&[0xff], &bytes[1..]].concat()] {
+        fs::write(&journal.path, changed).unwrap();
+        let error = read(journal.attempt(), Position::default()).await.err().unwrap();
+        assert_eq!(error.to_string(), "the journal was changed from outside");
+    }
 }

@@ -3,9 +3,9 @@
 
 use std::{collections::VecDeque, future::pending, io, sync::Arc};
 
+use bytes::Bytes;
 use futures_util::future::select_all;
 use tokio::time::Instant;
-use tokio_tungstenite::tungstenite::Utf8Bytes;
 
 use super::window::Window;
 use crate::{
@@ -39,7 +39,7 @@ impl Outflow {
     }
 
     /// Waits for entries to send, which are of one attempt. If it is cancelled, nothing has been taken.
-    pub(super) async fn next(&mut self) -> io::Result<(Arc<Attempt>, Vec<Utf8Bytes>)> {
+    pub(super) async fn next(&mut self) -> io::Result<(Arc<Attempt>, Vec<Bytes>)> {
         loop {
             let has_room = self.has_room();
             let turn = self.flows.iter().position(|flow| has_room && flow.has_unread(&flow.attempt.progress()));
@@ -100,7 +100,7 @@ impl Flow {
     }
 
     /// Entries that the orchestrator has already are read too, to find the way past them, and are not returned.
-    async fn read(&mut self) -> io::Result<Vec<Utf8Bytes>> {
+    async fn read(&mut self) -> io::Result<Vec<Bytes>> {
         let lines = journal::read(&self.attempt, self.read).await?;
         self.in_flight.extend(lines.iter().map(|line| line.end));
         self.read = lines.last().map_or(self.read, |line| line.end);
@@ -139,8 +139,10 @@ mod tests {
     async fn take(outflow: &mut Outflow) -> (i32, u64) {
         loop {
             if let Some(json) = outflow.next().await.unwrap().1.pop() {
-                let Entry { report: Report::Log(chunk), seq, .. } = Entry::decode(&json).unwrap() else {
-                    panic!("{json}")
+                let Entry { report: Report::Log(chunk), seq, .. } =
+                    Entry::decode(str::from_utf8(&json).unwrap()).unwrap()
+                else {
+                    panic!("{json:?}")
                 };
                 return (chunk.step_index, seq);
             }

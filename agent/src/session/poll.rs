@@ -138,7 +138,11 @@ impl Poller {
                 next = outflow.next() => next.context("cannot read a journal")?,
             };
             if !lines.is_empty() {
-                let body = format!(r#"{{"claimId":{},"messages":[{}]}}"#, self.claim_of(&attempt), lines.join(","));
+                let body = format!(
+                    r#"{{"claimId":{},"messages":[{}]}}"#,
+                    self.claim_of(&attempt),
+                    String::from_utf8_lossy(&lines.join(&b','))
+                );
                 let patience = PATIENCE + Duration::from_secs(body.len() as u64 / SLOWEST_BYTES_PER_SECOND);
                 take_standing(&attempt, tell(shared, &attempt, "messages", body, patience).await?);
             }

@@ -14,7 +14,13 @@ use tokio_tungstenite::{
     tungstenite::{
         Error, Message,
         handshake::client::generate_key,
-        protocol::{Role, WebSocketConfig},
+        protocol::{
+            Role, WebSocketConfig,
+            frame::{
+                Frame,
+                coding::{Data, OpCode},
+            },
+        },
     },
 };
 use towline_protocol::session::{AgentMessage, MAX_DISPATCH_BYTES, MISSED_HEARTBEATS, OrchestratorMessage};
@@ -169,7 +175,8 @@ async fn write(
             }
             lines = outflow.next() => {
                 for line in lines.context("cannot read a journal")?.1 {
-                    sink.feed(Message::text(line)).await?;
+                    // Not `Message::text`, which would check it again.
+                    sink.feed(Message::Frame(Frame::message(line, OpCode::Data(Data::Text), true))).await?;
                 }
                 sink.flush().await?;
             }

@@ -16,7 +16,7 @@ libfuzzer_sys::fuzz_target!(|json: &str| {
 fn assert_is_read_as_written(entry: &Entry) {
     let id = entry.attempt_id.to_string();
     let attempt = AttemptRef { run_id: id.parse().unwrap(), job_id: id.parse().unwrap(), attempt_id: entry.attempt_id };
-    let line = entry.report.encode(attempt, entry.seq, entry.timestamp).unwrap();
+    let line = String::from_utf8(entry.report.encode(attempt, entry.seq, entry.timestamp).unwrap()).unwrap();
     assert!(!line.contains('\n'));
     // With a blank before it, a chunk does not take its short cut.
     for line in [format!(" {line}"), line] {

@@ -59,7 +59,7 @@ fn scan(pieces: &[String]) -> (Vec<String>, commands::Requests, Masks) {
 
 fn hide(pieces: &[String], masks: &mut Masks) -> String {
     let mut stream = MaskedStream::default();
-    let mut shown: String = pieces.iter().map(|piece| stream.push(piece, false, masks)).collect();
+    let mut shown: String = pieces.iter().map(|piece| stream.push(piece, false, masks).into_owned()).collect();
     shown += &stream.push("", true, masks);
     assert_eq!(shown, masks.apply(&pieces.concat()));
     shown

@@ -10,6 +10,6 @@ pub(super) fn without_escapes(text: &str) -> Cow<'_, str> {
 
 /// `text` follows an escape.
 pub(super) fn after_sequence(text: &str) -> &str {
-    let Some(sequence) = text.strip_prefix('[') else { return text };
-    sequence.split_once(|last| ('@'..='~').contains(&last)).map_or("", |(_, after)| after)
+    let [b'[', sequence @ ..] = text.as_bytes() else { return text };
+    sequence.iter().position(|last| (b'@'..=b'~').contains(last)).map_or("", |last| &text[last + 2..])
 }

@@ -28,7 +28,9 @@ pub(super) fn scan(text: &str, begins_open: bool) -> (u64, Vec<(u64, &'static st
             return;
         }
         let line = &text[start..];
-        if let Some(&(_, kind)) = GROUPS.iter().find(|(begin, _)| line.starts_with(begin)) {
+        if line.starts_with([':', '#'])
+            && let Some(&(_, kind)) = GROUPS.iter().find(|(begin, _)| line.starts_with(begin))
+        {
             marks.push((ended, kind));
         } else if !has_error && is_error(line) {
             has_error = true;
@@ -47,11 +49,11 @@ pub(super) fn scan(text: &str, begins_open: bool) -> (u64, Vec<(u64, &'static st
 
 fn is_error(text: &str) -> bool {
     let mut text = &text[..text.floor_char_boundary(64)];
-    while let Some(sequence) = text.strip_prefix('\x1b') {
-        text = after_sequence(sequence);
+    while let [0x1b, ..] = text.as_bytes() {
+        text = after_sequence(&text[1..]);
     }
     // In coloured output this comes for most lines, and so is decided without a copy where it can be.
-    if !text.starts_with([':', 'e', 'E', 'f', 'F', '-']) {
+    if !matches!(text.as_bytes(), [b':' | b'-' | b'E' | b'F', ..] | [b'e' | b'f', b'r' | b'a' | 0x1b, ..]) {
         return false;
     }
     let beginning = without_escapes(text);
@@ -66,6 +68,10 @@ mod tests {
     fn only_the_beginning_of_a_line_marks_it() {
         let text = "::group::a\nno error: here\n::endgroup::\n\x1b[1m\x1b[31merror\x1b[0m: x\nerror: again\n";
         assert_eq!(scan(text, false), (5, vec![(0, "group"), (2, "endgroup"), (3, "error")]));
+        for error in ERRORS {
+            assert_eq!(scan(&format!("\x1b[1m{}\x1b[m{}", &error[..1], &error[1..]), false).1, [(0, "error")]);
+            assert_eq!(scan(error, false).1, [(0, "error")]);
+        }
         assert_eq!(scan("::group::a", true), (0, Vec::new()));
     }
 }

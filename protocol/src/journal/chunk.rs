@@ -130,10 +130,23 @@ mod tests {
     use super::*;
 
     #[test]
+    fn what_is_cut_short_is_not_read() {
+        let mut json = Vec::new();
+        LogChunk { step_index: 0, text: "a\\\x1b\"\n".repeat(20) }.write_fields(&mut json);
+        let json = String::from_utf8(json).unwrap() + ",";
+        assert!(LogChunk::read_fields(&json).is_some());
+        assert!((0..json.len()).all(|length| LogChunk::read_fields(&json[..length]).is_none()));
+    }
+
+    #[test]
     fn every_character_at_every_place_is_written_as_serde_would_and_read_again() {
         let characters = ('\0'..='\u{a3}').chain(['€', '😀']);
-        let texts = characters.flat_map(|it| (0..18).map(move |place| format!("{}{it}!{it}", "#".repeat(place))));
-        for text in texts.chain(["", "\n", "\n\n", "plain"].map(str::to_owned)) {
+        let texts = characters.flat_map(|it| (0..136).map(move |place| format!("{}{it}!{it}", "#".repeat(place))));
+        for text in texts.chain(["", "\n", "\n\n", "plain"].map(str::to_owned)).chain([
+            "\0".repeat(9_000),
+            format!("a{}", "😀".repeat(9_000)),
+            "\x1b[m€\"\n".repeat(9_000),
+        ]) {
             let (chunk, mut json) = (LogChunk { step_index: -1, text }, Vec::new());
             chunk.write_fields(&mut json);
             let json = String::from_utf8(json).unwrap();

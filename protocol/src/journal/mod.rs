@@ -230,7 +230,7 @@ impl Report {
     }
 
     /// The entry as it is journalled and sent: one line of JSON, without its end.
-    pub fn encode(&self, attempt: AttemptRef, seq: u64, timestamp: Timestamp) -> serde_json::Result<String> {
+    pub fn encode(&self, attempt: AttemptRef, seq: u64, timestamp: Timestamp) -> serde_json::Result<Vec<u8>> {
         #[derive(Serialize)]
         #[serde(rename_all = "camelCase")]
         struct Envelope<'a> {
@@ -245,14 +245,14 @@ impl Report {
 
         let message_id = format!("{}:{seq}", attempt.attempt_id);
         let Self::Log(chunk) = self else {
-            return serde_json::to_string(&Envelope { report: Some(self), message_id, attempt, seq, timestamp });
+            return serde_json::to_vec(&Envelope { report: Some(self), message_id, attempt, seq, timestamp });
         };
         let rest = serde_json::to_string(&Envelope { report: None, message_id, attempt, seq, timestamp })?;
         let mut json = Vec::with_capacity(chunk.text.len() * 3 / 2 + 2 * rest.len());
         json.extend(Entry::CHUNK_PREFIX.as_bytes());
         chunk.write_fields(&mut json);
         json.extend([b",", &rest.as_bytes()[1..]].concat());
-        String::from_utf8(json).map_err(serde::ser::Error::custom)
+        Ok(json)
     }
 }
 
@@ -312,7 +312,7 @@ mod tests {
         let id = Uuid::nil();
         let attempt = AttemptRef { run_id: id.into(), job_id: id.into(), attempt_id: id.into() };
         let chunk = Report::Log(LogChunk { step_index: 2, text: text.to_owned() });
-        chunk.encode(attempt, 7, Timestamp::default()).unwrap()
+        String::from_utf8(chunk.encode(attempt, 7, Timestamp::default()).unwrap()).unwrap()
     }
 
     #[test]

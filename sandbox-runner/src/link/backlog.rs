@@ -36,9 +36,12 @@ impl Backlog {
         self.taken + self.lines.len() as u64
     }
 
-    pub(super) fn push(&mut self, event: &Event, encoded: &[u8]) {
+    pub(super) fn push(&mut self, event: &Event) {
         let number = self.last() + 1;
-        let line: Line = [format!("{number} ").as_bytes(), encoded, b"\n"].concat().into();
+        let mut line = format!("{number} ").into_bytes();
+        let Ok(()) = event.encode(&mut line) else { return };
+        line.push(b'\n');
+        let line = Line::new(line);
         match *event {
             Event::Output { .. } => {}
             Event::Errand { id, .. } => self.request = Some(Request { number, errand: Some(id), line: line.clone() }),
@@ -96,25 +99,32 @@ mod tests {
 
     use super::*;
 
+    /// The numbers of what follows the greeting.
     fn resumed(backlog: &mut Backlog, events: u64) -> String {
         backlog.hear(&Command::Resume { events, nonce: 7 }, None);
         let lines: Vec<_> = std::iter::from_fn(|| backlog.next_line().map(|line| line.to_vec())).collect();
-        String::from_utf8(lines.concat()).unwrap().strip_prefix(&format!("\n{}\n", greeting(7))).unwrap().to_owned()
+        String::from_utf8(lines.concat())
+            .unwrap()
+            .strip_prefix(&format!("\n{}\n", greeting(7)))
+            .unwrap()
+            .lines()
+            .map(|line| &line[..1])
+            .collect()
     }
 
     #[test]
     fn a_new_agent_gets_what_it_lacks_and_the_request_that_has_no_answer() {
         let output = Event::Output { step_index: 0, text: String::new(), timestamp: std::time::UNIX_EPOCH.into() };
         let mut backlog = Backlog::default();
-        backlog.push(&output, b"a");
-        backlog.push(&Event::Errand { id: 5, errand: Errand::Archive(Transfer::ListArtifacts) }, b"errand");
-        backlog.push(&output, b"b");
-        assert_eq!(resumed(&mut backlog, 0), "1 a\n2 errand\n3 b\n");
-        assert_eq!(resumed(&mut backlog, 1), "2 errand\n3 b\n");
+        backlog.push(&output);
+        backlog.push(&Event::Errand { id: 5, errand: Errand::Archive(Transfer::ListArtifacts) });
+        backlog.push(&output);
+        assert_eq!(resumed(&mut backlog, 0), "123");
+        assert_eq!(resumed(&mut backlog, 1), "23");
         backlog.hear(&Command::Taken { events: 2 }, None);
-        assert_eq!(resumed(&mut backlog, 1), "2 errand\n3 b\n");
+        assert_eq!(resumed(&mut backlog, 1), "23");
         backlog.hear(&Command::Answer { id: 4, result: Err(String::new()) }, None);
-        assert_eq!(resumed(&mut backlog, 3), "2 errand\n");
+        assert_eq!(resumed(&mut backlog, 3), "2");
         backlog.hear(&Command::Answer { id: 5, result: Err(String::new()) }, None);
         assert_eq!((resumed(&mut backlog, 9).as_str(), backlog.bytes), ("", 0));
     }

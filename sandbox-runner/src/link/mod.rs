@@ -59,13 +59,12 @@ impl Link {
     /// Output blocks while the backlog is full. Other events do not, so that a step can be stopped meanwhile; each
     /// step waits for its output to be taken, and a coding agent's messages have a limit of their own.
     pub(crate) fn send(&self, event: &Event) {
-        let Ok(encoded) = event.encode() else { return };
         let limit = if matches!(event, Event::Output { .. }) { WINDOW_BYTES } else { usize::MAX };
         let mut state = self.wait_until(|backlog| backlog.bytes < limit);
         if state.backlog.is_closed {
             return;
         }
-        state.backlog.push(event, &encoded);
+        state.backlog.push(event);
         state.has_result |= matches!(event, Event::Finished(_));
         // Another event nearly always follows these at once, and the agent is then woken once for all. If none does,
         // they go out with the next heartbeat.

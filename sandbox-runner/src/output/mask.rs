@@ -37,7 +37,7 @@ pub(super) struct Masks {
 
 #[derive(Default)]
 pub(super) struct MaskedStream {
-    /// The last character that was passed on, and then what is held back.
+    /// What was last passed on, and then what is held back.
     text: String,
     passed: usize,
     /// How much of `text` is known to be part of a secret whose mask has been written.
@@ -136,10 +136,14 @@ impl Masks {
 
 impl MaskedStream {
     /// Returns what can be shown now; with `is_last`, all that is left.
-    pub(super) fn push<'a>(&mut self, text: &'a str, is_last: bool, masks: &mut Masks) -> Cow<'a, str> {
+    pub(super) fn push<'a>(&'a mut self, text: &'a str, is_last: bool, masks: &mut Masks) -> Cow<'a, str> {
         if masks.is_empty() {
             return text.into();
         }
+        // A little of what was passed on stays, to tell whether a short secret begins a word.
+        let kept = self.text.floor_char_boundary(self.passed.saturating_sub(2));
+        self.text.drain(..kept);
+        (self.passed, self.hidden) = (self.passed - kept, self.hidden.saturating_sub(kept));
         self.text.push_str(text);
         let decided = if is_last { self.text.len() } else { masks.undecided_from(&self.text, self.passed) };
         let found = masks.find(&self.text, self.passed..decided);
@@ -147,7 +151,7 @@ impl MaskedStream {
             *self = Self::default();
             return "".into();
         }
-        let (mut shown, mut position) = (String::with_capacity(text.len()), self.passed.max(self.hidden));
+        let (mut shown, mut position) = (String::new(), self.passed.max(self.hidden));
         for found in found {
             if found.start >= position {
                 shown.push_str(&self.text[position..found.start]);
@@ -155,13 +159,9 @@ impl MaskedStream {
             }
             position = position.max(found.end);
         }
-        shown.push_str(self.text.get(position..decided).unwrap_or_default());
-
-        // A little of what was passed on stays, to tell whether a short secret begins a word.
-        let kept = self.text.floor_char_boundary(decided.saturating_sub(2));
-        self.text.drain(..kept);
-        (self.passed, self.hidden) = (decided - kept, position.saturating_sub(kept));
-        shown.into()
+        (self.passed, self.hidden) = (decided, position);
+        let rest = self.text.get(position..decided).unwrap_or_default();
+        if shown.is_empty() { rest.into() } else { (shown + rest).into() }
     }
 }
 
@@ -239,7 +239,7 @@ mod tests {
             writes in prop::collection::vec("[abé \n]{0,9}", 0..12),
         ) {
             let (mut masks, mut stream) = (masks(&secrets), MaskedStream::default());
-            let mut shown: String = writes.iter().map(|write| stream.push(write, false, &mut masks)).collect();
+            let mut shown: String = writes.iter().map(|write| stream.push(write, false, &mut masks).into_owned()).collect();
             shown += &stream.push("", true, &mut masks);
             prop_assert_eq!(&shown, &masks.apply(&writes.concat()));
             prop_assert!(!secrets.iter().any(|secret| secret.len() >= MIN_INSIDE_WORD_BYTES && shown.contains(secret)));

@@ -12,7 +12,7 @@ pub(super) struct Utf8Stream {
 impl Utf8Stream {
     pub(super) fn decode<'a>(&mut self, bytes: &'a [u8]) -> Cow<'a, str> {
         if self.unfinished.is_empty()
-            && let Ok(text) = std::str::from_utf8(bytes)
+            && let Ok(text) = simdutf8::basic::from_utf8(bytes)
         {
             return text.into();
         }
