@@ -45,9 +45,9 @@ pub fn run() -> io::Result<()> {
     // Keeps steps of the same user out of /proc/PID/fd, where a write would pass for a message.
     prctl::set_dumpable(false)?;
 
-    let (mut commands, at_start) = (Commands::open()?, Attributes::now());
+    let (mut commands, mut at_start) = (Commands::open()?, None);
     while let Some(execution) = commands.await_job()? {
-        match serve(&execution, commands, &at_start)? {
+        match serve(&execution, commands, &mut at_start)? {
             Some(unread) => commands = unread,
             None => break,
         }
@@ -56,7 +56,8 @@ pub fn run() -> io::Result<()> {
 }
 
 /// Gives `commands` back where the runner has offered to serve another job.
-fn serve(execution: &Execution, commands: Commands, at_start: &Attributes) -> io::Result<Option<Commands>> {
+fn serve(execution: &Execution, commands: Commands, at_start: &mut Option<Attributes>) -> io::Result<Option<Commands>> {
+    let at_start = leaves_nothing(execution).then(|| &*at_start.get_or_insert_with(Attributes::now));
     // For each job anew: a signal for a runner that has none must not stop the one that it gets later.
     let inbox = Inbox::listen_to_signals()?;
     let (link, keeper) = Link::open(execution, commands, inbox.sender())?;
@@ -69,8 +70,7 @@ fn serve(execution: &Execution, commands: Commands, at_start: &Attributes) -> io
         // Its reader may have died, and `eprintln!` would then panic.
         let _ = writeln!(io::stderr(), "some of the job's processes survived SIGKILL");
     }
-    let is_fit =
-        are_gone && outcome.status == Status::Success && leaves_nothing(execution) && Attributes::now() == *at_start;
+    let is_fit = are_gone && outcome.status == Status::Success && at_start.is_some_and(|it| *it == Attributes::now());
     // With it goes the inbox, which would fill while the result waits, and hold the link's reader up.
     drop(supervisor);
     let is_spare = output.finish(outcome, is_fit)?;

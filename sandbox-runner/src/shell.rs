@@ -3,14 +3,20 @@
 use std::{
     env,
     ffi::OsString,
-    fs,
-    io::{self, PipeReader},
-    os::unix::process::CommandExt,
+    fs::{self, File},
+    io::{self, PipeReader, Write},
+    os::unix::{
+        fs::{MetadataExt, OpenOptionsExt},
+        process::CommandExt,
+    },
     path::{Path, PathBuf},
     process::{Command, Stdio},
 };
 
-use nix::unistd::{AccessFlags, access};
+use nix::{
+    libc::{O_NOFOLLOW, O_NONBLOCK},
+    unistd::{AccessFlags, access},
+};
 use towline_protocol::spec::Env;
 
 /// A program that has been found, and its arguments, in which `{0}` stands for the script's file.
@@ -42,7 +48,7 @@ impl Shell {
         directory: &Path,
     ) -> Result<(u32, PipeReader), String> {
         let file = file.with_extension(extension(&self.name));
-        fs::write(&file, script).map_err(|error| format!("cannot write `{}`: {error}", file.display()))?;
+        write_over(&file, script).map_err(|error| format!("cannot write `{}`: {error}", file.display()))?;
 
         let mut command = Command::new(&self.program);
         command
@@ -55,6 +61,23 @@ impl Shell {
         let started =
             pipe_output(&mut command).and_then(|output| Ok((command.stdin(Stdio::null()).spawn()?.id(), output)));
         started.map_err(|error| format!("cannot start `{}`: {error}", self.name))
+    }
+}
+
+/// An earlier step's file is used again, which costs less than a new one, unless that step has made something else of it.
+fn write_over(path: &Path, script: &str) -> io::Result<()> {
+    let opened =
+        File::options().write(true).create(true).truncate(false).custom_flags(O_NOFOLLOW | O_NONBLOCK).open(path);
+    match opened.and_then(|file| Ok((file.metadata()?, file))) {
+        Ok((old, mut file)) if old.is_file() && old.nlink() == 1 && old.mode() & 0o400 != 0 => {
+            file.write_all(script.as_bytes())?;
+            // Not to nothing beforehand: ext4 would then write the file out when it is closed.
+            if old.len() > script.len() as u64 { file.set_len(script.len() as u64) } else { Ok(()) }
+        }
+        _ => {
+            let _ = fs::remove_file(path);
+            fs::write(path, script)
+        }
     }
 }
 
@@ -87,5 +110,28 @@ fn extension(shell: &str) -> &'static str {
         Some("python" | "python3") => "py",
         Some("pwsh") => "ps1",
         _ => "",
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_script_keeps_nothing_of_the_last_and_changes_no_file_that_a_step_has_linked() {
+        let folder = tempfile::tempdir().unwrap();
+        let [script, kept] = ["script", "kept"].map(|name| folder.path().join(name));
+        let write = |text| {
+            write_over(&script, text).unwrap();
+            assert_eq!(fs::read_to_string(&script).unwrap(), text);
+        };
+        write("a long one");
+        write("short");
+        fs::hard_link(&script, &kept).unwrap();
+        write("other");
+        fs::remove_file(&script).unwrap();
+        std::os::unix::fs::symlink(&kept, &script).unwrap();
+        write("third");
+        assert_eq!(fs::read_to_string(kept).unwrap(), "short");
     }
 }

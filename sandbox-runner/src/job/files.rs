@@ -25,6 +25,11 @@ impl Files {
         Ok(files)
     }
 
+    /// Without an extension.
+    pub(super) fn script(&self) -> &Path {
+        &self.0
+    }
+
     /// Whether they are as they were made.
     pub(super) fn are_untouched(&self) -> bool {
         let is_new =

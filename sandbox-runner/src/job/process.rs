@@ -168,7 +168,7 @@ impl Job<'_> {
 
         let (limit, outlasts_cancel) = self.announce(spec, role, &setting.scope)?;
         let mut watch = self.supervisor.watch(limit, outlasts_cancel);
-        let (shell, pipe) = shell.start(&script.text, &self.state.next_file(), &setting.env, &setting.directory)?;
+        let (shell, pipe) = shell.start(&script.text, setting.files.script(), &setting.env, &setting.directory)?;
         self.output.capture_script(index, pipe);
         let (exit, end) = self.supervisor.wait_for(shell, &mut watch);
         Ok(self.conclude(&setting, Ending { exit, end, limit }, notes))

@@ -173,7 +173,7 @@ impl<'a> State<'a> {
         Ok((shell, directory))
     }
 
-    /// A name for the next process's script and files.
+    /// A name for a process's script and files.
     pub(super) fn next_file(&mut self) -> PathBuf {
         self.processes += 1;
         self.execution.root.join(format!("step-{}", self.processes))
