@@ -90,3 +90,24 @@ async fn a_noisy_repository_does_not_starve_the_others() {
     fleet.finish(&noisy).await;
     assert_eq!(fleet.read_out("order"), "NabNaNNNNNN");
 }
+
+#[tokio::test]
+async fn jobs_that_go_out_together_take_turns_and_fill_only_the_free_slots() {
+    let fleet = Fleet::without_agent(&[]).await;
+    for repo in ["N", "N", "N", "N", "N", "a", "a", "a", "b"] {
+        submit_for(&fleet, repo, &steps(&["x"])).await;
+    }
+    let mut agent = Peer::connect(&fleet).await;
+    agent
+        .send(json!({"type": "agent.register", "protocolVersion": 1, "name": "x", "labels": ["linux"], "slots": 6}))
+        .await;
+    let mut dispatches = Vec::new();
+    for _ in 0..6 {
+        dispatches.push(agent.expect("job.dispatch").await);
+    }
+    assert_eq!(json!(dispatches.iter().map(|it| &it["runNumber"]).collect::<Vec<_>>()), json!([1, 6, 9, 2, 7, 3]));
+    assert_eq!(fleet.wait_for_agent("x", towline_protocol::AgentStatus::Online).await.active_jobs, 6);
+
+    agent.report(&dispatches[0], 1, json!({"type": "job.status", "status": "success"})).await;
+    assert_eq!(agent.expect("job.dispatch").await["runNumber"], 8);
+}

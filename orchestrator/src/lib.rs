@@ -124,7 +124,8 @@ impl Orchestrator {
         // Or a flood from their proxy's address could keep the agents from coming back.
         shared.store.token_hashes().await?.iter().for_each(|hash| shared.rates.judge(hash, true));
         shared.start_work(is_lasting);
-        let router = server::router(shared.clone(), api.await.unwrap_or_else(|_| api::Routers::build()), is_lasting);
+        let api = api.await.unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()));
+        let router = server::router(shared.clone(), api, is_lasting);
         for (listener, tls) in plain.map(|plain| (plain, None)).into_iter().chain([(listener, tls)]) {
             shared.spawn_until_shutdown(listener::serve(shared.clone(), listener, tls, router.clone()));
         }

@@ -113,7 +113,7 @@ impl Simulated {
     }
 
     pub fn free_slots(&self) -> usize {
-        self.shared.fleet.all_free_slots()
+        self.shared.fleet.free_slots(usize::MAX, tokio::time::Instant::now())
     }
 }
 

@@ -12,7 +12,7 @@ CREATE TABLE runs (
     max_log_size_bytes BIGINT,
     revision           BIGINT NOT NULL DEFAULT 0,
     cancel_forced      BIGINT NOT NULL DEFAULT 0,
-    idempotency_key    TEXT UNIQUE,
+    idempotency_key    TEXT,
     request_hash       TEXT,
     created_at         BIGINT NOT NULL,
     started_at         BIGINT,
@@ -44,7 +44,8 @@ CREATE INDEX runs_by_delivery ON runs (delivery_id) WHERE delivery_id IS NOT NUL
 CREATE INDEX runs_by_fingerprint ON runs (fingerprint) WHERE fingerprint IS NOT NULL;
 CREATE INDEX runs_by_commit ON runs (repo_id, sha) WHERE repo_id IS NOT NULL;
 CREATE INDEX runs_awaiting ON runs (repo_id) WHERE awaits_approval = 1;
-CREATE INDEX runs_by_end ON runs (finished_at);
+CREATE INDEX runs_by_end ON runs (finished_at) WHERE finished_at IS NOT NULL;
+CREATE UNIQUE INDEX runs_by_key ON runs (idempotency_key) WHERE idempotency_key IS NOT NULL;
 -- For a badge, which anybody may be able to ask for.
 CREATE INDEX runs_by_ref ON runs (repo, git_ref, number);
 

@@ -61,7 +61,7 @@ pub(super) async fn register(
     if let Some(attempts) = attempts {
         store.resume_jobs(id, &attempts, crate::store::Began::now(), now()).await?;
         for attempt in attempts {
-            let standing = standing(store.report(id, attempt, &[], lease.length, now()).await?);
+            let standing = standing(store.report(id, attempt, Vec::new(), lease.length, now()).await?);
             claims.push(ResumedClaim { claim_id: puller.claim_id(attempt), standing });
         }
     }
@@ -152,7 +152,7 @@ pub(super) async fn heartbeat(
     // The lease is renewed only at its beginning, so one that has died meanwhile gains no time.
     let mut wait =
         Wait::new(&shared, Topic::Agent(puller.id), Some(patience(wait).min(puller.lease / 2).as_secs_f64()));
-    let beat = async || shared.store.report(puller.id, attempt, &[], puller.lease, now()).await;
+    let beat = async || shared.store.report(puller.id, attempt, Vec::new(), puller.lease, now()).await;
     let (receipt, mut place) = (beat().await?, None);
     // Without a place it is only answered sooner.
     if !receipt.was_stale && wait.has_time() && hold(&shared, &mut place).is_ok() {
@@ -180,7 +180,7 @@ pub(super) async fn messages(
         entry_of(message.get(), attempt).map_err(|fault| Problem::invalid(format!("message {place}: {fault}")))
     };
     let entries = (1..).zip(messages).map(read).collect::<Result<Vec<_>>>()?;
-    answer(shared.store.report(puller.id, attempt, &entries, puller.lease, now()).await?)
+    answer(shared.store.report(puller.id, attempt, entries, puller.lease, now()).await?)
 }
 
 /// Say that a claimed job runs or has ended, or give it back; 409 where the claim is stale
@@ -201,7 +201,7 @@ pub(super) async fn set_status(
         Status::Cancelled => JobReport::CANCELLED,
         Status::Skipped => JobReport::skipped(""),
         Status::Queued => {
-            let beat = async || store.report(puller.id, attempt, &[], puller.lease, now()).await;
+            let beat = async || store.report(puller.id, attempt, Vec::new(), puller.lease, now()).await;
             answer(beat().await?).map(drop)?;
             store.reject(puller.id, attempt, error.as_deref().unwrap_or("it gave it back"), now()).await?;
             let begun = || Problem::new(StatusCode::CONFLICT, "a job that has begun cannot be given back");

@@ -135,7 +135,7 @@ async fn keep_alive(shared: &Shared, launcher: &Puller) -> Result<()> {
                 let outcome = if is_success { JobReport::SUCCESS } else { reports::failure("its session has failed") };
                 reports::finish(shared, work, outcome).await?;
             }
-            _ => drop(shared.store.report(launcher.id, work.attempt, &[], LEASE, now()).await?),
+            _ => drop(shared.store.report(launcher.id, work.attempt, Vec::new(), LEASE, now()).await?),
         }
     }
     Ok(())

@@ -93,11 +93,6 @@ impl Fleet {
         }
     }
 
-    #[cfg(feature = "simulation")]
-    pub(crate) fn all_free_slots(&self) -> usize {
-        self.seats().values().map(|seat| seat.free_slots(Instant::now())).sum()
-    }
-
     /// Each connects again.
     pub(crate) fn dismiss_all(&self) {
         self.seats().clear();
@@ -130,8 +125,9 @@ impl Fleet {
     }
 
     pub(crate) fn free_slot(&self, connected: Connected, attempt: AttemptId) {
-        self.with_seat(connected, |seat| seat.attempts.remove(&attempt));
-        self.slot_freed.notify_one();
+        if self.with_seat(connected, |seat| seat.attempts.remove(&attempt)).flatten().is_some() {
+            self.slot_freed.notify_one();
+        }
     }
 
     /// Tells whether that is news.
@@ -150,16 +146,21 @@ impl Fleet {
         self.slot_freed.notify_one();
     }
 
-    pub(super) fn has_free_slot(&self, now: Instant) -> bool {
-        self.seats().values().any(|seat| seat.free_slots(now) > 0)
+    /// It stops counting at `most`.
+    pub(crate) fn free_slots(&self, most: usize, now: Instant) -> usize {
+        let seats = self.seats();
+        seats.values().flat_map(|seat| 0..seat.free_slots(now)).take(most).count()
     }
 
     /// The least busy agent that can take the job. Among equals it is the one with the fewest labels,
     /// which keeps special machines free for the jobs that need them.
-    pub(super) fn choose(&self, labels: &[String], now: Instant) -> Option<Connected> {
-        let seats = self.seats();
-        let able = seats.iter().filter(|&(&agent, seat)| seat.free_slots(now) > 0 && seat.offer.fits(agent, labels));
-        able.min_by_key(|(_, seat)| (seat.attempts.len(), seat.offer.labels.len()))
+    /// `promised` has an agent once for each job that it is about to get.
+    pub(super) fn choose(&self, labels: &[String], promised: &[AgentId], now: Instant) -> Option<Connected> {
+        let (seats, coming) = (self.seats(), |agent: &AgentId| promised.iter().filter(|&other| other == agent).count());
+        let able = seats
+            .iter()
+            .filter(|(agent, seat)| seat.free_slots(now) > coming(agent) && seat.offer.fits(**agent, labels));
+        able.min_by_key(|(agent, seat)| (seat.attempts.len() + coming(agent), seat.offer.labels.len()))
             .map(|(&agent, seat)| Connected { agent, session: seat.session })
     }
 

@@ -5,22 +5,16 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 use futures_util::{StreamExt, stream};
 use tokio::{
     sync::{OwnedSemaphorePermit, Semaphore, mpsc},
-    task::spawn_blocking,
     time::{Instant, timeout_at},
 };
 use towline_protocol::{
     AttemptId,
-    journal::{Entry, MAX_CHUNK_BYTES, Report},
+    journal::{Entry, Report},
     session::{MAX_AGENT_FRAME_BYTES, OrchestratorMessage},
 };
 
 use super::{End, Session};
-use crate::{
-    Shared,
-    log::batch,
-    now,
-    store::{self, Receipt},
-};
+use crate::{Shared, now, store::Receipt};
 
 /// More than an agent's window, so only an agent that ignores its window has its socket left unread.
 const MAX_BACKLOG_BYTES: usize = 4 * MAX_AGENT_FRAME_BYTES;
@@ -108,13 +102,18 @@ async fn commit(session: Session<'_>, work: Vec<Work>) -> Result<(), End> {
 
 async fn report(session: Session<'_>, attempt: AttemptId, entries: Vec<Entry>) -> Result<(), End> {
     let Session { shared: Shared { store, fleet, .. }, connected, lease } = session;
-    let (encoded, entries) = encode(entries).await?;
-    let Receipt { cursor, refused, emitted, .. } =
-        store.report_encoded(connected.agent, attempt, (&entries, encoded), lease, now()).await?;
-    if entries.iter().any(|entry| matches!(entry.report, Report::Concurrency(_)) && entry.seq <= cursor.seq) {
+    let joins_at = entries.iter().find(|entry| matches!(entry.report, Report::Concurrency(_))).map(|entry| entry.seq);
+    let emits = entries.iter().any(|entry| matches!(entry.report, Report::Emit(_)));
+    let staged = store.stage(connected.agent, attempt, entries, lease, now()).await?;
+    if staged.makes_way() {
+        // Now, so that the claim of the slot's next job shares this commit.
+        fleet.free_slot(connected, attempt);
+    }
+    let Receipt { cursor, refused, emitted, .. } = staged.commit().await?;
+    if joins_at.is_some_and(|seq| seq <= cursor.seq) {
         session.send(OrchestratorMessage::ConcurrencyAck { attempt_id: attempt, proceed: cursor.stop.is_none() });
     }
-    if entries.iter().any(|entry| matches!(entry.report, Report::Emit(_))) {
+    if emits {
         emitted.into_iter().for_each(|emitted| session.send(OrchestratorMessage::Emitted(emitted)));
     }
     session.send(OrchestratorMessage::JournalAck(cursor));
@@ -122,12 +121,4 @@ async fn report(session: Session<'_>, attempt: AttemptId, entries: Vec<Entry>) -
         fleet.free_slot(connected, attempt);
     }
     refused.map_or(Ok(()), |fault| Err(End::Refused(fault)))
-}
-
-/// Much output on another thread, so that the session reads on meanwhile.
-async fn encode(entries: Vec<Entry>) -> store::Result<(batch::Encoded, Vec<Entry>)> {
-    let output = |entry: &Entry| if let Report::Log(chunk) = &entry.report { chunk.text.len() } else { 0 };
-    let is_much = entries.iter().map(output).sum::<usize>() > MAX_CHUNK_BYTES;
-    let work = move || Ok((batch::encode(&entries, false)?, entries));
-    if is_much { spawn_blocking(work).await.map_err(|error| store::Error::Database(error.into()))? } else { work() }
 }

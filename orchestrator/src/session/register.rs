@@ -60,7 +60,7 @@ pub(super) async fn admit(
     store.resume_jobs(connected.agent, &registration.attempts, began, now()).await?;
     let (mut cursors, mut unfinished) = (Vec::new(), Vec::new());
     for &attempt in &registration.attempts {
-        let receipt = store.report(connected.agent, attempt, &[], lease, now()).await?;
+        let receipt = store.report(connected.agent, attempt, Vec::new(), lease, now()).await?;
         cursors.push(receipt.cursor);
         // A step may still be waiting for it. The outbox has room for one of each attempt.
         for emitted in receipt.emitted.into_iter().filter(|_| !receipt.cursor.complete) {

@@ -26,7 +26,7 @@ pub(crate) const ACK_TIMEOUT: Duration = Duration::from_secs(10);
 /// For what is added to a dispatch once it is claimed.
 const CREDENTIAL_ROOM_BYTES: usize = 64 * 1024;
 
-/// The oldest of one repository's queued jobs that ask for these labels.
+/// A job at the front of its queue, which has one repository's jobs that ask for these labels.
 #[derive(Debug)]
 pub(crate) struct QueueHead {
     pub(crate) run: RunId,
@@ -51,30 +51,40 @@ impl QueueHead {
 impl Store {
     /// One job for each repository and set of labels, oldest first. Each costs one probe, however long its queue.
     pub(crate) async fn queue_heads(&self) -> Result<Vec<QueueHead>> {
-        self.heads_in(None).await
+        self.heads_in(None, 1).await
     }
 
-    /// On SQLite also those that wait for their commit. A claim of one is committed with it or after it.
-    pub(crate) async fn claimable_heads(&self) -> Result<Vec<QueueHead>> {
-        self.heads_in(if self.is_shared() { None } else { Some(self.begin().await?) }).await
+    /// Up to `depth` of each queue. On SQLite also those that wait for their commit: a claim of one is committed with
+    /// it or after it.
+    pub(crate) async fn claimable_heads(&self, depth: usize) -> Result<Vec<QueueHead>> {
+        self.heads_in(if self.is_shared() { None } else { Some(self.begin().await?) }, depth).await
     }
 
-    async fn heads_in(&self, mut transaction: Option<Transaction>) -> Result<Vec<QueueHead>> {
+    async fn heads_in(&self, mut transaction: Option<Transaction>, depth: usize) -> Result<Vec<QueueHead>> {
         let (mut heads, mut queue) = (Vec::new(), String::new());
         loop {
             let next = sql!(
                 "SELECT j.id, j.run_id, j.labels, j.queue, COALESCE(r.repo, '') AS repo, r.repo_id
                  FROM jobs j LEFT JOIN runs r ON r.id = j.run_id
-                 WHERE j.status = 'queued' AND j.queue > $1 ORDER BY j.queue, j.id LIMIT 1",
-                queue
+                 WHERE j.status = 'queued' AND j.queue > $1 ORDER BY j.queue, j.id LIMIT $2",
+                queue,
+                depth
             );
-            let row = match &mut transaction {
-                Some(transaction) => next.fetch_optional(transaction).await?,
-                None => next.fetch_optional(&self.pool).await?,
+            let rows = match &mut transaction {
+                Some(transaction) => next.fetch_all(transaction).await?,
+                None => next.fetch_all(&self.pool).await?,
             };
-            let Some(row) = row else { break };
-            heads.push(QueueHead::of(&row)?);
-            queue = row.field("queue")?;
+            let queues = rows.iter().map(|row| row.field("queue")).collect::<Result<Vec<String>>>()?;
+            // The limit may have cut the last queue short. Unless it is the only one, the next probe begins with it.
+            let are_all = rows.len() < depth;
+            let cut_short = queues.last().filter(|&last| !are_all && *last != queues[0]);
+            for (row, its_queue) in rows.iter().zip(&queues).filter(|&(_, it)| Some(it) != cut_short) {
+                queue.clone_from(its_queue);
+                heads.push(QueueHead::of(row)?);
+            }
+            if are_all {
+                break;
+            }
         }
         heads.sort_by_key(|head| head.job);
         Ok(heads)

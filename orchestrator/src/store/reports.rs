@@ -2,17 +2,18 @@
 
 use std::time::Duration;
 
+use tokio::task::spawn_blocking;
 use towline_protocol::{
     AgentId, AttemptId, ExitReason, Status, Timestamp,
     api::Step,
     clip,
-    journal::{Entry, JobReport, Report, StepReport},
+    journal::{Entry, JobReport, MAX_CHUNK_BYTES, Report, StepReport},
     session::{Cursor, Emitted, Stop},
     spec::{MAX_NAME_BYTES, MAX_STEPS},
 };
 
 use super::{
-    Result, Store, Topic,
+    Error, Result, Store, Topic,
     change::Change,
     column::{json, sql},
     leases::Attempt,
@@ -31,6 +32,13 @@ pub(crate) struct Receipt {
     pub(crate) was_stale: bool,
 }
 
+/// A report that holds its run's lock.
+pub(crate) struct Staged<'a> {
+    change: Option<Change<'a>>,
+    output_bytes: u64,
+    receipt: Receipt,
+}
+
 impl Store {
     /// Takes the entries that follow the cursor, passes over repeats, and renews the lease. With no
     /// entries it is a heartbeat.
@@ -38,25 +46,27 @@ impl Store {
         &self,
         agent: AgentId,
         id: AttemptId,
-        entries: &[Entry],
+        entries: Vec<Entry>,
         lease: Duration,
         now: Timestamp,
     ) -> Result<Receipt> {
-        self.report_encoded(agent, id, (entries, batch::encode(entries, false)?), lease, now).await
+        self.stage(agent, id, entries, lease, now).await?.commit().await
     }
 
-    /// Likewise. They are compressed before the lock is taken, in the hope that all are new, as they nearly always are.
-    pub(crate) async fn report_encoded(
+    /// The same, up to its commit.
+    pub(crate) async fn stage(
         &self,
         agent: AgentId,
         id: AttemptId,
-        (entries, encoded): (&[Entry], batch::Encoded),
+        entries: Vec<Entry>,
         lease: Duration,
         now: Timestamp,
-    ) -> Result<Receipt> {
+    ) -> Result<Staged<'_>> {
+        // Before the lock is taken, in the hope that all are new, as they nearly always are.
+        let (entries, encoded) = encode(entries).await?;
         match self.change_attempt(id, now).await?.filter(|(_, attempt)| attempt.agent == agent) {
-            Some((change, attempt)) => self.commit_entries(change, attempt, (entries, encoded), lease).await,
-            None => Ok(Receipt::disowned(id)),
+            Some((change, attempt)) => change.stage(attempt, (&entries, encoded), lease).await,
+            None => Ok(Staged { change: None, output_bytes: 0, receipt: Receipt::disowned(id) }),
         }
     }
 
@@ -71,7 +81,7 @@ impl Store {
         let Some((change, attempt)) = self.change_attempt(id, now).await? else { return Ok(Receipt::disowned(id)) };
         let entry = |(seq, report)| Entry { report, attempt_id: id, seq, timestamp: now };
         let entries: Vec<_> = (attempt.cursor + 1..).zip(reports).map(entry).collect();
-        self.commit_entries(change, attempt, (&entries, batch::encode(&entries, false)?), lease).await
+        change.stage(attempt, (&entries, batch::encode(&entries, false)?), lease).await?.commit().await
     }
 
     /// Beside the journal, so that it takes none of that one's numbers.
@@ -91,78 +101,24 @@ impl Store {
             attempt.complete = true;
             sql!("UPDATE attempts SET complete = 1 WHERE id = $1", id).execute(change.db()).await?;
         }
-        Ok(Receipt {
-            was_stale,
-            ..self.commit_entries(change, attempt, (&[], batch::encode(&[], false)?), lease).await?
-        })
+        let staged = change.stage(attempt, (&[], batch::Encoded::default()), lease).await?;
+        Ok(Receipt { was_stale, ..staged.commit().await? })
+    }
+}
+
+impl Staged<'_> {
+    /// Its attempt is over, and no claim can be committed before that is.
+    pub(crate) fn makes_way(&self) -> bool {
+        self.receipt.cursor.complete && self.change.as_ref().is_some_and(|change| !change.store.is_shared())
     }
 
-    async fn commit_entries(
-        &self,
-        mut change: Change<'_>,
-        mut attempt: Attempt,
-        (entries, mut encoded): (&[Entry], batch::Encoded),
-        lease: Duration,
-    ) -> Result<Receipt> {
-        let (id, was_stale) = (attempt.id, attempt.lease.is_none());
-        let (fresh, refused) = fresh_entries(entries, &attempt);
-        if fresh.len() != entries.len() || (attempt.log_open && encoded.minds_its_start) {
-            encoded = batch::encode(fresh, attempt.log_open)?;
+    pub(crate) async fn commit(self) -> Result<Receipt> {
+        if let Some(change) = self.change {
+            let store = change.store;
+            change.commit().await?;
+            store.meters.log_bytes.inc_by(self.output_bytes);
         }
-        let (lines_before, mut step_lines) = (attempt.log_lines, encoded.steps.into_iter());
-        change.add_marks(&mut attempt, &encoded.marks).await?;
-        change.append_log(&mut attempt, encoded.batches).await?;
-        attempt.log_open = encoded.ends_open.unwrap_or(attempt.log_open);
-        let mut emitted = Vec::new();
-        for entry in fresh {
-            match &entry.report {
-                Report::Emit(emission) if attempt.lease.is_some() => {
-                    emitted.push(change.emit(id, entry.seq, emission).await?);
-                }
-                Report::Step(step) if attempt.lease.is_some() => {
-                    let line = lines_before + step_lines.next().unwrap_or(0) + 1;
-                    change.apply_step(&attempt, step, line, entry.timestamp).await?;
-                }
-                Report::Message { message } => change.add_message(&attempt, entry.seq, message).await?,
-                report => change.apply(&mut attempt, report).await?,
-            }
-        }
-        if emitted.is_empty() {
-            emitted.extend(attempt.emitted.take());
-        }
-        if let Some(last) = fresh.last() {
-            (attempt.cursor, attempt.complete) = (last.seq, last.report.is_final());
-            sql!(
-                "UPDATE attempts SET cursor_seq = $2, complete = $3, log_lines = $4, log_bytes = $5,
-                     log_open = $6, log_marks = $7
-                 WHERE id = $1",
-                id,
-                attempt.cursor,
-                attempt.complete,
-                attempt.log_lines,
-                attempt.log_bytes,
-                attempt.log_open,
-                attempt.log_marks
-            )
-            .execute(change.db())
-            .await?;
-            change.notify(Topic::Job(attempt.job.id));
-        }
-
-        let stop = if attempt.lease.is_some() {
-            change.renew_lease(&attempt, lease).await?;
-            change.stop_for(attempt.job)
-        } else {
-            (!attempt.complete).then_some(Stop::Superseded)
-        };
-        change.commit().await?;
-        self.meters.log_bytes.inc_by(encoded.output_bytes);
-        Ok(Receipt {
-            cursor: Cursor { attempt_id: id, seq: attempt.cursor, complete: attempt.complete, stop },
-            refused,
-            emitted,
-            was_stale,
-        })
+        Ok(self.receipt)
     }
 }
 
@@ -171,6 +127,14 @@ impl Receipt {
         let cursor = Cursor { attempt_id, seq: 0, complete: true, stop: Some(Stop::Disowned) };
         Self { cursor, refused: None, emitted: Vec::new(), was_stale: true }
     }
+}
+
+/// Much output on another thread, so that its sender's socket is read on meanwhile.
+async fn encode(entries: Vec<Entry>) -> Result<(Vec<Entry>, batch::Encoded)> {
+    let output = |entry: &Entry| if let Report::Log(chunk) = &entry.report { chunk.text.len() } else { 0 };
+    let is_much = entries.iter().map(output).sum::<usize>() > MAX_CHUNK_BYTES;
+    let work = move || batch::encode(&entries, false).map(|encoded| (entries, encoded));
+    if is_much { spawn_blocking(work).await.map_err(|error| Error::Database(error.into()))? } else { work() }
 }
 
 /// The unbroken run of entries that follows the cursor, and what is wrong with any that come after it.
@@ -191,7 +155,69 @@ fn fresh_entries<'a>(entries: &'a [Entry], attempt: &Attempt) -> (&'a [Entry], O
     (entries, None)
 }
 
-impl Change<'_> {
+impl<'a> Change<'a> {
+    async fn stage(
+        mut self,
+        mut attempt: Attempt,
+        (entries, mut encoded): (&[Entry], batch::Encoded),
+        lease: Duration,
+    ) -> Result<Staged<'a>> {
+        let (id, was_stale) = (attempt.id, attempt.lease.is_none());
+        let (fresh, refused) = fresh_entries(entries, &attempt);
+        if fresh.len() != entries.len() || (attempt.log_open && encoded.minds_its_start) {
+            encoded = batch::encode(fresh, attempt.log_open)?;
+        }
+        let (lines_before, mut step_lines) = (attempt.log_lines, encoded.steps.into_iter());
+        self.add_marks(&mut attempt, &encoded.marks).await?;
+        self.append_log(&mut attempt, encoded.batches).await?;
+        attempt.log_open = encoded.ends_open.unwrap_or(attempt.log_open);
+        let mut emitted = Vec::new();
+        for entry in fresh {
+            match &entry.report {
+                Report::Emit(emission) if attempt.lease.is_some() => {
+                    emitted.push(self.emit(id, entry.seq, emission).await?);
+                }
+                Report::Step(step) if attempt.lease.is_some() => {
+                    let line = lines_before + step_lines.next().unwrap_or(0) + 1;
+                    self.apply_step(&attempt, step, line, entry.timestamp).await?;
+                }
+                Report::Message { message } => self.add_message(&attempt, entry.seq, message).await?,
+                report => self.apply(&mut attempt, report).await?,
+            }
+        }
+        if emitted.is_empty() {
+            emitted.extend(attempt.emitted.take());
+        }
+        if let Some(last) = fresh.last() {
+            (attempt.cursor, attempt.complete) = (last.seq, last.report.is_final());
+            sql!(
+                "UPDATE attempts SET cursor_seq = $2, complete = $3, log_lines = $4, log_bytes = $5,
+                     log_open = $6, log_marks = $7
+                 WHERE id = $1",
+                id,
+                attempt.cursor,
+                attempt.complete,
+                attempt.log_lines,
+                attempt.log_bytes,
+                attempt.log_open,
+                attempt.log_marks
+            )
+            .execute(self.db())
+            .await?;
+            self.notify(Topic::Job(attempt.job.id));
+        }
+
+        let stop = if attempt.lease.is_some() {
+            self.renew_lease(&attempt, lease).await?;
+            self.stop_for(attempt.job)
+        } else {
+            (!attempt.complete).then_some(Stop::Superseded)
+        };
+        let cursor = Cursor { attempt_id: id, seq: attempt.cursor, complete: attempt.complete, stop };
+        let receipt = Receipt { cursor, refused, emitted, was_stale };
+        Ok(Staged { change: Some(self), output_bytes: encoded.output_bytes, receipt })
+    }
+
     async fn apply(&mut self, attempt: &mut Attempt, report: &Report) -> Result<()> {
         if attempt.lease.is_none() {
             // Superseded: its log is kept, and nothing else changes.

@@ -29,6 +29,8 @@ const CACHED_STATEMENTS: usize = 256;
 /// For a lock that another process has, such as the `sqlite3` shell.
 const BUSY_PATIENCE: Duration = Duration::from_secs(5);
 const BUSY_PAUSE: Duration = Duration::from_millis(5);
+/// A job's end wakes the dispatcher, which reads the queue in one turn and claims in the next.
+const ROUNDS_BEFORE_COMMIT: usize = 2;
 /// Of SQLite's own instructions: about a millisecond. A read that needs twice as many begins again on another thread.
 const QUICK_READ: i32 = 20_000;
 
@@ -186,8 +188,11 @@ impl Writer {
     }
 }
 
-/// It stands in line behind all who are waiting for their turn.
+/// It stands in line behind all who are waiting for their turn, and then behind those whom they have woken.
 async fn commit_all(writer: Arc<sync::Mutex<Writer>>) {
+    for _ in 0..ROUNDS_BEFORE_COMMIT {
+        drop(writer.lock().await);
+    }
     let mut writer = writer.lock_owned().await;
     if writer.waiting.is_empty() {
         return;

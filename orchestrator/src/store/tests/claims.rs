@@ -15,6 +15,10 @@ on_both_databases! {
         }
         let heads = bench.store.queue_heads().await.unwrap();
         assert_eq!(heads.iter().map(|head| head.run).collect::<Vec<_>>(), [runs[0], runs[1], runs[4]]);
+        for depth in 2..7 {
+            let heads = bench.store.claimable_heads(depth).await.unwrap();
+            assert_eq!(heads.iter().map(|head| head.run).collect::<Vec<_>>(), runs);
+        }
     }
 
     async fn a_job_whose_spec_is_gone_fails_and_blocks_nobody(bench) {

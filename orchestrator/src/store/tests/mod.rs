@@ -145,7 +145,7 @@ impl Bench {
     ) -> Result<Receipt> {
         let entry = |(seq, report): (u64, &Report)| Entry { report: report.clone(), attempt_id, seq, timestamp: at(0) };
         let entries: Vec<_> = (first_seq..).zip(reports).map(entry).collect();
-        self.store.report(agent, attempt_id, &entries, LEASE, at(0)).await
+        self.store.report(agent, attempt_id, entries, LEASE, at(0)).await
     }
 
     /// Runs the oldest queued job to this end, and returns its dispatch.
