@@ -81,13 +81,26 @@ def four_at_a_time():
     execute("sh", "-c", f"seq {JOBS} | xargs -P4 -n1 bash -c true")
 
 
+def run_many(clients):
+    """Until the last result is stored. On one connection the requests would set the pace, and slots stand empty."""
+    runs, client = [], clients[0]
+    while len(runs) < JOBS:
+        for each in clients:
+            each.begin_submit("true")
+        runs += [json.load(each.response()) for each in clients]
+    client.finish(max(runs, key=lambda run: run["number"]))
+    for status in ["queued", "running"]:
+        for run in client.ask(f"runs?status={status}")["items"]:
+            client.finish(run)
+    return runs
+
+
 def many_jobs(bench):
     work = f"{JOBS} one-step jobs, 4 at a time"
     with bench.fleet() as fleet:
-        client = Client(fleet)
-        own, floor = medians(
-            5, lambda: [client.finish(run) for run in [client.submit("true") for _ in range(JOBS)]], four_at_a_time
-        )
+        clients, runs = [Client(fleet) for _ in range(4)], []
+        own, floor = medians(5, lambda: runs.extend(run_many(clients)), four_at_a_time)
+        assert all(clients[0].ask(f"runs/{run['id']}")["status"] == "success" for run in runs)
     report(work, own, ("`xargs -P4`", floor), at_most=4)
     if bench.with_peers:
         with peers.buildbot(bench.folder, "true", builders=4) as buildbot:

@@ -34,19 +34,29 @@ class Client:
     def __init__(self, fleet):
         self.connection = http.client.HTTPConnection(fleet.address, timeout=600)
 
-    def send(self, path, body=None):
+    def request(self, path, body=None):
         headers = {"Authorization": f"Bearer {ADMIN_TOKEN}", "Content-Type": "application/json"}
         self.connection.request("POST" if body else "GET", path, body and json.dumps(body).encode(), headers)
+
+    def response(self):
         response = self.connection.getresponse()
         assert response.status < 300, response.read()
         return response
 
+    def send(self, path, body=None):
+        self.request(path, body)
+        return self.response()
+
     def ask(self, route, body=None):
         return json.load(self.send(f"/api/v1/{route}", body))
 
-    def submit(self, *scripts, **keys):
+    def begin_submit(self, *scripts, **keys):
         workflow = json.dumps({"jobs": {"a": job(*scripts, **keys)}})
-        return self.ask("runs", {"workflow": workflow, "maxLogSizeBytes": 2**31})
+        self.request("/api/v1/runs", {"workflow": workflow, "maxLogSizeBytes": 2**31})
+
+    def submit(self, *scripts, **keys):
+        self.begin_submit(*scripts, **keys)
+        return json.load(self.response())
 
     def finish(self, run):
         run = self.ask(f"runs/{run['id']}?wait=500")
