@@ -68,8 +68,12 @@ pub(crate) fn webhook_form(repo: &Repo) -> String {
     let value = repo.webhook_secret.as_ref().map_or("the one you gave", |secret| secret.expose());
     let rows = [[url, &repo.webhook_url], [secret, value], ["Events", events]].map(|row| row.map(str::to_owned));
     let once = if repo.webhook_secret.is_some() { " The secret is shown only this once." } else { "" };
-    let add = if is_plain_folder(repo) { "If a forge serves this folder, add" } else { "Add" };
-    format!("\n{add} a webhook in {place}.{once}\n\n{}\n", columns("  ", &rows))
+    let advice = if is_plain_folder(repo) {
+        "If a forge serves this folder, add a webhook there".to_owned()
+    } else {
+        format!("Add a webhook in {place}")
+    };
+    format!("\n{advice}.{once}\n\n{}\n", columns("  ", &rows))
 }
 
 /// Of what stands between a push and its check.
