@@ -99,32 +99,30 @@ mod tests {
 
     use super::*;
 
-    /// The numbers of what follows the greeting.
     fn resumed(backlog: &mut Backlog, events: u64) -> String {
         backlog.hear(&Command::Resume { events, nonce: 7 }, None);
         let lines: Vec<_> = std::iter::from_fn(|| backlog.next_line().map(|line| line.to_vec())).collect();
-        String::from_utf8(lines.concat())
-            .unwrap()
-            .strip_prefix(&format!("\n{}\n", greeting(7)))
-            .unwrap()
-            .lines()
-            .map(|line| &line[..1])
-            .collect()
+        String::from_utf8(lines.concat()).unwrap().strip_prefix(&format!("\n{}\n", greeting(7))).unwrap().to_owned()
     }
 
     #[test]
     fn a_new_agent_gets_what_it_lacks_and_the_request_that_has_no_answer() {
-        let output = Event::Output { step_index: 0, text: String::new(), timestamp: std::time::UNIX_EPOCH.into() };
+        let output = |text: &str| Event::Output {
+            step_index: 0,
+            text: text.to_owned(),
+            timestamp: std::time::UNIX_EPOCH.into(),
+        };
         let mut backlog = Backlog::default();
-        backlog.push(&output);
+        backlog.push(&output("a"));
         backlog.push(&Event::Errand { id: 5, errand: Errand::Archive(Transfer::ListArtifacts) });
-        backlog.push(&output);
-        assert_eq!(resumed(&mut backlog, 0), "123");
-        assert_eq!(resumed(&mut backlog, 1), "23");
+        backlog.push(&output("b"));
+        let errand = r#"{"type":"errand","id":5,"errand":{"Archive":"ListArtifacts"}}"#;
+        assert_eq!(resumed(&mut backlog, 0), format!("1 output 0 0 a\n2 {errand}\n3 output 0 0 b\n"));
+        assert_eq!(resumed(&mut backlog, 1), format!("2 {errand}\n3 output 0 0 b\n"));
         backlog.hear(&Command::Taken { events: 2 }, None);
-        assert_eq!(resumed(&mut backlog, 1), "23");
+        assert_eq!(resumed(&mut backlog, 1), format!("2 {errand}\n3 output 0 0 b\n"));
         backlog.hear(&Command::Answer { id: 4, result: Err(String::new()) }, None);
-        assert_eq!(resumed(&mut backlog, 3), "2");
+        assert_eq!(resumed(&mut backlog, 3), format!("2 {errand}\n"));
         backlog.hear(&Command::Answer { id: 5, result: Err(String::new()) }, None);
         assert_eq!((resumed(&mut backlog, 9).as_str(), backlog.bytes), ("", 0));
     }
