@@ -138,11 +138,8 @@ impl Poller {
                 next = outflow.next() => next.context("cannot read a journal")?,
             };
             if !lines.is_empty() {
-                let body = format!(
-                    r#"{{"claimId":{},"messages":[{}]}}"#,
-                    self.claim_of(&attempt),
-                    String::from_utf8_lossy(&lines.join(&b','))
-                );
+                let head = format!(r#"{{"claimId":{},"messages":["#, self.claim_of(&attempt));
+                let body = [head.as_bytes(), &lines.join(&b','), b"]}"].concat();
                 let patience = PATIENCE + Duration::from_secs(body.len() as u64 / SLOWEST_BYTES_PER_SECOND);
                 take_standing(&attempt, tell(shared, &attempt, "messages", body, patience).await?);
             }
@@ -177,7 +174,7 @@ impl Poller {
                 let body = json!({"claimId": self.claim_of(&attempt), "wait": self.heartbeat.as_secs_f64()});
                 let (due, patience) = (Instant::now() + self.heartbeat, self.heartbeat * MISSED_HEARTBEATS);
                 // Not its cursor, which may be older than that of an answer to messages.
-                let stop = tell(shared, &attempt, "heartbeat", body.to_string(), patience).await?.cursor.stop;
+                let stop = tell(shared, &attempt, "heartbeat", body.to_string().into(), patience).await?.cursor.stop;
                 match stop.filter(|&stop| Some(stop) > attempt.progress().stop) {
                     Some(stop) => attempt.stop(stop),
                     None => sleep_until(due).await,
@@ -210,7 +207,7 @@ async fn tell(
     shared: &Shared,
     attempt: &Attempt,
     route: &str,
-    body: String,
+    body: Vec<u8>,
     patience: Duration,
 ) -> anyhow::Result<Standing> {
     let request = shared.http.request(Method::POST, &["pull", "jobs", &attempt.ids.job_id.to_string(), route]);
