@@ -15,6 +15,7 @@ mod sandbox;
 mod session;
 #[cfg(feature = "simulation")]
 pub mod simulation;
+mod tools;
 
 use std::{
     net::SocketAddr,
@@ -71,6 +72,20 @@ pub struct Config {
     pub sandbox: SandboxConfig,
 }
 
+/// Further settings. It gains fields, so begin with its default.
+#[derive(Default)]
+#[non_exhaustive]
+pub struct Options {
+    /// `RUNNER_TOOL_CACHE` for all jobs, instead of the agent's own folders.
+    pub tool_cache: Option<PathBuf>,
+    /// For those folders and for Node, instead of the data folder.
+    pub tools_folder: Option<PathBuf>,
+    /// An address or a folder in the layout of Node's own site, which is the default.
+    pub node_url: Option<String>,
+    /// Patterns for labels that it also takes, where no known agent has the label.
+    pub fallback_labels: Vec<String>,
+}
+
 #[derive(Clone)]
 pub struct Agent(Arc<Shared>);
 
@@ -79,6 +94,7 @@ struct Shared {
     config: Config,
     name: String,
     labels: Vec<String>,
+    fallback_labels: Vec<String>,
     data: Data,
     mirrors: Mirrors,
     copies: Copies,
@@ -89,7 +105,11 @@ struct Shared {
 
 impl Agent {
     /// Takes the data folder and the jobs that an earlier process left in it, and removes its other sandboxes.
-    pub async fn open(mut config: Config) -> anyhow::Result<Self> {
+    pub async fn open(config: Config) -> anyhow::Result<Self> {
+        Self::open_with(config, Options::default()).await
+    }
+
+    pub async fn open_with(mut config: Config, options: Options) -> anyhow::Result<Self> {
         let name = match config.name.take() {
             Some(name) => name,
             None => nix::unistd::gethostname().context("cannot learn the machine's name")?.to_string_lossy().into(),
@@ -99,7 +119,7 @@ impl Agent {
         check_agent(&name, &labels).map_err(anyhow::Error::msg)?;
 
         let data = Data::open(&config.data)?;
-        let sandboxes = Sandboxes::new(std::mem::take(&mut config.sandbox), &data)?;
+        let sandboxes = Sandboxes::new(std::mem::take(&mut config.sandbox), &options, &data)?;
         let journals = journal::recover(data.journals(), config.max_backlog_bytes).await?;
         let attempts: Vec<_> = journals.iter().map(|journal| journal.attempt().ids.attempt_id).collect();
         Custody::keep_only(&data.custody(), &attempts);
@@ -109,7 +129,9 @@ impl Agent {
         let roster = Roster::new(config.slots, ephemeral);
         let mirrors = Mirrors::open(data.root.join("mirrors"));
         let (copies, http) = (Copies::new(data.root.join("archives"), config.max_copies_bytes), Http::new(&config)?);
-        let shared = Arc::new(Shared { config, name, labels, data, mirrors, copies, http, roster, sandboxes });
+        let fallback_labels = options.fallback_labels;
+        let shared =
+            Arc::new(Shared { config, name, labels, fallback_labels, data, mirrors, copies, http, roster, sandboxes });
         // These first: a sweep can take long, and their runners are counting.
         orphans.into_iter().for_each(|orphan| orphan.adopt(&shared));
         shared.sandboxes.sweep(&at_work).await;
@@ -150,7 +172,7 @@ impl Agent {
 /// Removes the sandboxes of an agent that once used `data` and has ended. Tells whether there was such an agent.
 pub async fn sweep_if_abandoned(data: &Path) -> bool {
     let Some(data) = Data::abandoned(data) else { return false };
-    let Ok(sandboxes) = Sandboxes::new(SandboxConfig::default(), &data) else { return false };
+    let Ok(sandboxes) = Sandboxes::new(SandboxConfig::default(), &Options::default(), &data) else { return false };
     sandboxes.sweep(&[]).await;
     true
 }

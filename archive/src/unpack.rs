@@ -68,6 +68,10 @@ fn extract(archive: impl Read, place: impl Fn(&Path) -> Option<PathBuf>) -> io::
         let mut entry = entry?;
         let name = entry.path()?.into_owned();
         tally.add(entry.size())?;
+        // Git notes its commit there.
+        if entry.header().entry_type().is_pax_global_extensions() {
+            return Ok(());
+        }
         names_bytes += name.as_os_str().len();
         if names_bytes > MAX_NAMES_BYTES {
             return Err(invalid("its names are too long together"));

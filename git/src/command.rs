@@ -80,6 +80,12 @@ impl Git {
         self.set("credential.helper", "")
     }
 
+    /// As a variable, since the user's own would win over a setting.
+    pub(crate) fn over_ssh(mut self, command: &str) -> Self {
+        self.command.env("GIT_SSH_COMMAND", command);
+        self
+    }
+
     /// For this process alone, through its environment: arguments are there for all users to read.
     pub fn set(mut self, key: &str, value: &str) -> Self {
         let number = self.settings;

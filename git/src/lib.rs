@@ -4,6 +4,7 @@ mod address;
 mod command;
 mod mirror;
 mod remote;
+mod snapshot;
 
 pub use crate::{
     address::Address,

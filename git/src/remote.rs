@@ -24,6 +24,8 @@ pub enum Login {
     Token(GitCredential),
     /// Over HTTP, with nothing of this machine's user.
     Anonymous,
+    /// Over SSH, by this command for a shell.
+    Ssh(String),
 }
 
 /// A ref by its whole name, and the commit at which it stands.
@@ -51,6 +53,7 @@ impl Remote {
                     .set("http.followRedirects", "false")
             }
             (Login::Anonymous, _) => git.anonymous(),
+            (Login::Ssh(command), _) => git.over_ssh(command),
             _ => git,
         }
     }
@@ -73,6 +76,15 @@ impl Remote {
 
     /// A whole ref, a branch or else a tag. A commit's whole name stands for itself, and has no ref.
     pub async fn resolve(&self, name: &str) -> Result<Tip> {
+        self.resolve_among(name, &["refs/heads/", "refs/tags/"]).await
+    }
+
+    /// Likewise, but a tag wins over a branch of its name, as for an action on GitHub.
+    pub async fn resolve_version(&self, name: &str) -> Result<Tip> {
+        self.resolve_among(name, &["refs/tags/", "refs/heads/"]).await
+    }
+
+    async fn resolve_among(&self, name: &str, prefixes: &[&str]) -> Result<Tip> {
         if is_sha(name) {
             return Ok(Tip { git_ref: String::new(), sha: name.to_ascii_lowercase() });
         }
@@ -85,7 +97,7 @@ impl Remote {
         if !is_ref_name(name) {
             return Err(missing());
         }
-        let prefixes: &[&str] = if name.starts_with("refs/") { &[""] } else { &["refs/heads/", "refs/tags/"] };
+        let prefixes = if name.starts_with("refs/") { &[""] } else { prefixes };
         let listing = self.list(&[name, &format!("{name}^{{}}")]).await?;
         prefixes.iter().find_map(|prefix| find(&listing, &format!("{prefix}{name}"))).ok_or_else(missing)
     }

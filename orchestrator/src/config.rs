@@ -34,6 +34,18 @@ pub struct Config {
     pub collector: Option<Collector>,
 }
 
+/// Further settings. It gains fields, so begin with its default.
+#[derive(Default)]
+#[non_exhaustive]
+pub struct Options {
+    /// The action `owner/repo` is the git repository below this address or absolute path. By default GitHub.
+    pub actions_url: Option<String>,
+    /// Patterns for `owner/repo` or `owner/repo@ref`. Without any, every action is allowed.
+    pub allowed_actions: Vec<String>,
+    /// For one user's orchestrator whose store ends with it. Actions are kept there, and read with that user's logins.
+    pub action_folder: Option<PathBuf>,
+}
+
 pub enum Database {
     Sqlite,
     /// For a store that is deleted at exit: nothing waits for the disk, and logs stay where they are.
@@ -51,6 +63,8 @@ pub enum StartError {
     Listen { address: SocketAddr, source: io::Error },
     #[error("cannot use the certificate: {0}")]
     Certificate(String),
+    #[error("cannot use the address of actions: {0}")]
+    ActionsUrl(String),
     #[error("cannot use the key for secrets")]
     SecretsKey(#[source] io::Error),
     #[error("cannot use the blob store")]

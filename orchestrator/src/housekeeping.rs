@@ -89,6 +89,7 @@ async fn sweep(Shared { store, .. }: &Shared, rules: Housekeeping) -> Result<()>
     }
     store.forget_agents(now() - OFFLINE_AGENTS_LIFE).await?;
     store.prune_sessions(now()).await?;
+    store.prune_action_refs(now()).await?;
     if let Some(age) = rules.keep_runs_for {
         store.prune_launcher_sessions(now() - age).await?;
     }

@@ -1,5 +1,6 @@
 //! Towline's server: takes runs, hands their jobs to agents, and keeps what those report.
 
+mod actions;
 mod api;
 mod blobs;
 mod chore;
@@ -44,12 +45,12 @@ use tokio_util::{sync::CancellationToken, task::TaskTracker};
 use towline_protocol::{RunId, Secret, Timestamp};
 
 use crate::{
-    blobs::Blobs, chore::keep_up, forge::Tokens, log::Logs, outbound::Outbound, profiles::Profiles, scheduler::Fleet,
-    store::Store, vault::Vault,
+    actions::Actions, blobs::Blobs, chore::keep_up, forge::Tokens, log::Logs, outbound::Outbound, profiles::Profiles,
+    scheduler::Fleet, store::Store, vault::Vault,
 };
 pub use crate::{
     blobs::copy_blobs,
-    config::{Config, Database, StartError},
+    config::{Config, Database, Options, StartError},
     housekeeping::Housekeeping,
     listener::Certificate,
     scheduler::Leases,
@@ -82,6 +83,7 @@ struct Shared {
     logs: Logs,
     log_ends: dashboard::LogEnds,
     blobs: Blobs,
+    actions: Actions,
     housekeeping: Housekeeping,
     fleet: Fleet,
     outbound: Outbound,
@@ -104,6 +106,10 @@ struct Shared {
 
 impl Orchestrator {
     pub async fn start(config: Config) -> Result<Self, StartError> {
+        Self::start_with(config, Options::default()).await
+    }
+
+    pub async fn start_with(config: Config, options: Options) -> Result<Self, StartError> {
         let api = tokio::task::spawn_blocking(api::Routers::build);
         let data_lock = lock_data(&config.data)?;
         let listen_error = |source| StartError::Listen { address: config.listen, source };
@@ -118,7 +124,7 @@ impl Orchestrator {
 
         let (is_lasting, admin_token) = (!matches!(config.database, Database::Throwaway), config.admin_token.clone());
         let own_token = credentials::generate_token()?;
-        let shared = Arc::new(Shared::open(config, address, &data_lock, &own_token).await?);
+        let shared = Arc::new(Shared::open(config, options, address, &data_lock, &own_token).await?);
         let new_admin_token = shared.store.ensure_admin_token(admin_token.as_ref(), now()).await?;
 
         // Or a flood from their proxy's address could keep the agents from coming back.
@@ -172,6 +178,7 @@ impl Orchestrator {
 impl Shared {
     async fn open(
         config: Config,
+        options: Options,
         address: SocketAddr,
         data_lock: &File,
         own_token: &Secret,
@@ -187,6 +194,7 @@ impl Shared {
         let mut store = Store::open(&config.database, &data, vault).await?;
         (store.profiles, store.is_traced) = (Profiles::new(config.profiles), config.collector.is_some());
         store.default_retry = config.default_retry;
+        store.retention_days = config.housekeeping.keep_artifacts_for.as_secs().div_ceil(24 * 60 * 60);
         store.take_over(&own, config.leases.default, now()).await?;
         let own_url = || url_of(if config.certificate.is_some() { "https" } else { "http" }, address);
         Ok(Self {
@@ -194,6 +202,7 @@ impl Shared {
             log_ends: Default::default(),
             store,
             blobs,
+            actions: Actions::new(options, &data)?,
             housekeeping: config.housekeeping,
             fleet: Fleet::default(),
             outbound: Outbound::default(),
@@ -245,6 +254,7 @@ fn lead(shared: &Arc<Shared>, is_lasting: bool, tasks: &mut JoinSet<()>) {
         tasks.spawn(keep_up::<trigger::SurveyRepos>(shared.clone()));
         tasks.spawn(keep_up::<trigger::FireSchedules>(shared.clone()));
         tasks.spawn(keep_up::<forge::SendStatuses>(shared.clone()));
+        tasks.spawn(keep_up::<forge::RevokeJobTokens>(shared.clone()));
         tasks.spawn(keep_up::<stream::SendWebhooks>(shared.clone()));
     }
 }

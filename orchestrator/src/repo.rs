@@ -3,11 +3,12 @@
 use percent_encoding::percent_decode_str;
 use serde::{Deserialize, Serialize};
 use towline_git::Address;
-use towline_protocol::{Forge, RepoId, Secret, Timestamp, api::RepoFields, spec::check_name};
+use towline_protocol::{Forge, RepoId, Secret, Timestamp, api::RepoFields, matches_pattern, spec::check_name};
 use url::Url;
 
 use crate::forge;
 
+const MAX_PATTERNS: usize = 200;
 const MAX_SECRET_BYTES: usize = 16 * 1024;
 
 #[derive(Clone)]
@@ -40,6 +41,10 @@ pub(crate) struct Settings {
     pub(crate) app_id: Option<String>,
     #[serde(default)]
     pub(crate) public_badge: bool,
+    #[serde(default)]
+    pub(crate) skip_labels: Vec<String>,
+    #[serde(default)]
+    pub(crate) shared_with: Vec<String>,
 }
 
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -59,7 +64,27 @@ pub(crate) struct Site {
     pub(crate) project: String,
 }
 
+impl Settings {
+    /// Why a job with these labels is skipped, if it is.
+    pub(crate) fn skips(&self, labels: &[String]) -> Option<String> {
+        let label =
+            labels.iter().find(|label| self.skip_labels.iter().any(|pattern| matches_pattern(pattern, label)))?;
+        Some(format!("its label `{label}` is among the repository's `skipLabels`"))
+    }
+}
+
 impl Repo {
+    /// Whether the jobs of the repository with this name may read its code and its artifacts.
+    pub(crate) fn is_open_to(&self, name: &str) -> bool {
+        self.name == name || self.settings.shared_with.iter().any(|pattern| matches_pattern(pattern, name))
+    }
+
+    /// For `github.api_url`. Without one the toolkit would send a job's token to GitHub, whatever the forge.
+    pub(crate) fn api_url(&self) -> Option<String> {
+        let known = self.site().map(|site| site.api_url).or_else(|| self.settings.api_url.clone());
+        known.or_else(|| Some(format!("{}/api/v3", self.server_url()?)))
+    }
+
     pub(crate) fn secrets(&self) -> Result<&Secrets, String> {
         let lost = || {
             format!("the secrets of {} were encrypted under another key; restore that, or set them again", self.name)
@@ -141,7 +166,7 @@ impl Repo {
 
 /// What is left out stays, and empty text clears. An error quotes no secret.
 pub(crate) fn apply(fields: RepoFields, settings: &mut Settings, secrets: &mut Secrets) -> Result<(), String> {
-    let RepoFields { url, webhook_secret, token, forge, api_url, project, app_id, app_key, public_badge } = fields;
+    let RepoFields { url, webhook_secret, token, forge, api_url, project, app_id, app_key, public_badge, .. } = fields;
     if let Some(url) = url {
         let (url, username, password) = split_login(url.trim());
         settings.url = Address::parse(&url)?.to_string();
@@ -171,6 +196,18 @@ pub(crate) fn apply(fields: RepoFields, settings: &mut Settings, secrets: &mut S
         *kept =
             value.map(|value| value.trim().trim_matches('/').to_owned()).or(kept.take()).filter(|it| !it.is_empty());
         kept.as_deref().map_or(Ok(()), check_name).map_err(|fault| format!("`{field}` {fault}"))?;
+    }
+    let given = [
+        ("skipLabels", fields.skip_labels, &mut settings.skip_labels),
+        ("sharedWith", fields.shared_with, &mut settings.shared_with),
+    ];
+    for (field, patterns, kept) in given {
+        let Some(patterns) = patterns else { continue };
+        *kept = patterns.iter().map(|it| it.trim().to_owned()).filter(|it| !it.is_empty()).collect();
+        kept.iter().try_for_each(|it| check_name(it)).map_err(|fault| format!("a pattern of `{field}` {fault}"))?;
+        if kept.len() > MAX_PATTERNS {
+            return Err(format!("`{field}` has at most {MAX_PATTERNS} patterns"));
+        }
     }
     settings.public_badge = public_badge.unwrap_or(settings.public_badge);
     settings.forge = forge.or(settings.forge);

@@ -59,7 +59,7 @@ impl Simulated {
             profiles: None,
             collector: None,
         };
-        let shared = Arc::new(Shared::open(config, listen, &lock_data(data)?, &key).await?);
+        let shared = Arc::new(Shared::open(config, Default::default(), listen, &lock_data(data)?, &key).await?);
         shared.start_work(false);
         Ok(Self { shared })
     }

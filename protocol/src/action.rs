@@ -27,7 +27,25 @@ impl Action {
     /// Those that it acts on.
     pub fn inputs(self) -> &'static [&'static str] {
         match self {
-            Self::Checkout => &["ref", "fetch-depth", "fetch-tags", "path", "submodules", "lfs", "clean", "repository"],
+            Self::Checkout => &[
+                "ref",
+                "fetch-depth",
+                "fetch-tags",
+                "path",
+                "submodules",
+                "lfs",
+                "clean",
+                "repository",
+                "token",
+                "persist-credentials",
+                "ssh-key",
+                "ssh-known-hosts",
+                "ssh-strict",
+                "ssh-user",
+                "sparse-checkout",
+                "sparse-checkout-cone-mode",
+                "filter",
+            ],
             Self::Cache => &["path", "key", "restore-keys", "fail-on-cache-miss", "lookup-only", "overwrite"],
             Self::RestoreCache => &["path", "key", "restore-keys", "fail-on-cache-miss", "lookup-only"],
             Self::SaveCache => &["path", "key", "overwrite"],
@@ -44,6 +62,13 @@ impl Action {
                 &["name", "artifact-ids", "path", "pattern", "merge-multiple", "repository", "run-id"]
             }
         }
+    }
+
+    /// Whether an input is acted on, or is about something that Towline does in another way with the same result.
+    pub fn knows_input(self, name: &str) -> bool {
+        let needless =
+            ["show-progress", "set-safe-directory", "upload-chunk-size", "enableCrossOsArchive", "github-token"];
+        self.inputs().iter().chain(&needless).any(|known| known.eq_ignore_ascii_case(name))
     }
 
     pub fn required_inputs(self) -> &'static [&'static str] {

@@ -52,6 +52,31 @@ pub struct CacheQuery {
     pub keys: Vec<String>,
 }
 
+/// One that is stored.
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct CacheEntry {
+    pub id: ArchiveId,
+    pub key: String,
+    pub repo: Option<String>,
+    /// Of the run that saved it.
+    #[serde(rename = "ref")]
+    pub git_ref: Option<String>,
+    pub size: u64,
+    pub created_at: Timestamp,
+    pub used_at: Timestamp,
+}
+
+/// Whose artifacts an attempt asks for. By default those of its own run.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct OtherRun {
+    /// Its `github.run_id`, or its id.
+    pub run: Option<String>,
+    /// Its `github.repository`, where that is not the attempt's own.
+    pub repository: Option<String>,
+}
+
 /// What an attempt is about to upload.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase")]

@@ -4,6 +4,7 @@
 
 pub mod api;
 pub mod archive;
+pub mod capability;
 pub mod journal;
 pub mod pull;
 pub mod runner;
@@ -12,6 +13,7 @@ pub mod source;
 pub mod spec;
 pub mod task;
 pub mod typescript;
+pub mod uses;
 
 mod action;
 mod id;
@@ -25,7 +27,7 @@ pub use id::{AgentId, ArchiveId, AttemptId, DeliveryId, JobId, RepoId, RunId, Su
 pub use secret::Secret;
 pub use state::{
     AgentStatus, CancelOutcome, DeliverySource, DeliveryStatus, EventKind, ExitReason, Forge, Level, MessageKind, Role,
-    SandboxKind, Status, StepKind, Transport, Trigger, UnknownName,
+    SandboxKind, Stage, Status, StepKind, Transport, Trigger, UnknownName,
 };
-pub use text::{clip, error_chain, human_size, json_text, one_line, tail};
+pub use text::{clip, error_chain, human_size, json_text, matches_pattern, one_line, tail};
 pub use time::{Timestamp, human_duration, parse_duration};

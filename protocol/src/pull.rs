@@ -22,6 +22,9 @@ pub struct NewPuller {
     pub name: String,
     #[serde(default)]
     pub labels: Vec<String>,
+    /// It is offered no job that needs another, such as `actions`.
+    #[serde(default)]
+    pub capabilities: Vec<String>,
     /// Only shown. It claims as many jobs as it likes.
     pub slots: Option<u32>,
     /// Its secret identity. Without one, the token and the name are that.

@@ -11,11 +11,12 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     ArchiveId, Secret, Timestamp,
-    archive::{Archive, CacheQuery, Checksum, NewArchive},
+    archive::{Archive, CacheQuery, Checksum, NewArchive, OtherRun},
     journal::{AttemptRef, Emission, JobReport, RuleResult, StepReport},
-    source::CheckoutOptions,
+    source::{CheckoutOptions, CheckoutRequest},
     spec::{Concurrency, Contexts, Env, JobSpec},
     task::{Conversation, Message},
+    uses::{ActionRepo, NodeSource},
 };
 
 /// The hidden subcommand that makes the binary a runner.
@@ -73,11 +74,17 @@ pub enum Command {
 /// What a built-in step needs of the agent, which has the network and the credentials.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Errand {
+    /// From a runner that knows no `CheckoutWith`.
     Checkout(CheckoutOptions),
+    CheckoutWith(Box<CheckoutRequest>),
     Emit(Emission),
     Archive(Transfer),
     /// The errand's file has the changes. The reply is a `HandedIn`.
     HandIn(Changes),
+    /// The reply has a `Result<ResolvedAction, String>` for each, whose archive is in its `action_file`.
+    Actions(Vec<ActionRepo>),
+    /// The reply has its programs as the sandbox sees them, the best first. One may not start there.
+    Node(NodeSource),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -107,9 +114,13 @@ pub struct HandedIn {
 pub enum Transfer {
     /// The reply is an `Option<Archive>`.
     FindCache(CacheQuery),
+    /// Likewise, but only the entry that would keep the first key from being saved.
+    FindOwnCache(CacheQuery),
     EvictCache(ArchiveId),
     /// The reply is a `Vec<Artifact>`.
     ListArtifacts,
+    /// Likewise.
+    ListArtifactsOf(OtherRun),
     /// The reply is a `Fetched`.
     Fetch {
         archive: Archive,
@@ -130,6 +141,11 @@ pub enum Fetched {
 /// The file, in the sandbox's root, that the errand with this id fetches or stores.
 pub fn archive_file(errand: u32) -> String {
     format!("archive-{errand}.tar.gz")
+}
+
+/// Likewise, for the action at this place in the errand's list.
+pub fn action_file(errand: u32, place: usize) -> String {
+    format!("action-{errand}-{place}.tar.gz")
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -180,6 +196,10 @@ pub struct Execution {
     pub telemetry: Env,
     /// Without it, the job ends with its link.
     pub survival: Option<Survival>,
+    /// The one that outlives the job, as the sandbox sees it. A job that is not trusted only copies from it.
+    pub tool_cache: Option<PathBuf>,
+    /// The name by which its engine knows the job's container.
+    pub container_id: Option<String>,
 }
 
 /// How a job outlives its agent's process.

@@ -64,6 +64,12 @@ pub struct Registration {
     /// Takes a job whatever its `runs-on` says.
     #[serde(default)]
     pub any_label: bool,
+    /// Patterns for labels that it also takes, where no other agent that is known has the label.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub fallback_labels: Vec<String>,
+    /// Of [`crate::capability`].
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub capabilities: Vec<String>,
     pub slots: u32,
     #[serde(default)]
     pub draining: bool,
@@ -163,6 +169,29 @@ pub struct Dispatch {
     /// How long its agent may be away before the job is given up.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub lease_ms: Option<u64>,
+    /// The job's `GITHUB_TOKEN` is to be asked for, since its forge makes one for each attempt.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub has_job_token: bool,
+}
+
+impl Dispatch {
+    /// Its code is neither a fork's nor a working tree's.
+    pub fn is_trusted(&self) -> bool {
+        self.source.as_ref().is_none_or(|source| !source.fork && source.overlay.is_none())
+    }
+}
+
+/// The name of the secret that is a job's token.
+pub const JOB_TOKEN: &str = "GITHUB_TOKEN";
+
+#[derive(Debug, Default, Serialize, Deserialize, ToSchema)]
+pub struct JobToken {
+    pub token: Option<Secret>,
+    /// What it may do.
+    #[serde(default)]
+    pub permissions: BTreeMap<String, String>,
+    /// Why there is none, or what it lacks of the job's `permissions`.
+    pub warning: Option<String>,
 }
 
 /// Several fit a lease, so one that is late loses no job.

@@ -1,8 +1,15 @@
 //! The code that a job starts from.
 
+use std::path::Path;
+
 use serde::{Deserialize, Serialize};
 
 use crate::{Secret, archive::Overlay};
+
+/// The user's name beside a job's token. GitHub wants this one, and the other forges take any.
+pub const TOKEN_USER: &str = "x-access-token";
+/// GitLab's subgroups go this deep.
+pub const MAX_REPOSITORY_PARTS: usize = 22;
 
 /// A commit of a repository. Only the agent sees it, never the sandbox.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -46,6 +53,71 @@ pub struct CheckoutOptions {
     pub tags: bool,
     pub submodules: Submodules,
     pub lfs: bool,
+}
+
+/// All inputs of `actions/checkout` that the agent acts on.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct CheckoutRequest {
+    pub options: CheckoutOptions,
+    /// `owner/name`, where it is not the run's own.
+    pub repository: Option<String>,
+    /// Instead of the repository's own credential.
+    pub token: Option<Secret>,
+    pub ssh: Option<SshLogin>,
+    pub sparse: Option<Sparse>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct SshLogin {
+    pub user: Option<String>,
+    pub key: Secret,
+    /// Beside those that the machine knows.
+    pub known_hosts: String,
+    /// A host that is not known is refused.
+    pub is_strict: bool,
+}
+
+impl SshLogin {
+    /// SSH reads no key whose last line has no end.
+    pub fn key_file(&self) -> String {
+        format!("{}\n", self.key.expose().trim().replace("\r\n", "\n"))
+    }
+
+    /// For git to give to a shell. The files hold the key and the known hosts.
+    pub fn command(&self, key: &Path, known_hosts: &Path) -> String {
+        let word = |text: String| format!("'{}'", text.replace('\'', r"'\''"));
+        let hosts = format!("UserKnownHostsFile=\"{}\" ~/.ssh/known_hosts", known_hosts.display());
+        format!(
+            "ssh -i {} -o IdentitiesOnly=yes -o BatchMode=yes -o StrictHostKeyChecking={} -o {}",
+            word(key.display().to_string()),
+            if self.is_strict { "yes" } else { "no" },
+            word(hosts)
+        )
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Sparse {
+    pub patterns: Vec<String>,
+    /// The patterns are folders.
+    pub is_cone: bool,
+}
+
+#[derive(Debug, Serialize, Deserialize, utoipa::ToSchema)]
+pub struct RepositoryName {
+    /// `owner/name`.
+    pub repository: String,
+}
+
+/// Where a repository is that a job names beside its own.
+#[derive(Debug, Serialize, Deserialize, utoipa::ToSchema)]
+pub struct OtherRepo {
+    pub url: String,
+    /// Towline has it, and it is shared with the job's, so it is read as a job of its own would read it.
+    pub shared: bool,
+    pub credential: Option<GitCredential>,
+    /// To be added to an error. It may be empty.
+    pub advice: String,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]

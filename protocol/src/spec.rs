@@ -10,9 +10,10 @@ use crate::{
     one_line,
     task::{DEFAULT_PROFILE, Profile, TaskSpec},
     typescript::{BuildStep, Module},
+    uses::Uses,
 };
 
-/// With its init, post and hook rows.
+/// With its init, post and hook rows, and those of its actions.
 pub const MAX_STEPS: usize = 1_000;
 pub const MAX_LABELS: usize = 64;
 /// For the names of workflows, jobs, steps, agents, tokens and labels.
@@ -76,7 +77,8 @@ pub struct RegistryLogin {
     pub password: Secret,
 }
 
-/// A step, or a rule, an init entry or a hook. It also reads the workflow's own spelling of its keys.
+/// A step, or a rule, an init entry or a hook, as it is stored and sent; `body` says what it does. It also reads the
+/// workflow's own spelling of its keys.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", default)]
 pub struct StepSpec {
@@ -85,7 +87,6 @@ pub struct StepSpec {
     #[serde(rename = "if")]
     pub condition: Option<String>,
     pub run: Option<String>,
-    /// A built-in action.
     pub uses: Option<String>,
     /// For a coding agent.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -119,6 +120,18 @@ pub struct StepSpec {
     #[serde(alias = "keep-going")]
     pub keep_going: Template,
     pub retry: Option<Retry>,
+}
+
+/// What a step does.
+#[derive(Clone, Debug, PartialEq)]
+pub enum StepBody<'a> {
+    Script(&'a str),
+    Preset(&'a str),
+    Action(Uses<'a>),
+    Prompt(&'a str),
+    Function,
+    Build(BuildStep),
+    Emit(&'a Template),
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -170,7 +183,7 @@ pub struct Row<'a> {
 }
 
 impl JobSpec {
-    /// In the order in which they run, which is that of their indexes.
+    /// Those that are known before the job runs, in the order in which they run, which is that of their indexes.
     pub fn rows(&self) -> impl Iterator<Item = Row<'_>> {
         let Hooks { on_success, on_failure, on_cancel, cleanup, .. } = &self.hooks;
         fn of(kind: StepKind, specs: &[StepSpec]) -> impl DoubleEndedIterator<Item = Row<'_>> {
@@ -198,6 +211,30 @@ impl JobSpec {
         self.rows().map(|row| row.spec).chain(others).filter_map(|spec| spec.function.as_deref())
     }
 
+    /// Its init entries, steps and hooks, each once.
+    pub fn all_steps(&self) -> impl Iterator<Item = &StepSpec> {
+        let Hooks { before_step, after_step, on_success, on_failure, on_cancel, cleanup } = &self.hooks;
+        [&self.init, before_step, &self.steps, after_step, on_success, on_failure, on_cancel, cleanup]
+            .into_iter()
+            .flatten()
+    }
+
+    /// Whether it uses one that is not built in.
+    pub fn uses_actions(&self) -> bool {
+        self.all_steps().any(|step| step.uses.is_some() && step.action().is_none())
+    }
+
+    /// Whether one of `words`, which are in lower case, stands anywhere in it, in whatever case.
+    pub fn mentions(&self, words: &[&str]) -> bool {
+        let text = serde_json::to_string(self).unwrap_or_default().to_ascii_lowercase();
+        words.iter().any(|word| text.contains(word))
+    }
+
+    /// Whether anything in it is likely to look into `RUNNER_TOOL_CACHE`.
+    pub fn uses_tool_cache(&self) -> bool {
+        self.uses_actions() || self.mentions(&["tool_cache"])
+    }
+
     pub fn prompts(&self) -> impl Iterator<Item = &StepSpec> {
         self.steps.iter().filter(|step| step.prompt.is_some())
     }
@@ -208,7 +245,7 @@ impl JobSpec {
     }
 
     pub fn checkouts(&self) -> impl Iterator<Item = &StepSpec> {
-        self.steps.iter().filter(|step| step.action() == Some(Action::Checkout))
+        self.all_steps().filter(|step| step.action() == Some(Action::Checkout))
     }
 
     /// Not where its first act is a checkout with inputs, which would only be made over the other.
@@ -232,6 +269,26 @@ impl JobSpec {
 }
 
 impl StepSpec {
+    pub fn body(&self) -> Result<StepBody<'_>, String> {
+        Ok(match self {
+            Self { uses: Some(uses), .. } => StepBody::Action(Uses::parse(uses)?),
+            Self { build: Some(build), .. } => StepBody::Build(*build),
+            Self { emit, .. } if !emit.is_null() => StepBody::Emit(emit),
+            Self { function: Some(_), .. } => StepBody::Function,
+            Self { prompt: Some(prompt), .. } => StepBody::Prompt(prompt),
+            Self { preset: Some(name), .. } => StepBody::Preset(name),
+            Self { run: Some(script), .. } => StepBody::Script(script),
+            // To pass over what a newer orchestrator has sent would make the job green.
+            _ => return Err("this agent does not know this kind of step; upgrade it".to_owned()),
+        })
+    }
+
+    /// What it is given for an action's input, as it is written.
+    pub fn input(&self, name: &str) -> Option<&Template> {
+        self.with.as_object()?.iter().find(|(key, _)| key.eq_ignore_ascii_case(name)).map(|(_, value)| value)
+    }
+
+    /// Where it uses one that is built in.
     pub fn action(&self) -> Option<Action> {
         self.uses.as_deref().and_then(Action::named)
     }

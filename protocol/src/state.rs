@@ -124,13 +124,18 @@ named! {
         Init = "init",
         #[default]
         Step = "step",
-        /// What a built-in action does after the last step.
+        /// What an action does after the last step.
         Post = "post",
         OnSuccess = "on-success",
         OnFailure = "on-failure",
         OnCancel = "on-cancel",
         Cleanup = "cleanup",
     }
+}
+
+named! {
+    /// Which part of an action a row runs.
+    Stage { Pre = "pre", Main = "main", Post = "post" }
 }
 
 named! {

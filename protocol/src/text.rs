@@ -50,9 +50,30 @@ pub fn human_size(bytes: u64) -> String {
     }
 }
 
+/// In whatever case. A `*` stands for any text, and nothing else is special.
+pub fn matches_pattern(pattern: &str, text: &str) -> bool {
+    let (pattern, text) = (pattern.to_lowercase(), text.to_lowercase());
+    let Some((first, others)) = pattern.split_once('*') else { return pattern == text };
+    let (middle, last) = others.rsplit_once('*').unwrap_or(("", others));
+    let between = text.strip_prefix(first).and_then(|rest| rest.strip_suffix(last));
+    between.and_then(|rest| middle.split('*').try_fold(rest, |rest, part| Some(rest.split_once(part)?.1))).is_some()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_star_stands_for_any_text() {
+        for (pattern, text) in
+            [("ubuntu-*", "Ubuntu-24.04"), ("*", ""), ("a*b*c", "a/b.c"), ("*os*", "macos"), ("a", "A")]
+        {
+            assert!(matches_pattern(pattern, text), "{pattern}");
+        }
+        for (pattern, text) in [("ubuntu-*", "ubuntu"), ("ab*ba", "aba"), ("a*b*c", "acb"), ("a?", "ab"), ("a", "ab")] {
+            assert!(!matches_pattern(pattern, text), "{pattern}");
+        }
+    }
 
     #[test]
     fn clipping_keeps_characters_whole_and_drops_nul() {

@@ -61,7 +61,7 @@ export function contextOf(contexts, emit) {
       workflow: github.workflow,
       job: github.job,
       repository: github.repository,
-      run: { id: github.run_id, number: Number(github.run_number), attempt: Number(github.run_attempt) },
+      run: { id: contexts.runId, number: Number(github.run_number), attempt: Number(github.run_attempt) },
       workspace: github.workspace,
       status: contexts.job.status,
       inputs: contexts.inputs,

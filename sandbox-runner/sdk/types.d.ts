@@ -155,7 +155,7 @@ export interface StepOptions {
   /** A function, or a script as in YAML. */
   run?: StepFunction | string;
   shell?: string;
-  /** Instead of `run`, a built-in action such as `actions/cache@v4`. */
+  /** Instead of `run`, an action such as `actions/setup-node@v4` or `./.github/actions/build`. */
   uses?: string;
   with?: Env;
   /** Instead of `run`, work for a coding agent. */

@@ -24,7 +24,7 @@ use towline_protocol::{
     runner::{Answer, Urgency},
 };
 
-use crate::{node::Reply, output::Requests, readiness, supervisor::Abort};
+use crate::{cache_service, node::Reply, output::Requests, readiness, supervisor::Abort};
 
 pub(crate) enum Notice {
     /// A child has changed, or a deadline.
@@ -34,6 +34,7 @@ pub(crate) enum Notice {
     /// From the Node with this process id.
     Reply(u32, Reply),
     Abort(Abort),
+    Cache(cache_service::Call),
     /// A process's output has been passed on. This is what it asked for in it.
     Drained(Requests),
 }

@@ -3,6 +3,7 @@
 //! Plain threads, no async runtime: it starts for many jobs anew, and must stop a step on time even
 //! while its output is blocked.
 
+mod cache_service;
 mod hash_files;
 mod inbox;
 mod job;

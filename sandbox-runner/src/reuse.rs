@@ -18,7 +18,8 @@ impl Attributes {
     }
 }
 
-/// A container is its job's own. Node and a coding agent leave threads behind, and a secret stays in memory.
+/// A container is its job's own. Node, actions and a coding agent leave threads behind, and a secret stays in memory.
 pub(crate) fn leaves_nothing(Execution { job, secrets, in_container, is_trusted, .. }: &Execution) -> bool {
-    *is_trusted && !in_container && secrets.is_empty() && job.module.is_none() && job.prompts().next().is_none()
+    let starts_threads = job.module.is_some() || job.prompts().next().is_some() || job.uses_actions();
+    *is_trusted && !in_container && secrets.is_empty() && !starts_threads
 }

@@ -53,15 +53,17 @@ impl Shell {
         let mut command = Command::new(&self.program);
         command
             .arg0(&self.name)
-            .args(self.arguments.iter().map(|argument| argument.replace("{0}", &file.to_string_lossy())))
-            .envs(env)
-            .current_dir(directory)
-            // A group of its own, so that the script's `kill 0` spares the runner.
-            .process_group(0);
-        let started =
-            pipe_output(&mut command).and_then(|output| Ok((command.stdin(Stdio::null()).spawn()?.id(), output)));
-        started.map_err(|error| format!("cannot start `{}`: {error}", self.name))
+            .args(self.arguments.iter().map(|argument| argument.replace("{0}", &file.to_string_lossy())));
+        start(command, env, directory).map_err(|error| format!("cannot start `{}`: {error}", self.name))
     }
+}
+
+/// A step's process. Returns its id and its output.
+pub(crate) fn start(mut command: Command, env: &Env, directory: &Path) -> io::Result<(u32, PipeReader)> {
+    // A group of its own, so that the script's `kill 0` spares the runner.
+    command.envs(env).current_dir(directory).process_group(0).stdin(Stdio::null());
+    let output = pipe_output(&mut command)?;
+    Ok((command.spawn()?.id(), output))
 }
 
 /// An earlier step's file is used again, which costs less than a new one, unless that step has made something else of it.

@@ -1,6 +1,7 @@
 //! Waits for processes, and stops them on a cancel, a timeout and at the job's end.
 
 use std::{
+    collections::VecDeque,
     process::ExitStatus,
     sync::{Arc, Mutex, PoisonError},
     time::{Duration, Instant},
@@ -13,6 +14,7 @@ use towline_protocol::{
 };
 
 use crate::{
+    cache_service,
     inbox::{Inbox, Notice, Notices},
     node::Reply,
     output::Requests,
@@ -37,6 +39,10 @@ pub(crate) struct Supervisor {
     /// Node lives from one step to the next, so it may end while another process is waited for.
     node: Option<(u32, Option<ExitStatus>)>,
     reply: Option<(u32, Reply)>,
+    /// A step's process may end while its call of the cache service is carried out.
+    awaited: Option<(u32, Option<ExitStatus>)>,
+    /// No more than the cache service has connections, since each waits for its answer.
+    cache_calls: VecDeque<cache_service::Call>,
 }
 
 /// The first cause stands, and the highest urgency.
@@ -88,6 +94,8 @@ pub(crate) enum End {
     Aborted(JobReport),
     /// It is Node, and lives on.
     Replied(Reply),
+    /// It is still to be waited for, once this has been answered.
+    Called(cache_service::Call),
 }
 
 impl Supervisor {
@@ -102,6 +110,8 @@ impl Supervisor {
             answer: None,
             node: None,
             reply: None,
+            awaited: None,
+            cache_calls: VecDeque::new(),
         }
     }
 
@@ -146,8 +156,9 @@ impl Supervisor {
     /// Waits for `shell`; where it had to be stopped, also for all else that was, whose last words belong to it.
     /// The status is `None` if the shell would not die.
     pub(crate) fn wait_for(&mut self, shell: u32, watch: &mut Watch) -> (Option<ExitStatus>, End) {
-        let (mut exit, mut end) =
-            (self.node.filter(|(pid, _)| *pid == shell).and_then(|(_, exit)| exit), End::ByItself);
+        let known = [self.node, self.awaited].into_iter().flatten().find(|(pid, _)| *pid == shell);
+        let (mut exit, mut end) = (known.and_then(|(_, exit)| exit), End::ByItself);
+        self.awaited = None;
         // Also where it is older than the watch.
         watch.tree.include_group(shell);
         loop {
@@ -177,6 +188,10 @@ impl Supervisor {
             if self.stopping.is_none() && watch.due().is_some_and(|deadline| deadline <= Instant::now()) {
                 end = End::TimedOut;
                 self.stop(watch.tree.clone(), self.grace);
+            }
+            if let Some(call) = self.cache_calls.pop_front_if(|_| self.stopping.is_none()) {
+                self.awaited = Some((shell, exit));
+                return (None, End::Called(call));
             }
             self.pause(watch.due().filter(|_| self.stopping.is_none()));
         }
@@ -292,8 +307,8 @@ impl Supervisor {
 
     fn reap(&mut self, mut on_exit: impl FnMut(u32, ExitStatus)) -> bool {
         tree::reap(|pid, status| {
-            if self.node == Some((pid, None)) {
-                self.node = Some((pid, Some(status)));
+            for known in [&mut self.node, &mut self.awaited].into_iter().filter(|known| **known == Some((pid, None))) {
+                *known = Some((pid, Some(status)));
             }
             on_exit(pid, status);
         })
@@ -321,6 +336,7 @@ impl Supervisor {
             Some(Notice::Proceed) => self.may_proceed = true,
             Some(Notice::Answer(id, result)) => self.answer = Some((id, result)),
             Some(Notice::Reply(node, reply)) => self.reply = Some((node, reply)),
+            Some(Notice::Cache(call)) => self.cache_calls.push_back(call),
             Some(Notice::Drained(requests)) => self.drained = Some(requests),
             Some(Notice::Abort(abort)) => {
                 let urgency = abort.urgency;

@@ -10,7 +10,7 @@ use url::Url;
 use super::{
     Connection, default_data,
     server::LogArgs,
-    values::{address, pair, path, seconds, slots},
+    values::{address, address_or_folder, pair, path, seconds, slots},
 };
 use crate::failure::Failure;
 
@@ -46,7 +46,7 @@ pub(crate) struct WorkerArgs {
     /// The agent's name [default: the machine's]
     #[arg(long)]
     name: Option<String>,
-    /// A label for `runs-on`, beside self-hosted, the OS and the architecture; repeat it or use commas
+    /// A label for `runs-on`, beside self-hosted, the OS and the architecture; * matches any text; repeat it or use commas
     #[arg(long = "label", value_name = "LABEL", value_delimiter = ',')]
     labels: Vec<String>,
     /// How many jobs run at once
@@ -63,7 +63,7 @@ pub(crate) struct WorkerArgs {
     #[arg(long, default_value_t = 10 << 30, value_name = "N")]
     max_copies_bytes: u64,
     #[command(flatten)]
-    sandbox: SandboxArgs,
+    pub(crate) sandbox: SandboxArgs,
 }
 
 #[derive(Args)]
@@ -87,6 +87,12 @@ pub(crate) struct SandboxArgs {
     /// The folder for workspaces [default: in the data folder; /var/tmp with --run-as]
     #[arg(long, value_name = "DIR", value_parser = path)]
     work_dir: Option<PathBuf>,
+    /// RUNNER_TOOL_CACHE for all jobs, in GitHub's layout [default: the agent's own folders]
+    #[arg(long, value_name = "DIR", value_parser = path)]
+    tool_cache: Option<PathBuf>,
+    /// An address or a folder from which Node for actions is downloaded [default: Node's own site]
+    #[arg(long, value_name = "BASE", value_parser = address_or_folder)]
+    node_url: Option<String>,
     /// The cap on each step's log, unless its run sets one
     #[arg(long, default_value_t = 256 << 20, value_name = "N")]
     max_log_size_bytes: u64,
@@ -105,6 +111,10 @@ pub(crate) struct SandboxArgs {
 }
 
 impl AgentArgs {
+    pub(crate) fn options(&self) -> towline_agent::Options {
+        self.worker.sandbox.options()
+    }
+
     pub(crate) fn config(self) -> Result<towline_agent::Config, Failure> {
         let data = self.data.map_or_else(|| default_data().map(|data| data.join("agent")), Ok)?;
         let mut config = self.worker.config(self.connection.url.clone(), self.connection.token()?, data);
@@ -130,6 +140,12 @@ impl WorkerArgs {
 }
 
 impl SandboxArgs {
+    pub(crate) fn options(&self) -> towline_agent::Options {
+        let mut options = towline_agent::Options::default();
+        (options.tool_cache, options.node_url) = (self.tool_cache.clone(), self.node_url.clone());
+        options
+    }
+
     /// A plain agent with one slot and these sandboxes.
     pub(crate) fn config(self, url: Url, token: Secret, data: PathBuf) -> towline_agent::Config {
         let sandbox = SandboxConfig {

@@ -21,9 +21,12 @@ pub(super) fn apply(mut towline: Command) -> Result<Command, Failure> {
         let config = config.help("A TOML file whose keys are these flags").help_heading(None);
         towline = towline.mut_subcommand(name, |command| command.arg(config).mut_args(with_variable));
     }
-    // `run` has an agent inside, which obeys the same variables about sandboxes.
+    // `run` has an agent inside, which obeys the same variables about sandboxes, and likewise an orchestrator.
     towline = towline.mut_subcommand("run", |command| {
-        command.mut_args(|flag| if flag.get_help_heading() == Some("Sandboxes") { with_variable(flag) } else { flag })
+        command.mut_args(|flag| match flag.get_help_heading() {
+            Some("Sandboxes" | "Actions") => with_variable(flag),
+            _ => flag,
+        })
     });
 
     let Some((name, path)) = config_file(&towline) else { return Ok(towline) };

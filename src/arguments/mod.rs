@@ -1,6 +1,7 @@
 //! The command line.
 
 mod agent;
+mod caches;
 mod config_file;
 mod database;
 mod examples;
@@ -18,10 +19,11 @@ use url::Url;
 
 pub(crate) use self::{
     agent::AgentArgs,
+    caches::CacheCommand,
     database::DbCommand,
     repos::{AccessArgs, DeliveriesArgs, ReplayArgs, RepoCommand, SchedulesArgs, WebhookCommand, WorkflowArgs},
     runs::{CancelArgs, DashboardArgs, DownloadArgs, LogsArgs, OneRunArgs, RequeueArgs, RunsArgs, ShowArgs},
-    server::{LogFormat, OrchestratorArgs, UpArgs, default_data, existing_profiles},
+    server::{LogFormat, OrchestratorArgs, UpArgs, default_cache, default_data, existing_profiles},
     tasks::{OverrideArgs, PlaceArgs, TaskArgs, WorktreeArgs},
     workflows::{CheckArgs, CompileArgs, EvalArgs, LaunchArgs, ReportArgs, RerunArgs, RunArgs, SubmitArgs},
 };
@@ -98,6 +100,9 @@ pub(crate) enum Command {
     Artifacts(ShowArgs),
     /// Download and unpack a run's artifacts
     Download(DownloadArgs),
+    /// List and delete cache entries
+    #[command(subcommand)]
+    Cache(CacheCommand),
     /// List agents
     Agents(ListArgs),
     /// Give an agent no more jobs; it finishes those in hand and stays connected

@@ -74,6 +74,12 @@ pub(crate) struct AccessArgs {
     /// Whether anybody may see its status badge [default: false]
     #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
     pub(crate) public_badge: Option<bool>,
+    /// Skip the jobs that ask for such a label, as 'macos-*' 'windows-*'
+    #[arg(long, value_name = "PATTERN", num_args = 1.., value_delimiter = ',')]
+    pub(crate) skip_labels: Option<Vec<String>>,
+    /// Let the jobs of the repositories with such a name use its actions, its code and its artifacts
+    #[arg(long, value_name = "PATTERN", num_args = 1.., value_delimiter = ',')]
+    pub(crate) shared_with: Option<Vec<String>>,
     /// Print the repository as JSON
     #[arg(long)]
     pub(crate) json: bool,

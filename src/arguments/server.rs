@@ -1,8 +1,9 @@
 //! The flags of the orchestrator and of `up`, and the configuration that they make.
 
-use std::{env, net::SocketAddr, path::PathBuf, time::Duration};
+use std::{env, fs::DirBuilder, net::SocketAddr, os::unix::fs::DirBuilderExt, path::PathBuf, time::Duration};
 
 use clap::{Args, ValueEnum, value_parser};
+use rustix::fs::Access;
 use towline_orchestrator::{Certificate, Database, Housekeeping, Leases};
 use towline_protocol::{ExitReason, Secret, parse_duration, spec::Retry};
 use url::Url;
@@ -10,7 +11,7 @@ use url::Url;
 use super::{
     agent::WorkerArgs,
     traces::TraceArgs,
-    values::{address, http_url, path, seconds},
+    values::{address, address_or_folder, http_url, path, seconds},
 };
 use crate::failure::Failure;
 
@@ -109,6 +110,28 @@ pub(crate) struct OrchestratorArgs {
     pub(crate) log: LogArgs,
     #[command(flatten)]
     traces: TraceArgs,
+    #[command(flatten)]
+    pub(crate) actions: ActionArgs,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Actions")]
+pub(crate) struct ActionArgs {
+    /// The action owner/repo is the git repository BASE/owner/repo; BASE may be a folder [default: GitHub]
+    #[arg(long, value_name = "BASE", value_parser = address_or_folder)]
+    actions_url: Option<String>,
+    /// Allow only such actions, as 'actions/*' or 'acme/deploy@v2'; repeat it or use commas [default: all]
+    #[arg(long, value_name = "PATTERN", value_delimiter = ',')]
+    allow_action: Vec<String>,
+}
+
+impl ActionArgs {
+    pub(crate) fn options(&self) -> towline_orchestrator::Options {
+        let mut options = towline_orchestrator::Options::default();
+        options.actions_url.clone_from(&self.actions_url);
+        options.allowed_actions = self.allow_action.iter().map(|pattern| pattern.trim().to_owned()).collect();
+        options
+    }
 }
 
 impl OrchestratorArgs {
@@ -169,4 +192,13 @@ pub(crate) fn default_data() -> Result<PathBuf, Failure> {
     let configured = env::var_os("XDG_DATA_HOME").map(PathBuf::from).filter(|folder| folder.is_absolute());
     let base = configured.or_else(|| Some(env::home_dir()?.join(".local/share")));
     base.map(|base| base.join("towline")).ok_or_else(|| Failure::Usage("this user has no home; give --data".to_owned()))
+}
+
+/// For what `towline run` keeps from one run to the next. `None` where this user has no such folder to write.
+pub(crate) fn default_cache() -> Option<PathBuf> {
+    let configured = env::var_os("XDG_CACHE_HOME").map(PathBuf::from).filter(|folder| folder.is_absolute());
+    let folder = configured.or_else(|| Some(env::home_dir()?.join(".cache")))?.join("towline");
+    // Private actions are among it.
+    DirBuilder::new().recursive(true).mode(0o700).create(&folder).ok()?;
+    rustix::fs::access(&folder, Access::WRITE_OK).ok().map(|()| folder)
 }

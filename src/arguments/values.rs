@@ -43,3 +43,13 @@ pub(super) fn http_url(text: &str) -> Result<Url, String> {
     let url = Url::parse(&text).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
     url.ok_or_else(|| "an address looks like http://127.0.0.1:7420 or https://ci.example.com".to_owned())
 }
+
+/// An address as it is, and a folder by its whole path.
+pub(super) fn address_or_folder(text: &str) -> Result<String, String> {
+    let is_address = text.split_once(':').is_some_and(|(start, _)| !start.contains('/'));
+    if is_address {
+        return Ok(text.to_owned());
+    }
+    let folder = std::path::absolute(path(text)?).map_err(|error| error.to_string())?;
+    folder.into_os_string().into_string().map_err(|_| "its path is not UTF-8".to_owned())
+}

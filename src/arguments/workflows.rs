@@ -7,6 +7,7 @@ use clap::Args;
 use super::{
     Connection,
     agent::SandboxArgs,
+    server::ActionArgs,
     values::{pair, path, slots},
 };
 
@@ -35,6 +36,9 @@ pub(crate) struct RunArgs {
     pub(crate) file: Option<PathBuf>,
     #[command(flatten)]
     pub(crate) launch: LaunchArgs,
+    /// Only the legs of a matrix that have this value; repeat it for more values or keys
+    #[arg(long, value_name = "KEY=VALUE", value_parser = pair)]
+    pub(crate) matrix: Vec<(String, String)>,
     /// A secret; without a value, that of the variable NAME
     #[arg(long = "secret", value_name = "NAME[=VALUE]", value_parser = pair_or_variable)]
     pub(crate) secrets: Vec<(String, String)>,
@@ -52,6 +56,8 @@ pub(crate) struct RunArgs {
     pub(crate) slots: u32,
     #[command(flatten)]
     pub(crate) sandbox: SandboxArgs,
+    #[command(flatten)]
+    pub(crate) actions: ActionArgs,
 }
 
 #[derive(Args)]

@@ -47,7 +47,7 @@ async fn git() -> Finding {
 }
 
 async fn node() -> Finding {
-    let advice = "Only workflows in TypeScript need it. For those, install Node 20.6 or later.";
+    let advice = "Only workflows in TypeScript need it; actions download their own. Install Node 20.6 or later.";
     version_of("node", [20, 6]).await.map_or_else(|fact| Finding::Missing(fact, advice), Finding::Good)
 }
 

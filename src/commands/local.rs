@@ -1,6 +1,7 @@
 //! `run`: a workflow on this machine, through an orchestrator and an agent that live as long as the command.
 
 use std::{
+    collections::{BTreeMap, BTreeSet},
     fs::{self, Permissions},
     net::Ipv4Addr,
     os::unix::fs::{MetadataExt, PermissionsExt},
@@ -12,11 +13,12 @@ use std::{
 use anyhow::{Context, anyhow};
 use tokio::signal::unix::SignalKind;
 use towline_agent::Agent;
-use towline_orchestrator::{Database, Leases, Orchestrator};
+use towline_orchestrator::{Database, Leases, Options, Orchestrator};
 use towline_protocol::{
     Secret,
-    api::{NewRun, NewSetting},
+    api::{Job, NewRun, NewSetting, Run},
 };
+use towline_workflow::matrix_value;
 
 use super::{
     logs::follow_to_end,
@@ -24,13 +26,13 @@ use super::{
     settings::{SECRETS, VARIABLES},
 };
 use crate::{
-    arguments::{RunArgs, existing_profiles},
+    arguments::{RunArgs, default_cache, existing_profiles},
     client::Client,
     failure::Failure,
     signals::{self, Termination},
     terminal::{Destination, LiveView},
     workflow_file,
-    working_tree::WorkingTree,
+    working_tree::{History, WorkingTree},
 };
 
 /// The agent cannot be away without the orchestrator, so a lease has nothing to catch here.
@@ -42,7 +44,8 @@ const KEPT: &str = "kept";
 pub(super) async fn run(arguments: RunArgs) -> Result<ExitCode, Failure> {
     let tree = WorkingTree::here().map_err(Failure::Internal)?;
     let file = arguments.file.clone().map_or_else(|| workflow_file::find_only(&tree.root), Ok)?;
-    let request = workflow_file::request(&file, arguments.launch)?;
+    let request = NewRun { matrix: chosen_legs(arguments.matrix), ..workflow_file::request(&file, arguments.launch)? };
+    let history = History::needed_by(&request);
 
     // From here on there is something to remove, so no signal may end the process by itself.
     let mut termination = Termination::listen()?;
@@ -55,9 +58,15 @@ pub(super) async fn run(arguments: RunArgs) -> Result<ExitCode, Failure> {
     let data = scratch.path().canonicalize().map_err(Failure::internal)?;
     let packing = tokio::task::spawn_blocking({
         let data = data.clone();
-        move || anyhow::Ok((tree.pack(&data).context("cannot copy the working tree")?, tree.head()))
+        move || tree.pack(&data, history).context("cannot copy the working tree")
     });
-    let orchestrator = start_orchestrator(&data, existing_profiles(arguments.profiles)?).await?;
+    let (cache, mut options, mut agent_options) = (
+        default_cache().unwrap_or_else(|| data.join("cache")),
+        arguments.actions.options(),
+        arguments.sandbox.options(),
+    );
+    (options.action_folder, agent_options.tools_folder) = (Some(cache.join("actions")), Some(cache.join("tools")));
+    let orchestrator = start_orchestrator(&data, existing_profiles(arguments.profiles)?, options).await?;
     let (seed, (git_ref, sha)) = tokio::select! {
         packed = packing => packed.map_err(Failure::internal)?.map_err(Failure::Internal)?,
         () = termination.next() => return Ok(ExitCode::FAILURE),
@@ -69,7 +78,7 @@ pub(super) async fn run(arguments: RunArgs) -> Result<ExitCode, Failure> {
     (config.any_label, config.slots, config.sandbox.seed) = (true, arguments.slots, Some(seed));
     config.sandbox.end_with_agent = true;
     remove_leftovers(&data).await;
-    let agent = Agent::open(config).await.map_err(Failure::Internal)?;
+    let agent = Agent::open_with(config, agent_options).await.map_err(Failure::Internal)?;
     agent.expect_job();
     let client = Client::new(url, token.clone())?;
     // A payload has its own branch and commit.
@@ -105,7 +114,7 @@ async fn remove_leftovers(scratch: &Path) {
     }
 }
 
-async fn start_orchestrator(data: &Path, profiles: Option<PathBuf>) -> Result<Orchestrator, Failure> {
+async fn start_orchestrator(data: &Path, profiles: Option<PathBuf>, options: Options) -> Result<Orchestrator, Failure> {
     let config = towline_orchestrator::Config {
         listen: (Ipv4Addr::LOCALHOST, 0).into(),
         data: data.to_owned(),
@@ -123,7 +132,7 @@ async fn start_orchestrator(data: &Path, profiles: Option<PathBuf>) -> Result<Or
         profiles,
         collector: None,
     };
-    Orchestrator::start(config).await.map_err(Failure::internal)
+    Orchestrator::start_with(config, options).await.map_err(Failure::internal)
 }
 
 /// However `task` ends, the agent's sandboxes are gone when this returns.
@@ -153,7 +162,39 @@ async fn submit_and_follow(
     json: bool,
     mut termination: Termination,
 ) -> Result<ExitCode, Failure> {
-    let run = client.start_run(&["runs"], request).await?;
+    let run: Run = client.start_run(&["runs"], request).await?;
     let view = LiveView::new(if json { Destination::Stderr } else { Destination::Stdout });
-    follow_to_end(client, run, view, async || termination.next().await).await
+    let id = run.id.to_string();
+    let code = follow_to_end(client, run, view, async || termination.next().await).await?;
+    if let Some(chosen) = request.matrix.as_ref().filter(|_| code == ExitCode::SUCCESS) {
+        check_legs(chosen, &client.run(&id).await?.jobs)?;
+    }
+    Ok(code)
+}
+
+fn chosen_legs(pairs: Vec<(String, String)>) -> Option<BTreeMap<String, Vec<String>>> {
+    let mut chosen = BTreeMap::<String, Vec<String>>::new();
+    pairs.into_iter().for_each(|(key, value)| chosen.entry(key).or_default().push(value));
+    Some(chosen).filter(|chosen| !chosen.is_empty())
+}
+
+/// With a misspelt value every leg is skipped, which must not pass. A matrix may be known only as the run goes.
+fn check_legs(chosen: &BTreeMap<String, Vec<String>>, jobs: &[Job]) -> Result<(), Failure> {
+    let legs: Vec<_> = jobs.iter().filter_map(|job| job.matrix.as_ref()).collect();
+    for (key, values) in chosen {
+        let known: BTreeSet<_> = legs.iter().filter_map(|leg| matrix_value(leg, key)).collect();
+        if let Some(value) = values.iter().find(|value| !known.contains(*value)) {
+            let known = known.into_iter().collect::<Vec<_>>().join(", ");
+            let hint =
+                if known.is_empty() { "no matrix has that key".to_owned() } else { format!("there are {known}") };
+            return Err(Failure::Usage(format!("--matrix: no leg has {key}={value}; {hint}")));
+        }
+    }
+    let fits = |leg: &&serde_json::Value| {
+        let own: Vec<_> =
+            chosen.iter().filter_map(|(key, values)| Some(values.contains(&matrix_value(leg, key)?))).collect();
+        !own.is_empty() && !own.contains(&false)
+    };
+    let none = || Failure::Usage("--matrix: no leg has all of these values".to_owned());
+    legs.iter().any(fits).then_some(()).ok_or_else(none)
 }

@@ -1,6 +1,7 @@
 //! What each command does.
 
 mod artifacts;
+mod caches;
 mod compile;
 mod database;
 mod doctor;
@@ -61,6 +62,7 @@ pub(crate) async fn execute(command: Command) -> Result<ExitCode, Failure> {
         Command::Webhook(command) => events::webhook(command).await?,
         Command::Artifacts(arguments) => artifacts::list(arguments).await?,
         Command::Download(arguments) => artifacts::download(arguments).await?,
+        Command::Cache(command) => caches::execute(command).await?,
         Command::Agents(arguments) => fleet::agents(arguments).await?,
         Command::Drain(arguments) => fleet::drain(arguments).await?,
         Command::Dashboard(arguments) => fleet::dashboard(arguments).await?,

@@ -101,6 +101,8 @@ fn fields(url: Option<String>, access: AccessArgs) -> Result<RepoFields, Failure
         api_url: access.api_url,
         project: access.project,
         public_badge: access.public_badge,
+        skip_labels: access.skip_labels,
+        shared_with: access.shared_with,
         app_id: access.app_id,
         app_key: key.map(Secret::new),
     })

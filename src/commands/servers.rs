@@ -19,6 +19,8 @@ use crate::{
     typescript, workflow_file,
 };
 
+/// The labels of GitHub's own Linux runners, which a workflow that has just moved here asks for.
+const HOSTED_LINUX: &str = "ubuntu-*";
 const LINGER: Duration = Duration::from_millis(750);
 
 pub(super) async fn orchestrator(arguments: OrchestratorArgs) -> Result<(), Failure> {
@@ -26,7 +28,8 @@ pub(super) async fn orchestrator(arguments: OrchestratorArgs) -> Result<(), Fail
     // Each agent has a connection. Not under `up`, whose jobs would inherit it.
     let files = getrlimit(Resource::Nofile);
     let _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
-    let orchestrator = Orchestrator::start(arguments.config()?).await.map_err(Failure::internal)?;
+    let options = arguments.actions.options();
+    let orchestrator = Orchestrator::start_with(arguments.config()?, options).await.map_err(Failure::internal)?;
     announce(&orchestrator)?;
     termination.next().await;
     orchestrator.shut_down().await;
@@ -35,7 +38,8 @@ pub(super) async fn orchestrator(arguments: OrchestratorArgs) -> Result<(), Fail
 
 pub(super) async fn agent(arguments: AgentArgs) -> Result<(), Failure> {
     let signals = AgentSignals::listen()?;
-    let agent = Agent::open(arguments.config()?).await.map_err(Failure::Internal)?;
+    let options = arguments.options();
+    let agent = Agent::open_with(arguments.config()?, options).await.map_err(Failure::Internal)?;
     signals.work(&agent).await
 }
 
@@ -49,17 +53,19 @@ pub(super) async fn up(arguments: UpArgs) -> Result<(), Failure> {
     if requests.iter().any(|request| request.compiled.is_some()) {
         return Err(typescript::needs_repository());
     }
+    let (options, mut agent_options) = (arguments.orchestrator.actions.options(), arguments.worker.sandbox.options());
+    agent_options.fallback_labels = vec![HOSTED_LINUX.to_owned()];
     let config = arguments.orchestrator.config()?;
     let agent_data = config.data.join("built-in-agent");
-    let orchestrator = Orchestrator::start(config).await.map_err(Failure::internal)?;
+    let orchestrator = Orchestrator::start_with(config, options).await.map_err(Failure::internal)?;
     let result = async {
         announce(&orchestrator)?;
         let (url, token) = (local_url(&orchestrator)?, orchestrator.own_token());
         let client = Client::new(url.clone(), token.clone())?;
         let link = client.sign_in_link(None).await?;
         terminal::print(format!("This link signs you in to the dashboard, once:\n\n  {}\n", link.expose()))?;
-        let agent =
-            Agent::open(arguments.worker.config(url, token.clone(), agent_data)).await.map_err(Failure::Internal)?;
+        let config = arguments.worker.config(url, token.clone(), agent_data);
+        let agent = Agent::open_with(config, agent_options).await.map_err(Failure::Internal)?;
         // On a task of its own: a terminal that takes no output must not hold the agent up.
         let showing = tokio::spawn(async move { submit_and_show(&client, &requests).await.map_err(Failure::report) });
         let result = signals.work(&agent).await;

@@ -1,5 +1,6 @@
 //! What people see.
 
+mod caches;
 mod diagnostics;
 mod live;
 mod repos;
@@ -18,6 +19,7 @@ use serde::Serialize;
 use towline_protocol::{Status, api::Page};
 
 pub(crate) use self::{
+    caches::caches,
     diagnostics::diagnostics,
     live::{Choice, Destination, LiveView},
     repos::{deliveries, repo, repos, schedules, warn_of_repo, webhook_form, webhooks},

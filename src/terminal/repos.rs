@@ -41,6 +41,8 @@ pub(crate) fn repo(repo: &Repo) -> String {
         ("webhook", repo.webhook_url.clone()),
         ("statuses", statuses),
         ("disabled", inert(&repo.disabled.join(", "))),
+        ("skips labels", inert(&repo.skip_labels.join(", "))),
+        ("shared with", inert(&repo.shared_with.join(", "))),
         ("problem", text(repo.error.as_ref())),
         ("last status", text(repo.status_error.as_ref())),
         ("wrong signature", repo.refused_at.map(ago).unwrap_or_default()),

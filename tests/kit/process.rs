@@ -26,6 +26,9 @@ pub(crate) fn towline_at(program: &Path) -> Command {
     command.env_clear().stdin(Stdio::null());
     let needed = ["PATH", "HOME", "DOCKER_HOST", "CARGO_HOME", "RUSTUP_HOME"];
     command.envs(std::env::vars().filter(|(name, _)| needed.contains(&name.as_str())));
+    // Their defaults are public hosts, and the user's own cache.
+    let nowhere = Path::new(env!("CARGO_TARGET_TMPDIR")).join("nowhere");
+    command.env("TOWLINE_ACTIONS_URL", &nowhere).env("TOWLINE_NODE_URL", &nowhere).env("XDG_CACHE_HOME", "/dev/null");
     command
 }
 

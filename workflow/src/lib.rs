@@ -1,5 +1,6 @@
 //! Turns the text of a workflow into a plan, and evaluates its expressions. Pure: no files, network or clock.
 
+mod action;
 mod compiled;
 mod encoding;
 mod expression;
@@ -13,10 +14,11 @@ mod yaml;
 use towline_protocol::api::Diagnostic;
 
 pub use crate::{
+    action::{Composite, EntryPoint, JavaScript, MANIFEST_NAMES, Manifest, Runs},
     compiled::{Lock, MAX_LOCK_BYTES, check_compiled},
     encoding::{decode, fault_after},
     expression::{Room, Scope, Standing, Text, Value, evaluate},
-    plan::{Expansion, JobTemplate, Launch, Leg, Needed, RunPlan, Workflow, needs_context},
+    plan::{Expansion, JobTemplate, Launch, Leg, Needed, RunPlan, Workflow, matrix_value, needs_context},
     profile::{ProfileText, fill_prompt},
     script::{OutsiderText, Script, shell_command},
     syntax::json_schema,

@@ -20,7 +20,7 @@ use tokio_util::io::ReaderStream;
 use towline_archive::Summing;
 use towline_protocol::{
     ArchiveId,
-    archive::{Checksum, NewArchive, Upload},
+    archive::{Checksum, NewArchive, OtherRun, Upload},
     human_duration,
     runner::{Fetched, Transfer},
     session::Dispatch,
@@ -63,17 +63,18 @@ impl<'a> Archives<'a> {
                 let find = || route.json(route.request(Method::POST, &["cache-lookups"]).json(&query));
                 persist(CACHE_PATIENCE, find).await.inspect(|entry| offered.note(entry))
             }
+            Transfer::FindOwnCache(query) => {
+                let find = || route.json(route.request(Method::POST, &["own-cache-lookups"]).json(&query));
+                persist(CACHE_PATIENCE, find).await
+            }
             Transfer::EvictCache(id) => {
                 let evict = || {
                     route.send(route.request(Method::DELETE, &["archives", &id.to_string()]).timeout(ANSWER_TIMEOUT))
                 };
                 persist(CACHE_PATIENCE, evict).await.map(|_| Json::Null)
             }
-            Transfer::ListArtifacts => {
-                let page: Json = persist(None, || route.json(route.request(Method::GET, &["artifacts"]))).await?;
-                page["items"].as_array().into_iter().flatten().for_each(|artifact| offered.note(artifact));
-                Ok(page["items"].clone())
-            }
+            Transfer::ListArtifacts => self.list_artifacts(&OtherRun::default(), offered).await,
+            Transfer::ListArtifactsOf(run) => self.list_artifacts(&run, offered).await,
             Transfer::Fetch { archive, is_cache } => {
                 let (patience, target) = (CACHE_PATIENCE.filter(|_| is_cache), work.stage_anew(file)?);
                 let fetched = if offered.has(&archive.checksum) {
@@ -88,6 +89,13 @@ impl<'a> Archives<'a> {
             }
             Transfer::Store(new) => Ok(json!(self.store(&new, || work.open(file)).await?)),
         }
+    }
+
+    async fn list_artifacts(&self, run: &OtherRun, offered: &Offered) -> anyhow::Result<Json> {
+        let list = || self.route.json(self.route.request(Method::GET, &["artifacts"]).query(run));
+        let page: Json = persist(None, list).await?;
+        page["items"].as_array().into_iter().flatten().for_each(|artifact| offered.note(artifact));
+        Ok(page["items"].clone())
     }
 
     pub(crate) async fn store(

@@ -12,7 +12,7 @@ use std::{
 use anyhow::{Context, anyhow};
 use sha2::{Digest, Sha256};
 use towline_git::{Address, Error, Mirror, Remote, Tip};
-use towline_protocol::source::{CheckoutOptions, GitCredential, Source, Submodules};
+use towline_protocol::source::{CheckoutOptions, CheckoutRequest, GitCredential, Source, Sparse, Submodules};
 
 pub(crate) use self::changes::Draft;
 use self::tree::Tree;
@@ -44,8 +44,19 @@ impl Mirrors {
         options: &CheckoutOptions,
         folder: &Path,
     ) -> anyhow::Result<Tip> {
-        let remote = remote_of(source, source.credential.clone())?;
-        let result = Checkout { mirrors: self, source, options, remote }.make(folder).await;
+        let request = CheckoutRequest { options: options.clone(), ..CheckoutRequest::default() };
+        self.check_out_from(source, remote_of(source, source.credential.clone())?, &request, folder).await
+    }
+
+    /// Likewise, with the login that has been chosen for `request`.
+    pub(crate) async fn check_out_from(
+        &self,
+        source: &Source,
+        remote: Remote,
+        CheckoutRequest { options, sparse, .. }: &CheckoutRequest,
+        folder: &Path,
+    ) -> anyhow::Result<Tip> {
+        let result = Checkout { mirrors: self, source, options, remote }.make(folder, sparse.as_ref()).await;
         result.map_err(|error| match &source.credential_error {
             Some(cause) => anyhow!("{error:#} ({cause})"),
             None => error,
@@ -67,7 +78,7 @@ impl Mirrors {
 }
 
 impl Checkout<'_> {
-    async fn make(&self, folder: &Path) -> anyhow::Result<Tip> {
+    async fn make(&self, folder: &Path, sparse: Option<&Sparse>) -> anyhow::Result<Tip> {
         let Source { repo, sha, git_ref, .. } = self.source;
         let tip = match self.options.git_ref.as_deref().filter(|&name| name != git_ref) {
             Some(name) => persist(async || self.remote.resolve(name).await).await?,
@@ -75,7 +86,7 @@ impl Checkout<'_> {
         };
         let mirror = self.mirrors.of(repo, &self.remote.address);
         let (options, is_fork) = (self.options, self.source.fork);
-        self.fill(Tree { folder, mirror: &mirror, remote: &self.remote, tip: &tip, options, is_fork }).await?;
+        self.fill(Tree { folder, mirror: &mirror, remote: &self.remote, tip: &tip, options, sparse, is_fork }).await?;
         if self.options.submodules != Submodules::None {
             self.add_submodules(folder).await?;
         }

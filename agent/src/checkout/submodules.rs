@@ -25,7 +25,8 @@ impl Checkout<'_> {
     pub(super) async fn add_submodules(&self, top: &Path) -> anyhow::Result<()> {
         let (mut parents, mut count) = (vec![(top.canonicalize()?, self.remote.address.clone())], 0);
         while let Some((parent, address)) = parents.pop() {
-            for submodule in list(&parent).await? {
+            // One that a sparse checkout leaves out has no folder.
+            for submodule in list(&parent).await?.into_iter().filter(|it| parent.join(&it.path).exists()) {
                 count += 1;
                 ensure!(count <= MAX_SUBMODULES, "a checkout has at most {MAX_SUBMODULES} submodules");
                 let added = self.add_submodule(&parent, &address, &submodule).await;
@@ -51,8 +52,16 @@ impl Checkout<'_> {
             (self.mirrors.of(&owner, &remote.address), Tip { git_ref: String::new(), sha: sha.clone() });
         let options = CheckoutOptions { tags: false, ..self.options.clone() };
         let is_fork = self.source.fork;
-        self.fill(Tree { folder: &folder, mirror: &mirror, remote: &remote, tip: &tip, options: &options, is_fork })
-            .await?;
+        self.fill(Tree {
+            folder: &folder,
+            mirror: &mirror,
+            remote: &remote,
+            tip: &tip,
+            options: &options,
+            sparse: None,
+            is_fork,
+        })
+        .await?;
         Git::at(parent).args(["config", &format!("submodule.{name}.url"), remote.address.as_str()]).output().await?;
         Ok((folder, remote.address))
     }

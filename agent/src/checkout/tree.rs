@@ -3,7 +3,7 @@
 use std::{fs, path::Path};
 
 use towline_git::{Error, Git, Mirror, Remote, Result, Tip};
-use towline_protocol::source::{CheckoutOptions, is_ref_name};
+use towline_protocol::source::{CheckoutOptions, Sparse, is_ref_name};
 
 /// Not `required`, and not as a `process`, so that git also works in a sandbox that has no git-lfs.
 const LFS_FILTER: [(&str, &str); 2] =
@@ -17,6 +17,7 @@ pub(super) struct Tree<'a> {
     pub(super) remote: &'a Remote,
     pub(super) tip: &'a Tip,
     pub(super) options: &'a CheckoutOptions,
+    pub(super) sparse: Option<&'a Sparse>,
     pub(super) is_fork: bool,
 }
 
@@ -28,6 +29,11 @@ impl Tree<'_> {
         self.git().args(["remote", "add", "--", "origin", self.remote.address.as_str()]).output().await?;
         self.copy_objects(name("refs/heads/"), name("refs/tags/").is_some()).await?;
 
+        if let Some(Sparse { patterns, is_cone }) = self.sparse {
+            let mode = if *is_cone { "--cone" } else { "--no-cone" };
+            self.git().args(["sparse-checkout", "init", mode]).output().await?;
+            self.git().args(["sparse-checkout", "set", "--"]).args(patterns).output().await?;
+        }
         let mut checkout = self.git();
         if self.options.lfs {
             self.fetch_large_files().await?;

@@ -16,6 +16,7 @@ use towline_protocol::{
     journal::{JobContext, JobReport, LogChunk, MAX_CHUNK_BYTES, Report},
     runner::{Command, Errand, Event, Execution, HEARTBEAT, MAX_LINE_BYTES, Urgency, WINDOW_BYTES},
     session::Stop,
+    source::CheckoutRequest,
 };
 
 use super::{
@@ -176,7 +177,9 @@ impl Conversation<'_> {
                 // So that an errand which has been answered is never sent again.
                 self.acknowledge().await;
                 tokio::select! {
-                    result = self.job.carry_out(id, duty) => self.send(&Command::Answer { id, result }).await,
+                    result = self.job.carry_out(id, duty) => {
+                        self.send(&Command::Answer { id, result: result.map_err(|error| format!("{error:#}")) }).await;
+                    }
                     _ = errands.changed() => continue,
                 }
             }
@@ -226,7 +229,12 @@ impl Conversation<'_> {
         match event {
             Event::Errand { id, errand } => {
                 let duty = match errand {
-                    Errand::Checkout(options) => Duty::Checkout(options),
+                    Errand::Checkout(options) => {
+                        Duty::Checkout(CheckoutRequest { options, ..Default::default() }.into())
+                    }
+                    Errand::CheckoutWith(request) => Duty::Checkout(request),
+                    Errand::Actions(repos) => Duty::Actions(repos),
+                    Errand::Node(source) => Duty::Node { source, in_container: self.layout.image.is_some() },
                     Errand::Archive(transfer) => Duty::Archive(transfer),
                     Errand::HandIn(changes) => Duty::HandIn(changes),
                     Errand::Emit(emission) => Duty::Emitted(append(Report::Emit(emission)).await),

@@ -1,10 +1,13 @@
 //! The life of one attempt on the agent, from its dispatch to the acknowledgement of its final status.
 
+mod actions;
 mod adoption;
+mod checkouts;
 mod conversation;
 mod errands;
 mod hand_in;
 mod leaks;
+mod token;
 mod watchdog;
 mod worktree;
 
@@ -19,12 +22,19 @@ use tokio::time::{Instant, sleep_until};
 use towline_protocol::{
     ExitReason, Status, human_duration,
     journal::{JobReport, Report},
+    matches_pattern,
     runner::{Answer, Execution, Survival},
     session::{Dispatch, Stop},
 };
 
 pub(crate) use self::adoption::Orphan;
-use crate::{Shared, archives::Offered, custody::Custody, journal::Journal, sandbox::Sandbox};
+use crate::{
+    Shared,
+    archives::Offered,
+    custody::Custody,
+    journal::Journal,
+    sandbox::{Sandbox, container_name},
+};
 
 /// For a job without a limit of its own: what a step would get.
 const DEFAULT_SETUP_TIMEOUT: Duration = Duration::from_secs(30 * 60);
@@ -51,8 +61,11 @@ struct Job<'a> {
     offered: Offered,
 }
 
-pub(crate) async fn run(shared: Arc<Shared>, dispatch: Dispatch, journal: Journal) {
+pub(crate) async fn run(shared: Arc<Shared>, mut dispatch: Dispatch, journal: Journal) {
     tracing::info!("job #{} {} begins", dispatch.run_number, dispatch.job.key);
+    if dispatch.has_job_token {
+        token::add_to(&shared, &mut dispatch, &journal).await;
+    }
     let mut sandbox = shared.sandboxes.for_job(&dispatch);
     let job = Job {
         shared: &shared,
@@ -108,6 +121,7 @@ impl Job<'_> {
         let setup_failed = |error| JobReport::failed(ExitReason::SetupFailed, format!("{error:#}"));
         let setup_limit = self.time_limit().unwrap_or(DEFAULT_SETUP_TIMEOUT);
         let set_up = async {
+            self.explain_fallback(sandbox).await;
             sandbox.set_up(self.journal).await?;
             self.first_checkout().await
         };
@@ -134,6 +148,18 @@ impl Job<'_> {
         let survival = custody.map(|custody| self.take_into(&custody, sandbox)).transpose().context(NO_CUSTODY);
         let execution = self.execution(sandbox, checkout, survival.map_err(setup_failed)?);
         Ok(conversation::hold(&self, sandbox, link, Some(execution)).await)
+    }
+
+    /// A job that has asked for a hosted runner's image should say that it has got none.
+    async fn explain_fallback(&self, sandbox: &mut dyn Sandbox) {
+        let Shared { labels, fallback_labels, name, .. } = self.shared;
+        let has = |patterns: &[String], label: &str| patterns.iter().any(|pattern| matches_pattern(pattern, label));
+        let Some(label) = self.dispatch.labels.iter().find(|it| has(fallback_labels, it) && !has(labels, it)) else {
+            return;
+        };
+        let place = sandbox.layout().image.map_or_else(|| "its own machine".to_owned(), |it| format!("the image {it}"));
+        let text = format!("No agent has the label {label}, so {name} runs this job with the tools of {place}");
+        self.journal.say(&format!("{text} ({})", env::consts::ARCH)).await;
     }
 
     /// `None` where no later process will take the job over.
@@ -182,6 +208,7 @@ impl Job<'_> {
 
     fn execution(&self, sandbox: &dyn Sandbox, checkout: Option<Answer>, survival: Option<Survival>) -> Execution {
         let layout = sandbox.layout();
+        let in_container = layout.image.is_some();
         Execution {
             job: self.dispatch.job.clone(),
             attempt: self.dispatch.attempt,
@@ -191,12 +218,14 @@ impl Job<'_> {
             root: layout.root,
             seed: layout.seed,
             has_repository: self.dispatch.source.is_some(),
-            is_trusted: self.dispatch.source.as_ref().is_none_or(|source| !source.fork && source.overlay.is_none()),
+            is_trusted: self.dispatch.is_trusted(),
             checkout,
             max_log_size_bytes: self.dispatch.max_log_size_bytes.unwrap_or(self.shared.config.max_log_size_bytes),
             grace_ms: u64::try_from(layout.grace.as_millis()).unwrap_or(u64::MAX),
             survival,
-            in_container: layout.image.is_some(),
+            in_container,
+            tool_cache: self.shared.sandboxes.tools.cache_of(self.dispatch, in_container),
+            container_id: in_container.then(|| container_name(self.dispatch.attempt)),
             repo_url: self.dispatch.source.as_ref().map(|source| source.url.clone()),
             telemetry: TELEMETRY.into_iter().filter_map(|name| Some((name.to_owned(), env::var(name).ok()?))).collect(),
         }

@@ -21,9 +21,10 @@ use std::{
 use async_trait::async_trait;
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncRead, AsyncWrite};
-use towline_protocol::{AttemptId, SandboxKind, journal::AttemptRef, session::Dispatch, spec::ContainerSpec};
+use towline_protocol::{
+    AttemptId, SandboxKind, journal::AttemptRef, matches_pattern, session::Dispatch, spec::ContainerSpec,
+};
 
-pub(crate) use self::work_folder::WorkFolder;
 pub use self::{container::docker_api_version, removal::empty_folder};
 use self::{
     container::{ContainerSandbox, Engine},
@@ -32,7 +33,11 @@ use self::{
     work_folder::WorkFolders,
     worktrees::Worktrees,
 };
-use crate::{data::Data, journal::Journal};
+pub(crate) use self::{
+    container::{container_name, runtime},
+    work_folder::WorkFolder,
+};
+use crate::{Options, data::Data, journal::Journal, tools::Tools};
 
 const PROCESS_GRACE: Duration = Duration::from_secs(30);
 const CONTAINER_GRACE: Duration = Duration::from_secs(10);
@@ -56,7 +61,7 @@ pub struct SandboxConfig {
     pub pass_env: Vec<String>,
     /// For a job without a `container`, in container mode.
     pub default_image: String,
-    /// A job without a `container` that has one of these labels runs in its image.
+    /// A job without a `container` whose label matches one of these patterns runs in its image.
     pub label_images: Vec<(String, String)>,
     /// How long a pull may go without progress.
     pub pull_timeout: Duration,
@@ -139,17 +144,27 @@ pub(crate) struct Sandboxes {
     pub(crate) end_with_agent: bool,
     folders: WorkFolders,
     pub(crate) worktrees: Worktrees,
+    pub(crate) tools: Tools,
     host: Arc<Host>,
     engine: Arc<Engine>,
 }
 
 impl Sandboxes {
-    pub(crate) fn new(config: SandboxConfig, data: &Data) -> anyhow::Result<Self> {
+    pub(crate) fn new(config: SandboxConfig, options: &Options, data: &Data) -> anyhow::Result<Self> {
         let default_kind = choose_kind(&config, Path::new("/"));
         let host = Arc::new(Host::new(config.run_as.as_deref(), &config.pass_env, data.spares())?);
         let folders = WorkFolders::new(&config, data, host.user())?;
+        let tools_folder = match (host.user(), &options.tools_folder) {
+            // Another user cannot enter the data folder, or the agent's home.
+            (Some(user), Some(_)) => {
+                Some(folders.beside("tools").with_file_name(format!("towline-tools-{}", user.uid)))
+            }
+            (Some(_), None) => Some(folders.beside("tools")),
+            (None, given) => given.clone(),
+        };
         Ok(Self {
             default_kind,
+            tools: Tools::new(options, tools_folder.unwrap_or_else(|| data.root.join("tools")), host.user())?,
             worktrees: folders.worktrees(),
             folders,
             engine: Arc::new(Engine::new(&config, data)),
@@ -185,7 +200,7 @@ impl Sandboxes {
             let of_label = self
                 .label_images
                 .iter()
-                .find(|(label, _)| dispatch.labels.iter().any(|own| own.eq_ignore_ascii_case(label)));
+                .find(|(label, _)| dispatch.labels.iter().any(|own| matches_pattern(label, own)));
             let image = of_label
                 .map(|(_, image)| image)
                 .or((self.default_kind == SandboxKind::Container).then_some(&self.default_image));
@@ -194,7 +209,8 @@ impl Sandboxes {
         match dispatch.job.container.clone().or_else(default_container) {
             Some(spec) => {
                 let grace = self.grace.unwrap_or(CONTAINER_GRACE);
-                Box::new(ContainerSandbox::new(self.engine.clone(), spec, dispatch.attempt, folder, grace))
+                let sandbox = ContainerSandbox::new(self.engine.clone(), spec, dispatch.attempt, folder, grace);
+                Box::new(sandbox.with_shares(self.tools.shares_for(dispatch)))
             }
             None => {
                 let grace = self.grace.unwrap_or(PROCESS_GRACE);

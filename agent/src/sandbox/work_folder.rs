@@ -67,6 +67,11 @@ impl WorkFolders {
         WorkFolder { attempt, path: self.parent.join(format!("{}{attempt}", self.prefix)), seed: self.seed.clone() }
     }
 
+    /// For what is of no one attempt.
+    pub(super) fn beside(&self, name: &str) -> PathBuf {
+        self.parent.join(format!("{}{name}", self.prefix))
+    }
+
     pub(super) fn worktrees(&self) -> Worktrees {
         Worktrees { parent: self.parent.clone(), prefix: format!("{}worktree-", self.prefix) }
     }

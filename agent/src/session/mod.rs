@@ -95,6 +95,8 @@ fn registration(shared: &Shared) -> Registration {
         name: shared.name.clone(),
         labels: shared.labels.clone(),
         any_label: shared.config.any_label,
+        fallback_labels: shared.fallback_labels.clone(),
+        capabilities: towline_protocol::capability::ALL.iter().map(|&name| name.to_owned()).collect(),
         slots: shared.roster.slots,
         draining,
         attempts,

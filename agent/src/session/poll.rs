@@ -42,9 +42,18 @@ pub(super) struct Poller {
 impl Poller {
     /// Returns the interval of heartbeats. Each attempt's cursor is then the orchestrator's.
     pub(super) async fn register(shared: &Shared) -> anyhow::Result<(Self, Duration)> {
-        let Registration { key, name, labels, slots, draining, attempts, lease_seconds, .. } = registration(shared);
-        let new =
-            NewPuller { name, labels, slots: Some(slots), key, lease_seconds, draining, attempts: Some(attempts) };
+        let Registration { key, name, labels, capabilities, slots, draining, attempts, lease_seconds, .. } =
+            registration(shared);
+        let new = NewPuller {
+            name,
+            labels,
+            capabilities,
+            slots: Some(slots),
+            key,
+            lease_seconds,
+            draining,
+            attempts: Some(attempts),
+        };
         let request = shared.http.request(Method::POST, &["pull", "agents"]).json(&new);
         let Puller { id, lease_seconds, claims: resumed } =
             ask(request, PATIENCE, &[]).await?.context("it gave no id")?;

@@ -8,19 +8,25 @@ use axum::{
     http::{StatusCode, request::Parts},
 };
 use towline_protocol::{
-    ArchiveId,
+    ArchiveId, RunId,
     api::Page,
-    archive::{Archive, Artifact, CacheQuery, KEY_HEADER, MAX_ARCHIVE_BYTES, NewArchive, Upload, check_artifact_name},
+    archive::{
+        Archive, Artifact, CacheQuery, KEY_HEADER, MAX_ARCHIVE_BYTES, NewArchive, OtherRun, Upload, check_artifact_name,
+    },
     human_size,
 };
 
 use super::{
     App,
     archives::{check_checksum, receive},
-    input::{Body, Reference},
+    input::{Body, Query, Reference},
     problem::{Problem, Result},
+    reference,
 };
-use crate::{Shared, now, store::Pass};
+use crate::{
+    Shared, now,
+    store::{Detail, Pass},
+};
 
 const MAX_FOR_A_JOB: u64 = 500;
 
@@ -54,13 +60,50 @@ pub(super) async fn find_cache(
     Ok(Json(shared.store.find_cache(&pass, &query, now()).await?))
 }
 
-/// The artifacts of the attempt's run
+/// The cache entry that would keep the attempt from saving one under the first key, or null
 #[utoipa::path(
-    get, path = "/api/v1/attempts/{id}/artifacts", params(("X-Attempt-Key" = String, Header)),
+    post, path = "/api/v1/attempts/{id}/own-cache-lookups", params(("X-Attempt-Key" = String, Header)),
+    request_body = CacheQuery, responses((status = 200, body = Option<Archive>))
+)]
+pub(super) async fn find_own_cache(
+    State(shared): App,
+    pass: Pass,
+    Body(query): Body<CacheQuery>,
+) -> Result<Json<Option<Archive>>> {
+    query.check().map_err(Problem::invalid)?;
+    Ok(Json(shared.store.find_own_cache(&pass, &query).await?))
+}
+
+/// The artifacts of the attempt's run, or of another
+#[utoipa::path(
+    get, path = "/api/v1/attempts/{id}/artifacts", params(("X-Attempt-Key" = String, Header), OtherRun),
     responses((status = 200, body = Page<Artifact>))
 )]
-pub(super) async fn artifacts(State(shared): App, pass: Pass) -> Result<Json<Page<Artifact>>> {
-    Ok(Json(Page { items: shared.store.artifacts(pass.run, now()).await?, next: None }))
+pub(super) async fn artifacts(
+    State(shared): App,
+    pass: Pass,
+    Query(OtherRun { run, repository }): Query<OtherRun>,
+) -> Result<Json<Page<Artifact>>> {
+    let run = match run {
+        Some(run) => other_run(&shared, &pass, &run, repository.as_deref()).await?,
+        None => pass.run,
+    };
+    Ok(Json(Page { items: shared.store.artifacts(run, now()).await?, next: None }))
+}
+
+async fn other_run(Shared { store, .. }: &Shared, pass: &Pass, given: &str, repository: Option<&str>) -> Result<RunId> {
+    let id = reference::run(store, given).await?;
+    let repo = store.run(id, Detail::Bare).await?.and_then(|run| run.repo).unwrap_or_default();
+    let project = store.repo_named(&repo).await?.and_then(|repo| repo.project()).unwrap_or_else(|| repo.clone());
+    // Numbers count the runs of all repositories, so a wrong one is mostly another's.
+    if !repository.map_or(repo == pass.repo, |name| name.eq_ignore_ascii_case(&project)) {
+        return Err(Problem::invalid(format!("run {given} is not of {}", repository.unwrap_or("this repository"))));
+    } else if !store.may_read_runs_of(pass, &repo).await? {
+        let why = if pass.is_fork { "this run is of a fork" } else { "its repository is not shared with this one" };
+        return Err(Problem::new(StatusCode::FORBIDDEN, format!("the artifacts of run {given} are closed: {why}")));
+    }
+    // Its UUID names one run, and its `github.run_id` also its re-runs.
+    Ok(if given.parse::<u64>().is_ok() { store.last_rerun(id).await? } else { id })
 }
 
 /// Announce a cache entry or an artifact
@@ -115,7 +158,7 @@ pub(super) async fn upload(
     Ok(Json(if has_name { stored(&shared, id) } else { Upload::Taken }))
 }
 
-/// A cache entry, an artifact or the run's overlay; 410 where its blob is damaged
+/// A cache entry, an artifact, an action or the run's overlay; 410 where its blob is damaged
 #[utoipa::path(
     get, path = "/api/v1/attempts/{id}/archives/{archive}", params(("X-Attempt-Key" = String, Header)),
     responses((status = 200, content_type = "application/gzip"))

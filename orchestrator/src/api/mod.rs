@@ -1,9 +1,11 @@
 //! The HTTP API.
 
+mod actions;
 mod agents;
 mod archives;
 mod attempts;
 pub(crate) mod auth;
+mod caches;
 mod deliveries;
 mod events;
 pub(crate) mod input;
@@ -95,6 +97,7 @@ fn viewer() -> Routes {
         .routes(routes!(runs::get))
         .routes(routes!(archives::list))
         .routes(routes!(archives::download))
+        .routes(routes!(caches::list_caches))
         .routes(routes!(jobs::get))
         .routes(routes!(jobs::log))
         .routes(routes!(jobs::log_records))
@@ -122,6 +125,7 @@ fn operator() -> Routes {
         .routes(routes!(jobs::cancel))
         .routes(routes!(jobs::requeue))
         .routes(routes!(archives::add_overlay))
+        .routes(routes!(caches::delete_cache))
         .routes(routes!(runs::delete))
         .routes(routes!(runs::approve))
         .routes(routes!(runs::cancel))
@@ -157,6 +161,10 @@ fn agent() -> Routes {
         .routes(routes!(pull::set_status))
         .routes(routes!(agents::connect))
         .routes(routes!(attempts::find_cache))
+        .routes(routes!(attempts::find_own_cache))
+        .routes(routes!(actions::resolve_action))
+        .routes(routes!(actions::job_token))
+        .routes(routes!(actions::other_repo))
         .routes(routes!(attempts::artifacts))
         .routes(routes!(attempts::announce))
         .routes(routes!(attempts::upload, attempts::download, attempts::evict))

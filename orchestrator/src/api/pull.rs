@@ -41,13 +41,15 @@ pub(super) async fn register(
     Extension(caller): Extension<Caller>,
     Body(new): Body<NewPuller>,
 ) -> Result<(StatusCode, Json<pull::Puller>)> {
-    let NewPuller { name, labels, slots, key, lease_seconds, draining, attempts } = new;
+    let NewPuller { name, labels, capabilities, slots, key, lease_seconds, draining, attempts } = new;
     let registration = Registration {
         protocol_version: PROTOCOL_VERSION,
         key,
         name,
         labels: normalize_labels(labels),
         any_label: false,
+        fallback_labels: Vec::new(),
+        capabilities,
         slots: slots.unwrap_or(1),
         draining,
         attempts: attempts.clone().unwrap_or_default(),
@@ -113,7 +115,9 @@ pub(super) async fn claim(
     let taken = || Problem::new(StatusCode::CONFLICT, format!("job {job} is not queued; another agent may have it"));
     if status != Status::Queued {
         return Err(taken());
-    } else if !puller.fits(&head.labels) {
+    } else if let Some(missing) = puller.offer.missing_capability(head.demand()) {
+        return Err(Problem::new(StatusCode::FORBIDDEN, format!("job {job} needs the capability {missing}")));
+    } else if !puller.fits(&head) {
         return Err(Problem::new(
             StatusCode::FORBIDDEN,
             format!("job {job} needs the labels {}", head.labels.join(", ")),

@@ -165,6 +165,8 @@ pub(crate) async fn view(shared: &Shared, repo: Repo) -> Result<api::Repo> {
         error: repo.secrets().err().or(repo.error),
         refused_at: repo.refused_at,
         public_badge: repo.settings.public_badge,
+        skip_labels: repo.settings.skip_labels.clone(),
+        shared_with: repo.settings.shared_with.clone(),
         status_error: repo.status_error,
         name: repo.name,
         url: repo.settings.url,

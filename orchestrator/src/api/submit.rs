@@ -105,6 +105,7 @@ async fn plan(shared: &Shared, request: NewRun, actor: String) -> Result<Submiss
         payload,
         inputs,
         job,
+        matrix,
         max_log_size_bytes,
         overlay,
         trigger: _,
@@ -157,6 +158,7 @@ async fn plan(shared: &Shared, request: NewRun, actor: String) -> Result<Submiss
     if let Some(job) = job {
         workflow.keep_only(&job).map_err(Problem::invalid)?;
     }
+    workflow.choose_legs(&matrix.unwrap_or_default());
     let launch = Launch { workflow_name: file, event, inputs: inputs.unwrap_or_default(), actor, ..launch };
     Ok(Submission { max_log_size_bytes, ..Submission::new(workflow, launch, name, origin).map_err(Problem::invalid)? })
 }

@@ -1,7 +1,7 @@
 //! The token for each use of a repository: its own, or one that is made for its GitHub App.
 
 use std::{
-    collections::HashMap,
+    collections::{BTreeMap, HashMap},
     sync::{Mutex, MutexGuard, PoisonError},
     time::Duration,
 };
@@ -14,8 +14,11 @@ use ring::{
 };
 use rustls_pki_types::{PrivateKeyDer, pem::PemObject};
 use serde::{Deserialize, de::DeserializeOwned};
-use serde_json::json;
-use towline_protocol::{RepoId, Secret, Timestamp, source::GitCredential};
+use serde_json::{Value as Json, json};
+use towline_protocol::{
+    RepoId, Secret, Timestamp,
+    source::{GitCredential, TOKEN_USER},
+};
 
 use super::request::github_request;
 use crate::{
@@ -28,8 +31,6 @@ use crate::{
 const MARGIN: Duration = Duration::from_secs(45 * 60);
 /// A failure to make one stands for this long, so that a queue of jobs does not ask again for each.
 const FAILURE_LIFE: Duration = Duration::from_secs(10);
-/// GitHub wants this name beside a token, and GitLab and Gitea take any.
-const USERNAME: &str = "x-access-token";
 
 /// An App's token can do only what it is made for, in one repository.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -50,12 +51,16 @@ type Cache = HashMap<(RepoId, u64, Purpose), (Result<Secret, Setback>, Timestamp
 #[derive(Deserialize)]
 struct Installation {
     id: u64,
+    permissions: Option<Permissions>,
 }
 
+/// `read` or `write`, by the names of GitHub's API.
+pub(super) type Permissions = BTreeMap<String, String>;
+
 #[derive(Deserialize)]
-struct InstallationToken {
-    token: Secret,
-    expires_at: Timestamp,
+pub(super) struct InstallationToken {
+    pub(super) token: Secret,
+    pub(super) expires_at: Timestamp,
 }
 
 impl Tokens {
@@ -91,7 +96,7 @@ impl Tokens {
         if let Some(known) = self.at_hand(repo, purpose) {
             return known;
         }
-        let (token, good_until) = match make(outbound, repo, purpose).await {
+        let (token, good_until) = match make(outbound, repo, |_| purpose.permissions()).await {
             Ok(made) => (Ok(made.token), (made.expires_at - MARGIN).max(now() + FAILURE_LIFE)),
             Err(Setback { cause, status, pause }) => {
                 // Whatever was wrong with this request, the one that needs the token is only not let in.
@@ -124,6 +129,18 @@ impl Tokens {
     }
 }
 
+impl Purpose {
+    fn permissions(self) -> Json {
+        match self {
+            Self::Clone => json!({"contents": "read"}),
+            Self::Report => json!({"statuses": "write"}),
+            Self::Push => json!({"contents": "write"}),
+            // Without the first, GitHub says that the branches cannot be read.
+            Self::Propose => json!({"contents": "read", "pull_requests": "write"}),
+        }
+    }
+}
+
 impl Setback {
     /// While its App's forge is down or its limit is used up, a job is better off in the queue.
     pub(crate) fn passes_for(&self, repo: &Repo) -> bool {
@@ -137,23 +154,22 @@ pub(crate) fn check_app_key(pem: &Secret) -> Result<(), String> {
 
 fn credential(repo: &Repo, token: Option<Secret>) -> Option<GitCredential> {
     let username = repo.settings.username.as_deref().filter(|_| repo.settings.app_id.is_none());
-    token.map(|token| GitCredential { username: username.unwrap_or(USERNAME).to_owned(), token })
+    token.map(|token| GitCredential { username: username.unwrap_or(TOKEN_USER).to_owned(), token })
 }
 
-async fn make(outbound: &Outbound, repo: &Repo, purpose: Purpose) -> Result<InstallationToken, Setback> {
+/// `choose` is given what the App's installation may do, where the forge says that.
+pub(super) async fn make(
+    outbound: &Outbound,
+    repo: &Repo,
+    choose: impl FnOnce(Option<&Permissions>) -> Json,
+) -> Result<InstallationToken, Setback> {
     let app = repo.settings.app_id.as_ref().zip(repo.secrets()?.app_key.as_ref()).zip(repo.site());
     let ((app_id, key), site) = app.ok_or_else(|| "the repository has no `apiUrl` and `project`".to_owned())?;
     let proof = web_token(app_id, key, now())?;
     let url = site.url_of("installation");
-    let Installation { id } = ask(github_request(outbound, Method::GET, &url, &proof)?).await?;
+    let Installation { id, permissions } = ask(github_request(outbound, Method::GET, &url, &proof)?).await?;
 
-    let permissions = match purpose {
-        Purpose::Clone => json!({"contents": "read"}),
-        Purpose::Report => json!({"statuses": "write"}),
-        Purpose::Push => json!({"contents": "write"}),
-        // Without the first, GitHub says that the branches cannot be read.
-        Purpose::Propose => json!({"contents": "read", "pull_requests": "write"}),
-    };
+    let permissions = choose(permissions.as_ref());
     let body = json!({"repositories": [site.project.rsplit('/').next()], "permissions": permissions});
     let url = format!("{}/app/installations/{id}/access_tokens", site.api_url);
     ask(github_request(outbound, Method::POST, &url, &proof)?.json(&body)).await

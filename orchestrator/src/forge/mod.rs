@@ -2,6 +2,7 @@
 
 mod app;
 mod gitlab;
+mod job_token;
 mod payload;
 mod pull;
 mod request;
@@ -10,6 +11,7 @@ mod status;
 
 pub(crate) use self::{
     app::{Tokens, check_app_key},
+    job_token::{RevokeJobTokens, make_job_token},
     payload::{Unreadable, read},
     pull::PullRequest,
     sender::{Sender, sign},

@@ -61,6 +61,8 @@ pub(super) async fn register(State(shared): App, Body(given): Body<Option<Introd
         name: name.filter(|name| !name.is_empty()).unwrap_or_else(|| LABEL.to_owned()),
         labels: vec![LABEL.to_owned()],
         any_label: false,
+        fallback_labels: Vec::new(),
+        capabilities: Vec::new(),
         slots: 1,
         draining: false,
         attempts: Vec::new(),

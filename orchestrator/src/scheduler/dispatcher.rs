@@ -13,11 +13,11 @@ use futures_util::{
     stream::{self, FuturesUnordered},
 };
 use tokio::time::Instant;
-use towline_protocol::{RepoId, error_chain, source::GitCredential};
+use towline_protocol::{AgentId, RepoId, error_chain, source::GitCredential};
 
 use crate::{
     Shared, now,
-    store::{ACK_TIMEOUT, Connected, QueueHead, Result, Store, Topic},
+    store::{ACK_TIMEOUT, Connected, Demand, QueueHead, Result, Store, Topic},
 };
 
 /// No job waits for this. It tries again after a store error or an agent's pause.
@@ -120,13 +120,14 @@ impl Dispatcher {
         }
         // No job overtakes one of its queue, for which a slot has come free a moment too late.
         let (mut choices, mut held_up) = (Vec::<Choice>::new(), HashSet::new());
+        let mut known_labels = None;
         while choices.len() < room && !heads.is_empty() {
             heads.sort_by_cached_key(|head| Reverse((self.turns.get(&head.repo).copied(), head.job)));
             let promised: Vec<_> = choices.iter().map(|choice| choice.agent.agent).collect();
             while let Some(head) = heads.pop() {
-                let queue = (head.repo.clone(), head.labels.clone());
+                let queue = (head.repo.clone(), head.labels.clone(), head.capabilities.clone());
                 if !held_up.contains(&queue)
-                    && let Some(agent) = self.shared.fleet.choose(&head.labels, &promised, Instant::now())
+                    && let Some(agent) = self.agent_for(&head, &promised, &mut known_labels).await?
                     && let Some(credential) = self.credential(&head).await?
                 {
                     self.turn += 1;
@@ -138,6 +139,23 @@ impl Dispatcher {
             }
         }
         Ok(choices)
+    }
+
+    /// `known_labels` are read when they are first needed.
+    async fn agent_for(
+        &mut self,
+        head: &QueueHead,
+        promised: &[AgentId],
+        known_labels: &mut Option<Vec<String>>,
+    ) -> Result<Option<Connected>> {
+        let Shared { store, fleet, .. } = &*self.shared;
+        let chosen = fleet.choose(head.demand(), promised, Instant::now());
+        if chosen.is_some() || !fleet.has_fallback() {
+            return Ok(chosen);
+        } else if known_labels.is_none() {
+            *known_labels = Some(store.known_labels().await?);
+        }
+        Ok(fleet.choose(Demand { known_labels: known_labels.as_deref(), ..head.demand() }, promised, Instant::now()))
     }
 
     /// `None` while its forge is being asked, for which no other repository waits.

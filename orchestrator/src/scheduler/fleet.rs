@@ -15,7 +15,7 @@ use towline_protocol::{
     session::{Dispatch, OrchestratorMessage},
 };
 
-use crate::store::{Connected, Offer};
+use crate::store::{Connected, Demand, Offer};
 
 /// An agent that rejects a job is passed over for this long, so the two cannot spin.
 const REJECTION_PAUSE: Duration = Duration::from_secs(1);
@@ -152,14 +152,18 @@ impl Fleet {
         seats.values().flat_map(|seat| 0..seat.free_slots(now)).take(most).count()
     }
 
+    pub(super) fn has_fallback(&self) -> bool {
+        self.seats().values().any(|seat| !seat.offer.fallback_labels.is_empty())
+    }
+
     /// The least busy agent that can take the job. Among equals it is the one with the fewest labels,
     /// which keeps special machines free for the jobs that need them.
     /// `promised` has an agent once for each job that it is about to get.
-    pub(super) fn choose(&self, labels: &[String], promised: &[AgentId], now: Instant) -> Option<Connected> {
+    pub(super) fn choose(&self, demand: Demand<'_>, promised: &[AgentId], now: Instant) -> Option<Connected> {
         let (seats, coming) = (self.seats(), |agent: &AgentId| promised.iter().filter(|&other| other == agent).count());
         let able = seats
             .iter()
-            .filter(|(agent, seat)| seat.free_slots(now) > coming(agent) && seat.offer.fits(**agent, labels));
+            .filter(|(agent, seat)| seat.free_slots(now) > coming(agent) && seat.offer.fits(**agent, demand));
         able.min_by_key(|(agent, seat)| (seat.attempts.len() + coming(agent), seat.offer.labels.len()))
             .map(|(&agent, seat)| Connected { agent, session: seat.session })
     }

@@ -69,11 +69,8 @@ pub(super) async fn admit(
         unfinished.extend((!receipt.cursor.complete).then_some(attempt));
     }
 
-    let Registration { labels, any_label, draining, slots, .. } = registration.clone();
-    fleet.join(
-        connected.agent,
-        Seat::new(connected, Offer { labels, any_label, draining }, (slots, lease), unfinished, outbox),
-    );
+    let seat = Seat::new(connected, Offer::from(registration.clone()), (registration.slots, lease), unfinished, outbox);
+    fleet.join(connected.agent, seat);
     fleet.settle_in(connected, store.is_drained(connected).await?.ok_or(End::Replaced)?);
     Ok(OrchestratorMessage::RegisterAck {
         protocol_version: PROTOCOL_VERSION,
@@ -90,6 +87,8 @@ pub(crate) fn check(registration: &Registration) -> Result<(), String> {
         return Err(format!("protocol version {protocol_version} is older than {PROTOCOL_VERSION}"));
     }
     check_agent(name, labels)?;
+    // They have the same limits as labels.
+    check_agent(name, &registration.fallback_labels).and(check_agent(name, &registration.capabilities))?;
     if !(1..=MAX_SLOTS).contains(slots) {
         Err(format!("an agent has 1 to {MAX_SLOTS} slots"))
     } else if attempts.len() > MAX_ATTEMPTS {

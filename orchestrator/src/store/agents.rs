@@ -15,8 +15,6 @@ use super::{
     new_id,
 };
 
-const PIN: &str = "agent-id:";
-
 /// One registration of an agent.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Connected {
@@ -42,40 +40,6 @@ pub(crate) struct Lease {
     pub(crate) is_own: bool,
 }
 
-/// Which jobs an agent takes.
-#[derive(Clone, Debug)]
-pub(crate) struct Offer {
-    pub(crate) labels: Vec<String>,
-    pub(crate) any_label: bool,
-    pub(crate) draining: bool,
-}
-
-impl Offer {
-    pub(super) fn of(row: &Row) -> Result<Self> {
-        let draining = row.field::<bool>("draining")? || row.field("drained")?;
-        Ok(Self { labels: row.json("labels")?, any_label: row.field("any_label")?, draining })
-    }
-
-    /// Also by the agent that `labels` may name.
-    pub(crate) fn fits(&self, agent: AgentId, labels: &[String]) -> bool {
-        self.matches(labels) && pinned(labels).is_none_or(|id| id.parse::<AgentId>().is_ok_and(|id| id == agent))
-    }
-
-    pub(crate) fn matches(&self, labels: &[String]) -> bool {
-        self.any_label || labels.iter().all(|label| self.labels.contains(label) || label.starts_with(PIN))
-    }
-}
-
-/// The label that only this agent has.
-pub(crate) fn pin(agent: AgentId) -> String {
-    format!("{PIN}{agent}")
-}
-
-/// The id that a job's labels name its agent by, if they do.
-pub(crate) fn pinned(labels: &[String]) -> Option<&str> {
-    labels.iter().find_map(|label| label.strip_prefix(PIN))
-}
-
 impl Store {
     /// Marks the agent as online, in a session that replaces any earlier one.
     pub(crate) async fn register(
@@ -89,13 +53,15 @@ impl Store {
         let mut transaction = self.begin().await?;
         let row = sql!(
             "INSERT INTO agents (id, identity, name, labels, any_label, slots, status, since, session,
-                                 transport, lease_ms, orchestrator, present_until, draining)
-             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, 1, $9, $10, $11, $12, $13)
+                                 transport, lease_ms, orchestrator, present_until, draining, capabilities,
+                                 fallback_labels)
+             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, 1, $9, $10, $11, $12, $13, $14, $15)
              ON CONFLICT (identity) DO UPDATE SET name = excluded.name, labels = excluded.labels,
                  any_label = excluded.any_label, slots = excluded.slots, status = excluded.status,
                  since = excluded.since, session = agents.session + 1, transport = excluded.transport,
                  lease_ms = excluded.lease_ms, orchestrator = excluded.orchestrator,
-                 present_until = excluded.present_until, draining = excluded.draining
+                 present_until = excluded.present_until, draining = excluded.draining,
+                 capabilities = excluded.capabilities, fallback_labels = excluded.fallback_labels
              RETURNING id, session",
             new_id::<AgentId>(),
             identity,
@@ -109,7 +75,9 @@ impl Store {
             lease.is_own.then_some(lease.length),
             (transport == Transport::Websocket).then(|| self.member_id()),
             (transport != Transport::Websocket).then(|| now + lease.length),
-            registration.draining
+            registration.draining,
+            json(&registration.capabilities)?,
+            json(&registration.fallback_labels)?
         )
         .fetch_one(&mut transaction)
         .await?;
@@ -209,7 +177,7 @@ impl Store {
     /// Newest first, from behind `before`.
     pub(crate) async fn agents(&self, before: AgentId, limit: usize) -> Result<Vec<Agent>> {
         let agents = sql!(
-            "SELECT id, name, labels, slots, status, since, drained, transport FROM agents
+            "SELECT id, name, labels, capabilities, slots, status, since, drained, transport FROM agents
              WHERE id < $1 ORDER BY id DESC LIMIT $2",
             before,
             limit
@@ -220,7 +188,7 @@ impl Store {
     /// Those that are connected by their names, and then the others, the last to leave first.
     pub(crate) async fn roster(&self, skipped: u32, limit: usize) -> Result<Vec<Agent>> {
         let agents = sql!(
-            "SELECT id, name, labels, slots, status, since, drained, transport FROM agents
+            "SELECT id, name, labels, capabilities, slots, status, since, drained, transport FROM agents
              ORDER BY status = 'offline', CASE WHEN status = 'offline' THEN since END DESC, name, id
              LIMIT $2 OFFSET $1",
             skipped,
@@ -242,12 +210,6 @@ impl Store {
         let agent =
             sql!("SELECT drained FROM agents WHERE id = $1 AND session = $2", connected.agent, connected.session);
         agent.fetch_optional(&self.pool).await?.map(|row| row.field("drained")).transpose()
-    }
-
-    /// What the connected agents offer, each offer once.
-    pub(crate) async fn offers(&self) -> Result<Vec<Offer>> {
-        let offers = sql!("SELECT DISTINCT labels, any_label, draining, drained FROM agents WHERE status <> 'offline'");
-        offers.fetch_all(&self.pool).await?.iter().map(Offer::of).collect()
     }
 
     /// Announces it, if it is news.
@@ -294,6 +256,7 @@ impl Store {
             id,
             name: row.field("name")?,
             labels: row.json("labels")?,
+            capabilities: row.json("capabilities")?,
             slots: row.field("slots")?,
             active_jobs: jobs.len() as u32,
             status: match row.field("status")? {

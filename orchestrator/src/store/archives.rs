@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use towline_protocol::{
-    ArchiveId, AttemptId, JobId, RunId, Secret, Timestamp,
+    ArchiveId, AttemptId, JobId, RepoId, RunId, Secret, Timestamp,
     archive::{Archive, Checksum, NewArchive, Overlay},
 };
 
@@ -25,6 +25,10 @@ pub(crate) struct Pass {
     pub(super) attempt: AttemptId,
     pub(crate) job: JobId,
     pub(crate) run: RunId,
+    /// The name of its run's repository; empty for none.
+    pub(crate) repo: String,
+    pub(crate) repo_id: Option<RepoId>,
+    pub(crate) is_fork: bool,
     /// Whose caches.
     pub(super) owner: String,
     pub(super) git_ref: String,
@@ -49,7 +53,7 @@ impl Store {
     pub(crate) async fn pass(&self, attempt: AttemptId, key: &[u8]) -> Result<Option<Pass>> {
         let holder = sql!(
             "SELECT j.id, j.run_id, COALESCE(r.repo_id, 'named ' || r.repo) AS owner,
-                    COALESCE(r.git_ref, '') AS git_ref, r.is_fork, r.overlay, p.default_branch
+                    COALESCE(r.git_ref, '') AS git_ref, r.repo, r.repo_id, r.is_fork, r.overlay, p.default_branch
              FROM leases l JOIN attempts a ON a.id = l.attempt_id JOIN jobs j ON j.id = a.job_id
              JOIN runs r ON r.id = j.run_id LEFT JOIN repos p ON p.id = r.repo_id
              WHERE l.attempt_id = $1 AND l.key_hash = $2",
@@ -62,6 +66,9 @@ impl Store {
             attempt,
             job: row.field("id")?,
             run: row.field("run_id")?,
+            repo: row.field("repo")?,
+            repo_id: row.field("repo_id")?,
+            is_fork: row.field("is_fork")?,
             owner: row.field("owner")?,
             git_ref: row.field("git_ref")?,
             default_branch: row.field("default_branch")?,
@@ -80,6 +87,8 @@ impl Store {
                     && self.cache_refs(pass).await?.contains(&row.field("git_ref")?)
             }
             "artifact" if self.artifacts(pass.run, now).await?.iter().any(|it| it.archive.id == id) => true,
+            "artifact" if self.is_of_open_run(pass, id, now).await? => true,
+            "action" => self.has_pinned(pass.run, &row).await?,
             "overlay" => pass.overlay == Some(id),
             _ => self.inherits(pass, id).await?,
         };

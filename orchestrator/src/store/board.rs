@@ -249,17 +249,17 @@ impl Change<'_> {
         legs: Vec<Leg>,
     ) -> Result<()> {
         let Card { job: first, position, key, needs, .. } = board.cards.remove(index);
+        let settings = self.repo_settings().await?.unwrap_or_default();
+        let capabilities = template.capabilities(settings.app_id.is_some());
         for (leg_index, leg) in legs.into_iter().enumerate() {
             let id = if leg_index == 0 { first.id } else { self.insert_job(position, leg_index, template).await? };
-            self.set_leg(id, &leg).await?;
-            let card = Card {
-                job: JobState { id, ..first },
-                position,
-                key: key.clone(),
-                needs: needs.clone(),
-                leg: Some(leg),
-                is_in_group: false,
-            };
+            self.set_leg(id, &leg, &capabilities).await?;
+            let mut job = JobState { id, ..first };
+            if let Some(why) = template.leaves_out(&leg).or_else(|| settings.skips(&leg.labels)) {
+                self.finish_job(&mut job, &JobReport::skipped(why)).await?;
+            }
+            let card =
+                Card { job, position, key: key.clone(), needs: needs.clone(), leg: Some(leg), is_in_group: false };
             board.cards.insert(index + leg_index, card);
         }
         Ok(())

@@ -2,13 +2,14 @@
 
 use towline_protocol::{
     ArchiveId, Timestamp,
-    archive::{Archive, CacheQuery},
+    archive::{Archive, CacheEntry, CacheQuery},
 };
 
 use super::{
     Pass, Result, Store,
     archives::{Shelf, archive_of},
     column::{Fields, ids, sql},
+    driver::Row,
 };
 
 /// For one repository, however small they are.
@@ -38,10 +39,46 @@ impl Store {
         Ok(None)
     }
 
-    /// Does nothing to an archive that is no cache entry.
-    pub(crate) async fn evict(&self, id: ArchiveId) -> Result<()> {
+    /// The entry that would keep the attempt from saving one under the first key.
+    pub(crate) async fn find_own_cache(&self, pass: &Pass, query: &CacheQuery) -> Result<Option<Archive>> {
+        let entry = sql!(
+            "SELECT * FROM archives
+             WHERE kind = 'cache' AND owner = $1 AND git_ref = $2 AND version = $3 AND name = $4 AND is_stored = 1",
+            pass.owner,
+            pass.git_ref,
+            query.version,
+            query.keys.first().map_or("", String::as_str)
+        );
+        entry.fetch_optional(&self.pool).await?.as_ref().map(archive_of).transpose()
+    }
+
+    /// Newest first, from behind `before`. `key` is the beginning of theirs.
+    pub(crate) async fn caches(
+        &self,
+        (repo, key): (Option<&str>, &str),
+        before: ArchiveId,
+        limit: usize,
+    ) -> Result<Vec<CacheEntry>> {
+        let entries = sql!(
+            "SELECT * FROM (SELECT a.*, COALESCE(p.name, substr(a.owner, 7)) AS repo
+                            FROM archives a LEFT JOIN repos p ON p.id = a.owner
+                            WHERE a.kind = 'cache' AND a.is_stored = 1 AND (p.id IS NOT NULL OR a.owner LIKE 'named %')
+                           ) AS entries
+             WHERE id < $1 AND ($3 = 0 OR repo = $4) AND substr(name, 1, length($5)) = $5 ORDER BY id DESC LIMIT $2",
+            before,
+            limit,
+            repo.is_some(),
+            repo.unwrap_or_default(),
+            key
+        );
+        entries.fetch_all(&self.pool).await?.iter().map(entry_of).collect()
+    }
+
+    /// Tells whether there was such a cache entry.
+    pub(crate) async fn evict(&self, id: ArchiveId) -> Result<bool> {
         let entry = sql!("SELECT id FROM archives WHERE id = $1 AND kind = 'cache'", id).fetch_all(&self.pool).await?;
-        self.delete_archives(ids(entry)?).await
+        let exists = !entry.is_empty();
+        self.delete_archives(ids(entry)?).await.map(|()| exists)
     }
 
     /// Its own, a pull request's base branch, and the default branch.
@@ -73,4 +110,17 @@ impl Shelf<'_> {
         let surplus = ids(surplus.fetch_all(&mut self.db).await?)?;
         self.delete(surplus).await
     }
+}
+
+fn entry_of(row: &Row) -> Result<CacheEntry> {
+    let text = |column| row.field::<String>(column).map(|text| Some(text).filter(|text| !text.is_empty()));
+    Ok(CacheEntry {
+        id: row.field("id")?,
+        key: row.field("name")?,
+        repo: text("repo")?,
+        git_ref: text("git_ref")?,
+        size: row.field("size")?,
+        created_at: row.field("created_at")?,
+        used_at: row.field("used_at")?,
+    })
 }

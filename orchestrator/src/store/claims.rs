@@ -3,22 +3,22 @@
 use std::time::Duration;
 
 use towline_protocol::{
-    AgentId, JobId, RepoId, RunId, Status, Timestamp,
+    AgentId, JobId, RepoId, RunId, Status, Timestamp, capability,
     journal::AttemptRef,
-    session::{Dispatch, MAX_DISPATCH_BYTES},
+    session::{Dispatch, JOB_TOKEN, MAX_DISPATCH_BYTES},
     source::Source,
     spec::Contexts,
 };
-use towline_workflow::{Leg, Scope};
+use towline_workflow::{JobTemplate, Leg, Scope};
 
 use super::{
-    Error, Result, Store,
+    Demand, Error, Result, Store,
     change::{Change, JobState},
     column::{Fields, sql},
     driver::{Row, Transaction},
     new_id,
 };
-use crate::credentials;
+use crate::{credentials, repo::Settings};
 
 /// A claim's first lease. The agent's acknowledgement extends it to the full one.
 pub(crate) const ACK_TIMEOUT: Duration = Duration::from_secs(10);
@@ -26,22 +26,28 @@ pub(crate) const ACK_TIMEOUT: Duration = Duration::from_secs(10);
 /// For what is added to a dispatch once it is claimed.
 const CREDENTIAL_ROOM_BYTES: usize = 64 * 1024;
 
-/// A job at the front of its queue, which has one repository's jobs that ask for these labels.
+/// A job at the front of its queue, which has one repository's jobs that ask for these labels and capabilities.
 #[derive(Debug)]
 pub(crate) struct QueueHead {
     pub(crate) run: RunId,
     pub(crate) job: JobId,
     pub(crate) labels: Vec<String>,
+    pub(crate) capabilities: Vec<String>,
     pub(crate) repo: String,
     pub(crate) repo_id: Option<RepoId>,
 }
 
 impl QueueHead {
+    pub(crate) fn demand(&self) -> Demand<'_> {
+        Demand { labels: &self.labels, capabilities: &self.capabilities, known_labels: None }
+    }
+
     pub(super) fn of(row: &Row) -> Result<Self> {
         Ok(Self {
             run: row.field("run_id")?,
             job: row.field("id")?,
             labels: row.json("labels")?,
+            capabilities: row.json("capabilities")?,
             repo: row.field("repo")?,
             repo_id: row.field("repo_id")?,
         })
@@ -64,7 +70,7 @@ impl Store {
         let (mut heads, mut queue) = (Vec::new(), String::new());
         loop {
             let next = sql!(
-                "SELECT j.id, j.run_id, j.labels, j.queue, COALESCE(r.repo, '') AS repo, r.repo_id
+                "SELECT j.id, j.run_id, j.labels, j.capabilities, j.queue, COALESCE(r.repo, '') AS repo, r.repo_id
                  FROM jobs j LEFT JOIN runs r ON r.id = j.run_id
                  WHERE j.status = 'queued' AND j.queue > $1 ORDER BY j.queue, j.id LIMIT $2",
                 queue,
@@ -105,10 +111,11 @@ impl Store {
         };
         let claimed = sql!(
             "SELECT j.attempt, j.position, j.leg, j.needs, r.number, r.repo, r.git_ref, r.max_log_size_bytes,
-                    r.repo_id, r.is_fork, r.overlay, j.queued_at,
+                    r.repo_id, r.is_fork, r.overlay, j.queued_at, (SELECT capabilities FROM agents WHERE id = $2) AS offered,
                     (SELECT holds FROM group_members WHERE job_id = j.id) AS holds_group
              FROM jobs j JOIN runs r ON r.id = j.run_id WHERE j.id = $1 AND j.status = 'queued'",
-            head.job
+            head.job,
+            agent
         );
         let Some(row) = claimed.fetch_optional(change.db()).await? else { return Ok(None) };
         let mut job = JobState { id: head.job, status: Status::Queued };
@@ -163,28 +170,28 @@ impl Store {
         row: &Row,
     ) -> Result<std::result::Result<Dispatch, String>> {
         let (mut template, leg) = (change.template(row.field("position")?).await?, row.json::<Leg>("leg")?);
-        let mut contexts = change.contexts().await?;
-        contexts.insert("needs".to_owned(), change.needs_context(&row.json::<Vec<String>>("needs")?).await?);
-        contexts.extend(leg.contexts());
-        if let Some(github) = contexts.get_mut("github").and_then(|github| github.as_object_mut()) {
-            github.insert("job".to_owned(), template.key().into());
-        }
+        let (contexts, settings) = (change.job_contexts(row, &template, &leg).await?, change.repo_settings().await?);
         let mut scope = Scope::of(&contexts);
-        let (mut names, source) = match (template.secret_names(&scope), change.source(row, &contexts).await?) {
-            (Ok(_), Ok(source)) if row.field("is_fork")? => (Default::default(), source),
-            (Ok(names), Ok(source)) => (names, source),
-            (Err(fault), _) | (_, Err(fault)) => return Ok(Err(fault)),
-        };
+        let (mut names, source) =
+            match (template.secret_names(&scope), change.source(row, settings.as_ref(), &contexts)?) {
+                (Ok(_), Ok(source)) if row.field("is_fork")? => (Default::default(), source),
+                (Ok(names), Ok(source)) => (names, source),
+                (Err(fault), _) | (_, Err(fault)) => return Ok(Err(fault)),
+            };
+        let wants_token = template.wants_token();
         if let Err(fault) = self.profiles.add_to(&mut template.spec).await {
             return Ok(Err(fault));
         }
         if !row.field::<bool>("is_fork")? {
             names.extend(template.spec.profiles.values().flat_map(|profile| profile.secrets.iter().cloned()));
+            names.extend(wants_token.then(|| JOB_TOKEN.to_owned()));
         }
         let (overlay, attempt_key) = (self.overlay_of(row)?, Some(credentials::generate_token()?));
         let source = source.map(|source| Source { overlay, ..source });
         let secrets = self.secrets(change.db(), &row.field::<String>("repo")?, &names).await?;
         scope.set_secrets(&secrets);
+        let has_app = settings.is_some_and(|settings| settings.app_id.is_some());
+        let has_job_token = wants_token && has_app && !secrets.contains_key(JOB_TOKEN);
 
         let (run_number, git_ref, max_log_size_bytes) =
             (row.field("number")?, row.field("git_ref")?, row.field("max_log_size_bytes")?);
@@ -209,6 +216,7 @@ impl Store {
                 secrets,
                 attempt_key,
                 lease_ms: None,
+                has_job_token,
             };
             match serde_json::to_vec(&dispatch).map_or(usize::MAX, |json| json.len()) {
                 size if size < MAX_DISPATCH_BYTES - CREDENTIAL_ROOM_BYTES => Ok(dispatch),
@@ -233,16 +241,38 @@ impl Store {
 }
 
 impl Change<'_> {
+    async fn job_contexts(&mut self, job: &Row, template: &JobTemplate, leg: &Leg) -> Result<Contexts> {
+        let mut contexts = self.contexts().await?;
+        contexts.insert("needs".to_owned(), self.needs_context(&job.json::<Vec<String>>("needs")?).await?);
+        contexts.extend(leg.contexts());
+        let offered = job.json::<Option<Vec<String>>>("offered")?.unwrap_or_default();
+        if let Some(github) = contexts.get_mut("github").and_then(|github| github.as_object_mut()) {
+            github.insert("job".to_owned(), template.key().into());
+            // Such an agent makes `TOWLINE_RUN_ID` of it, which is to stay the UUID.
+            if !offered.iter().any(|it| it == capability::ACTIONS)
+                && !template.spec.mentions(&["github.run_id", "github_run_id"])
+            {
+                github.insert("run_id".to_owned(), self.run.to_string().into());
+            }
+        }
+        Ok(contexts)
+    }
+
     /// Still without its credential. The inner error is the job's own fault.
-    async fn source(&mut self, run: &Row, contexts: &Contexts) -> Result<std::result::Result<Option<Source>, String>> {
-        let Some(id) = run.field::<Option<RepoId>>("repo_id")? else { return Ok(Ok(None)) };
-        let repo =
-            sql!("SELECT settings FROM repos WHERE id = $1 AND removed = 0", id).fetch_optional(self.db()).await?;
-        let Some(repo) = repo else { return Ok(Err(format!("its repository {} was removed", self.repo))) };
+    fn source(
+        &self,
+        run: &Row,
+        settings: Option<&Settings>,
+        contexts: &Contexts,
+    ) -> Result<std::result::Result<Option<Source>, String>> {
+        if run.field::<Option<RepoId>>("repo_id")?.is_none() {
+            return Ok(Ok(None));
+        }
+        let Some(settings) = settings else { return Ok(Err(format!("its repository {} was removed", self.repo))) };
         let fact = |key| contexts.get("github").and_then(|github| github[key].as_str()).unwrap_or_default().to_owned();
         Ok(Ok(Some(Source {
             repo: self.repo.clone(),
-            url: repo.json::<crate::repo::Settings>("settings")?.url,
+            url: settings.url.clone(),
             sha: fact("sha"),
             git_ref: fact("ref"),
             fork: run.field("is_fork")?,

@@ -1,6 +1,7 @@
 //! The truth: one set of SQL for SQLite and PostgreSQL. Each change is one transaction and takes `now`
 //! from its caller.
 
+mod actions;
 mod agents;
 mod approvals;
 mod archives;
@@ -20,12 +21,14 @@ mod emissions;
 mod groups;
 mod history;
 mod housekeeping;
+mod job_tokens;
 mod launchers;
 mod leases;
 mod lineage;
 mod logs;
 mod members;
 mod notices;
+mod offers;
 mod outline;
 mod plans;
 mod pull;
@@ -58,7 +61,8 @@ use towline_protocol::spec::Retry;
 
 pub use self::copy::{CopyError, back_up, copy_database};
 pub(crate) use self::{
-    agents::{Began, Connected, Lease, Offer, pin, pinned},
+    actions::Pin,
+    agents::{Began, Connected, Lease},
     archives::{Pass, blob_of},
     claims::{ACK_TIMEOUT, QueueHead},
     conversations::Destination,
@@ -68,6 +72,7 @@ pub(crate) use self::{
     lineage::{Ancestor, Lineage, Resumed},
     logs::{Piece, Segment},
     members::{Member, Pulse},
+    offers::{Demand, Offer, pin, pinned},
     outline::{Mark, PlacedStep},
     pull::Puller,
     reports::Receipt,
@@ -100,6 +105,8 @@ pub(crate) struct Store {
     pub(crate) is_traced: bool,
     /// For a job without a `retry` of its own.
     pub(crate) default_retry: Option<Retry>,
+    /// `github.retention_days`.
+    pub(crate) retention_days: u64,
     /// This orchestrator's row among the others.
     member: Arc<AtomicU64>,
 }
@@ -150,6 +157,7 @@ impl Store {
             profiles: Profiles::default(),
             is_traced: false,
             default_retry: None,
+            retention_days: 0,
             member: Arc::default(),
         })
     }

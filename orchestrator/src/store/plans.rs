@@ -10,7 +10,7 @@ use super::{
     new_id,
     stream::Announcement,
 };
-use crate::credentials;
+use crate::{credentials, repo::Settings};
 
 impl Change<'_> {
     pub(super) async fn template(&mut self, position: usize) -> Result<JobTemplate> {
@@ -22,6 +22,18 @@ impl Change<'_> {
     pub(super) async fn contexts(&mut self) -> Result<Contexts> {
         let plan = sql!("SELECT contexts FROM run_plans WHERE run_id = $1", self.run);
         plan.fetch_optional(self.db()).await?.ok_or_else(|| Error::missing("contexts"))?.json("contexts")
+    }
+
+    /// `None` for a run of no repository, or of one that has been removed.
+    pub(super) async fn repo_settings(&mut self) -> Result<Option<Settings>> {
+        if self.repo.is_empty() {
+            return Ok(None);
+        }
+        let repo = sql!(
+            "SELECT p.settings FROM runs r JOIN repos p ON p.id = r.repo_id WHERE r.id = $1 AND p.removed = 0",
+            self.run
+        );
+        repo.fetch_optional(self.db()).await?.map(|row| row.json("settings")).transpose()
     }
 
     pub(super) async fn insert_template(&mut self, position: usize, template: &JobTemplate) -> Result<()> {
@@ -61,15 +73,18 @@ impl Change<'_> {
         Ok(id)
     }
 
-    pub(super) async fn set_leg(&mut self, job: JobId, leg: &Leg) -> Result<()> {
+    pub(super) async fn set_leg(&mut self, job: JobId, leg: &Leg, capabilities: &[String]) -> Result<()> {
         let labels = json(&leg.labels)?;
+        // A job that waits for a capable agent holds up none that any agent can run.
+        let queue = credentials::hash(format!("{}{labels}{}", capabilities.join(" "), self.repo));
         sql!(
-            "UPDATE jobs SET leg = $2, name = $3, labels = $4, queue = $5 WHERE id = $1",
+            "UPDATE jobs SET leg = $2, name = $3, labels = $4, queue = $5, capabilities = $6 WHERE id = $1",
             job,
             json(leg)?,
             leg.name,
             labels,
-            credentials::hash(format!("{labels}{}", self.repo))
+            queue,
+            json(&capabilities)?
         )
         .execute(self.db())
         .await?;
@@ -85,6 +100,9 @@ impl Change<'_> {
         )
         .execute(self.db())
         .await?;
+        if let Some(rerun) = &submission.rerun {
+            self.copy_pins(rerun.of).await?;
+        }
         for (position, template) in submission.jobs.iter().enumerate() {
             self.insert_template(position, template).await?;
             match submission.rerun.as_ref().filter(|rerun| rerun.kept.contains(template.key())) {

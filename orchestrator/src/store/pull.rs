@@ -26,8 +26,8 @@ pub(crate) struct Puller {
 }
 
 impl Puller {
-    pub(crate) fn fits(&self, labels: &[String]) -> bool {
-        self.offer.fits(self.id, labels)
+    pub(crate) fn fits(&self, head: &QueueHead) -> bool {
+        self.offer.fits(self.id, head.demand())
     }
 
     /// It follows from the agent's secret identity, so that an agent which has lost it can have it again.
@@ -89,7 +89,7 @@ impl Store {
     /// The queued jobs that it may claim. Queues take turns, and each gives its oldest first.
     pub(crate) async fn openings(&self, puller: &Puller, limit: usize) -> Result<Vec<Opening>> {
         let mut heads = if puller.offer.draining { Vec::new() } else { self.queue_heads().await? };
-        heads.retain(|head| puller.fits(&head.labels));
+        heads.retain(|head| puller.fits(head));
         heads.truncate(limit);
         let mut openings = Vec::new();
         for head in &heads {
@@ -119,8 +119,8 @@ impl Store {
     /// Any job, as though it were the first of its queue.
     pub(crate) async fn as_head(&self, job: JobId) -> Result<Option<(QueueHead, Status)>> {
         let row = sql!(
-            "SELECT j.id, j.run_id, j.labels, j.status, r.repo, r.repo_id FROM jobs j JOIN runs r ON r.id = j.run_id
-             WHERE j.id = $1",
+            "SELECT j.id, j.run_id, j.labels, j.capabilities, j.status, r.repo, r.repo_id
+             FROM jobs j JOIN runs r ON r.id = j.run_id WHERE j.id = $1",
             job
         );
         row.fetch_optional(&self.pool).await?.map(|row| Ok((QueueHead::of(&row)?, row.field("status")?))).transpose()

@@ -104,6 +104,11 @@ impl Store {
         repo.fetch_optional(&self.pool).await?.map(|row| self.repo_of(&row)).transpose()
     }
 
+    pub(crate) async fn all_repos(&self) -> Result<Vec<Repo>> {
+        let repos = sql!("SELECT * FROM repos WHERE removed = 0 ORDER BY id");
+        repos.fetch_all(&self.pool).await?.iter().map(|row| self.repo_of(row)).collect()
+    }
+
     /// Newest first, from behind `before`.
     pub(crate) async fn repos(&self, before: RepoId, limit: usize) -> Result<Vec<Repo>> {
         let repos = sql!("SELECT * FROM repos WHERE removed = 0 AND id < $1 ORDER BY id DESC LIMIT $2", before, limit);

@@ -82,10 +82,11 @@ impl Change<'_> {
             earlier,
             template.key()
         );
+        let capabilities = template.capabilities(self.repo_settings().await?.is_some_and(|it| it.app_id.is_some()));
         for (leg_index, row) in legs.fetch_all(self.db()).await?.into_iter().enumerate() {
             let id = self.insert_job(position, leg_index, template).await?;
             if let Some(leg) = row.json::<Option<Leg>>("leg")? {
-                self.set_leg(id, &leg).await?;
+                self.set_leg(id, &leg, &capabilities).await?;
             }
             let status: Status = row.field("status")?;
             if status.is_clean() {

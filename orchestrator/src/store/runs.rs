@@ -80,7 +80,8 @@ impl Submission {
         origin: Origin,
     ) -> std::result::Result<Self, String> {
         let name = workflow.name.clone().unwrap_or(launch.workflow_name);
-        let contexts = workflow.contexts(Launch { workflow_name: name.clone(), ..launch })?;
+        let contexts =
+            workflow.contexts(Launch { workflow_name: name.clone(), path: origin.path.clone(), ..launch })?;
         let (plan, jobs) = (workflow.run, workflow.jobs);
         Ok(Self { name, plan, jobs, contexts, repo, max_log_size_bytes: None, rerun: None, idempotency: None, origin })
     }
@@ -121,7 +122,10 @@ impl Store {
         let run: RunId = new_id();
         let mut contexts = submission.contexts.clone();
         contexts.insert("vars".to_owned(), settings::variables(&mut transaction, &submission.repo).await?);
-        let github = number_run(contexts.entry("github").or_insert(Json::Null), run, number);
+        let github = contexts.entry("github").or_insert(Json::Null);
+        number_run(github, number);
+        github["retention_days"] = self.retention_days.to_string().into();
+        github["secret_source"] = if submission.origin.is_fork { "None" } else { "Actions" }.into();
         let [git_ref, sha, event, actor] = ["ref", "sha", "event_name", "triggering_actor"]
             .map(|key| github[key].as_str().filter(|text| !text.is_empty()).map(|text| clip(text, MAX_NAME_BYTES)));
         let scope = Scope::of(&contexts);
@@ -210,10 +214,11 @@ impl Change<'_> {
 }
 
 /// Adds what only the store knows to the `github` context. They are text, as on GitHub.
-fn number_run(github: &mut Json, run: RunId, number: u64) -> &Json {
-    let earlier_attempts = github["run_attempt"].as_str().and_then(|attempt| attempt.parse().ok()).unwrap_or(0_u64);
-    github["run_id"] = run.to_string().into();
+fn number_run(github: &mut Json, number: u64) {
+    let earlier = |key: &str| github[key].as_str().and_then(|text| text.parse::<u64>().ok());
+    // A re-run keeps it. A run from before it was a number has only its own number to give.
+    let id = earlier("run_id").or(earlier("run_number")).unwrap_or(number);
+    github["run_attempt"] = (earlier("run_attempt").unwrap_or(0) + 1).to_string().into();
+    github["run_id"] = id.to_string().into();
     github["run_number"] = number.to_string().into();
-    github["run_attempt"] = (earlier_attempts + 1).to_string().into();
-    github
 }

@@ -9,18 +9,21 @@ use super::{
 };
 
 /// Append only: a released migration is never edited.
-pub(super) const MIGRATIONS: &[(&str, &str)] = &[(
-    "all tables",
-    concat!(
-        include_str!("../../migrations/0001/access.sql"),
-        include_str!("../../migrations/0001/fleet.sql"),
-        include_str!("../../migrations/0001/runs.sql"),
-        include_str!("../../migrations/0001/logs.sql"),
-        include_str!("../../migrations/0001/repos.sql"),
-        include_str!("../../migrations/0001/events.sql"),
-        include_str!("../../migrations/0001/tasks.sql"),
+pub(super) const MIGRATIONS: &[(&str, &str)] = &[
+    (
+        "all tables",
+        concat!(
+            include_str!("../../migrations/0001/access.sql"),
+            include_str!("../../migrations/0001/fleet.sql"),
+            include_str!("../../migrations/0001/runs.sql"),
+            include_str!("../../migrations/0001/logs.sql"),
+            include_str!("../../migrations/0001/repos.sql"),
+            include_str!("../../migrations/0001/events.sql"),
+            include_str!("../../migrations/0001/tasks.sql"),
+        ),
     ),
-)];
+    ("actions", include_str!("../../migrations/0002/actions.sql")),
+];
 
 /// In the layout of sqlx, whose own tools can therefore list it.
 const LEDGER: &str = "CREATE TABLE IF NOT EXISTS _sqlx_migrations (

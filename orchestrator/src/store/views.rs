@@ -34,7 +34,7 @@ macro_rules! jobs_where {
     ($condition:literal) => {
         concat!(
             "SELECT j.id, j.run_id, j.job_key, j.name, j.status, j.exit_reason, j.error, j.needs, j.labels, j.step_rows,
-                    j.leg, j.outputs, j.rules, j.reused_from, j.attempt, j.started_at, j.finished_at,
+                    j.capabilities, j.leg, j.outputs, j.rules, j.reused_from, j.attempt, j.started_at, j.finished_at,
                     a.id AS attempt_id, a.agent_name, a.context,
                     c.report, c.proposal, c.session_name, c.resumed_from, c.forked_from,
                     (SELECT MIN(g.name) FROM group_members g
@@ -241,6 +241,7 @@ impl Store {
             reused_from: row.field("reused_from")?,
             needs: row.json("needs")?,
             labels: row.json("labels")?,
+            capabilities: row.json("capabilities")?,
             attempt: row.field("attempt")?,
             agent: row.field::<Option<_>>("agent_name")?.filter(|_| has_agent),
             started_at: row.field("started_at")?,
@@ -255,7 +256,7 @@ impl Store {
         })
     }
 
-    /// The planned steps, with what the attempt has reported of them.
+    /// The planned steps, with what the attempt has reported of them and has added, in the order in which they run.
     async fn steps(
         &self,
         rows: Vec<(StepKind, String)>,
@@ -281,6 +282,8 @@ impl Store {
                 step.status = if step.status == Status::Pending { Status::Skipped } else { job };
             }
         }
-        Ok(steps.into_values().collect())
+        let mut steps: Vec<_> = steps.into_values().collect();
+        steps.sort_by_key(Step::position);
+        Ok(steps)
     }
 }

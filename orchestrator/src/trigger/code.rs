@@ -83,6 +83,8 @@ impl<'a> Code<'a> {
             git_ref: Some(tip.git_ref.clone()),
             sha: Some(tip.sha.clone()),
             server_url: self.repo.server_url(),
+            api_url: self.repo.api_url(),
+            repo_url: Some(self.repo.settings.url.clone()),
             ..Launch::default()
         }
     }

@@ -12,8 +12,8 @@ use utoipa::ToSchema;
 
 pub use self::{lines::*, repos::*, stream::*, tasks::*};
 use crate::{
-    AgentId, AgentStatus, DeliveryId, ExitReason, JobId, Role, RunId, Secret, Status, StepKind, Timestamp, TokenId,
-    Transport, Trigger,
+    AgentId, AgentStatus, DeliveryId, ExitReason, JobId, Role, RunId, Secret, Stage, Status, StepKind, Timestamp,
+    TokenId, Transport, Trigger,
     journal::{Annotation, JobContext, RuleResult, SETUP_STEP, StepReport},
 };
 
@@ -73,6 +73,10 @@ pub struct NewRun {
     pub inputs: Option<serde_json::Map<String, serde_json::Value>>,
     /// Runs only this job and what it needs.
     pub job: Option<String>,
+    /// Of a matrix that has one of these keys, only the legs with one of its values run.
+    // Left out, a request has the hash that it had before there was this field.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub matrix: Option<BTreeMap<String, Vec<String>>>,
     /// The cap on each step's log, instead of the agent's.
     pub max_log_size_bytes: Option<u64>,
     /// One that has been uploaded. It needs `workflow` or `compiled`, `repo` and `sha`.
@@ -149,6 +153,9 @@ pub struct Job {
     pub waiting_reason: Option<String>,
     pub needs: Vec<String>,
     pub labels: Vec<String>,
+    /// What its agent must have declared that it can do.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub capabilities: Vec<String>,
     pub matrix: Option<serde_json::Value>,
     /// The job of an earlier run whose result a re-run has taken over. The log is that job's.
     pub reused_from: Option<JobId>,
@@ -187,6 +194,16 @@ pub struct Step {
     pub annotations: Vec<Annotation>,
     /// Left out of lists and logs.
     pub summary: Option<String>,
+    /// The row of the composite action that it is a step of.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub parent: Option<u32>,
+    /// For a row of a JavaScript or composite action.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub stage: Option<Stage>,
+    /// For a row that was found as the job ran, and so has an index above those of the planned rows: how many of those
+    /// come before it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub planned_before: Option<u32>,
 }
 
 /// What follows a cursor in a job's log.
@@ -225,6 +242,8 @@ pub struct Agent {
     pub id: AgentId,
     pub name: String,
     pub labels: Vec<String>,
+    #[serde(default)]
+    pub capabilities: Vec<String>,
     pub slots: u32,
     pub active_jobs: u32,
     pub status: AgentStatus,
@@ -315,6 +334,13 @@ impl Job {
     }
 }
 
+impl Step {
+    /// Sorts a job's rows into the order in which they run.
+    pub fn position(&self) -> (u32, bool, u32) {
+        (self.planned_before.unwrap_or(self.index), self.planned_before.is_none(), self.index)
+    }
+}
+
 impl From<StepReport> for Step {
     fn from(report: StepReport) -> Self {
         let StepReport {
@@ -330,6 +356,9 @@ impl From<StepReport> for Step {
             attempt,
             annotations,
             summary,
+            parent,
+            stage,
+            planned_before,
         } = report;
         Self {
             index: step_index,
@@ -344,6 +373,9 @@ impl From<StepReport> for Step {
             attempt,
             annotations,
             summary,
+            parent,
+            stage,
+            planned_before,
         }
     }
 }

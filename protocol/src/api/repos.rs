@@ -29,6 +29,10 @@ pub struct RepoFields {
     pub app_key: Option<Secret>,
     /// Whether anybody may see its badge.
     pub public_badge: Option<bool>,
+    /// Patterns. A job that asks for such a label is skipped.
+    pub skip_labels: Option<Vec<String>>,
+    /// Patterns for the names of the repositories whose jobs may use its actions, check it out and get its artifacts.
+    pub shared_with: Option<Vec<String>>,
 }
 
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
@@ -48,6 +52,10 @@ pub struct Repo {
     pub has_token: bool,
     pub app_id: Option<String>,
     pub public_badge: bool,
+    #[serde(default)]
+    pub skip_labels: Vec<String>,
+    #[serde(default)]
+    pub shared_with: Vec<String>,
     /// The files of the workflows that no delivery starts.
     pub disabled: Vec<String>,
     /// Why git could not read it the last time, or else a fault of a workflow on its default branch.

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 pub use self::chunk::LogChunk;
 use self::chunk::{JoinedLines, WireChunk};
 use crate::{
-    AttemptId, ExitReason, JobId, Level, RunId, SandboxKind, Status, StepKind, Timestamp,
+    AttemptId, ExitReason, JobId, Level, RunId, SandboxKind, Stage, Status, StepKind, Timestamp,
     spec::Concurrency,
     task::{Conversation, Message},
 };
@@ -129,6 +129,16 @@ pub struct StepReport {
     /// Markdown, from `GITHUB_STEP_SUMMARY`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub summary: Option<String>,
+    /// The row of the composite action that it is a step of.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub parent: Option<u32>,
+    /// For a row of a JavaScript or composite action.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub stage: Option<Stage>,
+    /// For a row that was found as the job ran, and so has an index above those of the planned rows: how many of those
+    /// come before it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub planned_before: Option<u32>,
 }
 
 /// From `::notice`, `::warning` or `::error`, or from Towline about a step.
@@ -186,6 +196,9 @@ impl StepReport {
             attempt: None,
             annotations: Vec::new(),
             summary: None,
+            parent: None,
+            stage: None,
+            planned_before: None,
         }
     }
 }

@@ -56,6 +56,7 @@ impl Job<'_> {
         notes.summary.push_str(kept);
 
         notes.outputs.extend(files.outputs(&self.state.outsider)?);
+        notes.state.extend(files.state(&self.state.outsider)?);
         files.path()?.into_iter().for_each(|folder| self.state.add_path(folder));
         self.set_variables(files.env(&self.state.outsider)?, notes)
     }

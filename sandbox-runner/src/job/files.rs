@@ -49,6 +49,10 @@ impl Files {
         assignments(&self.read("output")?, outsider).map_err(|fault| format!("wrote {fault} to $GITHUB_OUTPUT"))
     }
 
+    pub(super) fn state(&self, outsider: &OutsiderText) -> Result<Vec<(String, String)>, String> {
+        assignments(&self.read("state")?, outsider).map_err(|fault| format!("wrote {fault} to $GITHUB_STATE"))
+    }
+
     pub(super) fn path(&self) -> Result<Vec<String>, String> {
         Ok(self.read("path")?.lines().filter(|line| !line.is_empty()).take(MAX_ENTRIES).map(str::to_owned).collect())
     }

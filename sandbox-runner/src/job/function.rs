@@ -78,7 +78,7 @@ impl Job<'_> {
         let (pid, link) = self.node(index)?;
         let (exit, end) = loop {
             self.tell(pid, link.clone(), message)?;
-            match self.supervisor.wait_for(pid, &mut watch) {
+            match self.wait_for(pid, &mut watch) {
                 (_, End::Replied(Reply::Emit(emission))) => message = json!(self.emit_for_node(emission, &watch)),
                 (_, End::Replied(Reply::Done { outputs })) => {
                     notes.outputs.extend(outputs);
@@ -98,6 +98,7 @@ impl Job<'_> {
             CONTEXTS.into_iter().map(|name| (name, setting.scope.context(name).to_json())).collect();
         contexts["secrets"] = setting.scope.render(&spec.with)?.to_json();
         contexts["changedFiles"] = self.execution.contexts.get("changedFiles").cloned().into();
+        contexts["runId"] = self.execution.attempt.run_id.to_string().into();
         contexts["hasCheckout"] = self.is_checked_out.into();
         Ok(contexts)
     }

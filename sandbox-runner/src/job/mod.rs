@@ -1,5 +1,6 @@
 //! The life of a job: its concurrency group, its rules, its init, its steps, its hooks and its outputs.
 
+mod action;
 mod built_in;
 mod effects;
 mod files;
@@ -9,12 +10,13 @@ mod process;
 mod prompt;
 mod row;
 mod state;
+mod step;
 mod survey;
 
 use std::{collections::BTreeMap, path::PathBuf, time::Instant};
 
 use towline_protocol::{
-    ExitReason, Status, StepKind, clip, error_chain,
+    ExitReason, Stage, Status, StepKind, clip, error_chain,
     journal::{JobReport, RuleResult, SETUP_STEP},
     runner::{Answer, Errand, Event, Execution, Urgency},
     spec::{MAX_OUTPUTS_BYTES, StepSpec},
@@ -22,6 +24,7 @@ use towline_protocol::{
 use towline_workflow::Standing;
 
 use self::{
+    action::Actions,
     built_in::Cache,
     process::{Notes, Role},
     prompt::Prompted,
@@ -37,6 +40,7 @@ use crate::{
 
 const MAX_RULE_ERROR_BYTES: usize = 1_000;
 
+const NEEDS_REPOSITORY: &str = "needs a run of a repository that `towline repo add` has added";
 const NO_COMMIT: &str = "the workspace does not hold the run's own commit, so no change could be handed in";
 
 struct Job<'a> {
@@ -52,8 +56,10 @@ struct Job<'a> {
     is_checked_out: bool,
     /// How many the agent has been given.
     errands: u32,
-    /// By the index of its row, each cache that is still to be saved.
-    unsaved: BTreeMap<i32, Cache>,
+    /// The cache that has just been looked for, where it is to be saved later.
+    unsaved: Option<Cache>,
+    actions: Actions,
+    rows: row::Rows,
     /// The top of the files that its module is among.
     source: PathBuf,
     has_dependencies: bool,
@@ -89,7 +95,9 @@ pub(crate) fn run(execution: &Execution, supervisor: &mut Supervisor, output: &O
         is_halted: false,
         is_checked_out,
         errands: 0,
-        unsaved: BTreeMap::new(),
+        unsaved: None,
+        actions: Actions::default(),
+        rows: row::Rows::of(&execution.job),
         has_dependencies: false,
         node: None,
         returned: BTreeMap::new(),
@@ -99,12 +107,13 @@ pub(crate) fn run(execution: &Execution, supervisor: &mut Supervisor, output: &O
     };
     job.take_survey(is_checked_out);
     let ready = job.join_group().and_then(|()| job.load_module()).and_then(|()| job.apply_rules());
-    ready.map_or_else(|outcome| outcome, |()| job.run_rows())
+    ready.and_then(|()| job.fetch_actions()).map_or_else(|outcome| outcome, |()| job.run_rows())
 }
 
 fn prepare(execution: &Execution) -> Result<State<'_>, String> {
-    if execution.seed.is_none() && !execution.has_repository && execution.job.checkouts().next().is_some() {
-        return Err("`actions/checkout` needs a run of a repository that `towline repo add` has added".to_owned());
+    let checks_out_own = execution.job.checkouts().any(|step| step.input("repository").is_none());
+    if execution.seed.is_none() && !execution.has_repository && checks_out_own {
+        return Err(format!("`actions/checkout` {NEEDS_REPOSITORY}"));
     }
     let workspace = Workspace::create(execution).map_err(|error| {
         format!("cannot make the workspace in `{}`: {}", execution.root.display(), error_chain(&error))
@@ -172,17 +181,19 @@ impl Job<'_> {
     }
 
     fn run_rows(&mut self) -> JobReport {
-        let mut rows = (0..).zip(self.execution.job.rows()).peekable();
+        let rows: Vec<_> = (0..).zip(self.execution.job.rows()).collect();
+        let (steps, rest) = rows.split_at(self.execution.job.init.len() + self.execution.job.steps.len());
+        let (posts, hooks) = rest.split_at(rest.partition_point(|(_, row)| row.kind == StepKind::Post));
+        steps.iter().for_each(|&(index, row)| self.run_pre_of_row(index, row));
         let mut init_failed = false;
-        while let Some((index, row)) = rows.next_if(|(_, row)| matches!(row.kind, StepKind::Init | StepKind::Step)) {
+        for &(index, row) in steps {
             if !init_failed && self.may_start_more() {
                 self.run_row(index, row);
                 init_failed = row.kind == StepKind::Init && self.is_halted;
             }
         }
-        while let Some((index, row)) = rows.next_if(|(_, row)| row.kind == StepKind::Post) {
-            self.run_row(index, row);
-        }
+        self.rows.pass(steps.len());
+        self.run_posts(posts);
         let outputs = self.outputs().unwrap_or_else(|error| {
             self.failure.get_or_insert(JobReport::failed(ExitReason::Error, format!("the job's outputs: {error}")));
             BTreeMap::new()
@@ -194,11 +205,14 @@ impl Job<'_> {
             Status::Cancelled => StepKind::OnCancel,
             _ => StepKind::OnFailure,
         };
-        for (index, row) in rows.filter(|(_, row)| row.kind == due || row.kind == StepKind::Cleanup) {
+        for &(index, row) in hooks.iter().filter(|(_, row)| row.kind == due || row.kind == StepKind::Cleanup) {
             if self.may_start_more() {
+                self.run_pre_of_row(index, row);
                 self.run_row(index, row);
             }
         }
+        self.rows.pass(rows.len());
+        self.run_posts(&[]);
         JobReport { outputs, ..self.outcome() }
     }
 
@@ -250,12 +264,18 @@ impl Job<'_> {
             .unwrap_or(JobReport::SUCCESS)
     }
 
+    /// A composite action's steps go by how the action has fared, and not the job.
     fn standing(&mut self) -> Standing {
         let abort = self.supervisor.poll_abort().map(|abort| abort.outcome.status);
+        let cancelled = abort == Some(Status::Cancelled);
+        let (has_failed, is_halted, abort) = match self.state.frames.last().filter(|it| it.stage == Stage::Main) {
+            Some(frame) => (frame.failure.is_some(), frame.failure.is_some(), abort.filter(|_| !frame.outlasts_cancel)),
+            None => (self.failure.is_some(), self.is_halted, abort),
+        };
         Standing {
-            success: abort.is_none() && !self.is_halted,
-            failure: self.failure.is_some() || abort == Some(Status::Failed),
-            cancelled: abort == Some(Status::Cancelled),
+            success: abort.is_none() && !is_halted,
+            failure: has_failed || abort == Some(Status::Failed),
+            cancelled,
         }
     }
 }

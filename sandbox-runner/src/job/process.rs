@@ -1,18 +1,29 @@
 //! Runs one script, and says how a process has ended.
 
-use std::{os::unix::process::ExitStatusExt, path::PathBuf, process::ExitStatus, time::Duration};
+use std::{
+    io::PipeReader,
+    os::unix::process::ExitStatusExt,
+    path::PathBuf,
+    process::ExitStatus,
+    time::{Duration, Instant},
+};
 
 use nix::sys::signal::Signal;
 use towline_protocol::{
-    ExitReason, clip, human_duration,
+    ExitReason, Level, clip, human_duration,
     journal::{Annotation, JobReport},
     runner::{Event, LIMIT_AFTER_ABORT},
-    spec::{Env, StepSpec},
+    spec::{Env, StepBody, StepSpec},
 };
 use towline_workflow::{Scope, Script};
 
 use super::{Job, files::Files, presets};
-use crate::{memory, node::Reply, shell::Shell, supervisor::End};
+use crate::{
+    memory,
+    node::Reply,
+    shell::Shell,
+    supervisor::{End, Watch},
+};
 
 const MINUTE: Duration = Duration::from_secs(60);
 const MAX_ERROR_BYTES: usize = 4_000;
@@ -30,6 +41,7 @@ pub(super) enum Role {
 }
 
 /// How a script ended. The outcome's error completes "it …", unless it is an abort's.
+#[derive(Clone)]
 pub(super) struct Run {
     pub(super) outcome: JobReport,
     pub(super) exit: Option<ExitStatus>,
@@ -42,6 +54,7 @@ pub(super) struct Notes {
     pub(super) outputs: Vec<(String, String)>,
     pub(super) annotations: Vec<Annotation>,
     pub(super) summary: String,
+    pub(super) state: Vec<(String, String)>,
 }
 
 /// What a script and a function both begin with.
@@ -87,16 +100,18 @@ impl Run {
 impl Job<'_> {
     /// Its output goes to the log of row `index`.
     pub(super) fn run_once(&mut self, spec: &StepSpec, role: Role, index: i32, notes: &mut Notes) -> Run {
-        if spec.uses.is_some() || !spec.emit.is_null() || spec.build.is_some() {
-            return self.run_built_in(spec, role, index, notes);
-        }
-        if spec.function.is_some() {
-            return self.run_function(spec, role, index, notes);
-        }
-        let run = match spec.prompt {
-            Some(_) => self.run_prompt(spec, role, index, notes),
-            None => self.run_script(spec, role, index, notes),
-        };
+        let run = spec.body().and_then(|body| match body {
+            StepBody::Script(script) => self.run_script(spec, script, role, index, notes),
+            StepBody::Preset(name) => match presets::find(name, &self.state.workspace.path)? {
+                Some(preset) => Ok(self.run_once(&preset, role, index, notes)),
+                None => Ok(Run::SUCCESS),
+            },
+            StepBody::Prompt(_) => self.run_prompt(spec, role, index, notes),
+            StepBody::Function => Ok(self.run_function(spec, role, index, notes)),
+            StepBody::Build(build) => Ok(self.take_turn(spec, role, index, notes, |turn| turn.build(build))),
+            StepBody::Emit(_) => Ok(self.take_turn(spec, role, index, notes, |turn| turn.emit(spec))),
+            StepBody::Action(_) => Err("only a step, an init entry or a hook can use an action".to_owned()),
+        });
         run.unwrap_or_else(|cause| self.unstarted(&cause))
     }
 
@@ -111,7 +126,8 @@ impl Job<'_> {
         let mut scope = self.state.scope_of(spec, standing)?;
         scope.set("github", scope.context("github").with(files.context()));
         let env = self.state.process_env(&scope);
-        let (shell, directory) = self.state.shell_and_directory(spec, matches!(role, Role::Step { .. }), &scope)?;
+        let has_defaults = matches!(role, Role::Step { .. }) && spec.uses.is_none() && self.state.frames.is_empty();
+        let (shell, directory) = self.state.shell_and_directory(spec, has_defaults, &scope)?;
         Ok(Setting { files, scope, env, shell, directory, memory_kills: self.memory_kills() })
     }
 
@@ -128,6 +144,10 @@ impl Job<'_> {
         let (is_alone, are_untouched) = (!self.supervisor.has_processes(), setting.files.are_untouched());
         let requests = self.grant(requests, &setting.env, notes);
         let files = if are_untouched { Ok(()) } else { self.take_files(&setting.files, notes) };
+        if self.state.workspace.take_declared_artifacts() {
+            let warning = "What the step wrote to $GITHUB_ARTIFACTS is dropped: Towline keeps no attestations";
+            self.annotate(Annotation::new(Level::Warning, warning), notes);
+        }
         // To make and delete them would be much of a short step's cost.
         if is_alone && are_untouched {
             self.spare_files = Some(setting.files.clone());
@@ -152,26 +172,48 @@ impl Job<'_> {
     }
 
     /// An error is why it could not start.
-    fn run_script(&mut self, spec: &StepSpec, role: Role, index: i32, notes: &mut Notes) -> Result<Run, String> {
-        let preset = spec.preset.as_deref().map(|name| presets::find(name, &self.state.workspace.path)).transpose()?;
-        let spec = match &preset {
-            Some(Some(preset)) => preset,
-            Some(None) => return Ok(Run::SUCCESS),
-            None => spec,
-        };
-        // To pass over what a newer orchestrator has sent would make the job green.
-        let script = spec.run.as_deref().ok_or("this agent does not know this kind of step; upgrade it")?;
+    fn run_script(
+        &mut self,
+        spec: &StepSpec,
+        script: &str,
+        role: Role,
+        index: i32,
+        notes: &mut Notes,
+    ) -> Result<Run, String> {
         let mut setting = self.setting(spec, role)?;
         let shell = Shell::find(setting.shell.as_deref(), &setting.env, &setting.directory)?;
         let script = Script::render(script, &shell.name, &setting.scope)?;
         setting.env.extend(script.variables);
+        let start = || shell.start(&script.text, setting.files.script(), &setting.env, &setting.directory);
+        let ending = self.run_process(spec, role, index, &setting.scope, start)?;
+        Ok(self.conclude(&setting, ending, notes))
+    }
 
-        let (limit, outlasts_cancel) = self.announce(spec, role, &setting.scope)?;
+    /// `start` returns its id and its output.
+    pub(super) fn run_process(
+        &mut self,
+        spec: &StepSpec,
+        role: Role,
+        index: i32,
+        scope: &Scope,
+        start: impl FnOnce() -> Result<(u32, PipeReader), String>,
+    ) -> Result<Ending, String> {
+        let (limit, outlasts_cancel) = self.announce(spec, role, scope)?;
         let mut watch = self.supervisor.watch(limit, outlasts_cancel);
-        let (shell, pipe) = shell.start(&script.text, setting.files.script(), &setting.env, &setting.directory)?;
+        let (pid, pipe) = start()?;
         self.output.capture_script(index, pipe);
-        let (exit, end) = self.supervisor.wait_for(shell, &mut watch);
-        Ok(self.conclude(&setting, Ending { exit, end, limit }, notes))
+        let (exit, end) = self.wait_for(pid, &mut watch);
+        Ok(Ending { exit, end, limit })
+    }
+
+    /// Meanwhile it serves the cache, also to a server that an earlier action has left running.
+    pub(super) fn wait_for(&mut self, pid: u32, watch: &mut Watch) -> (Option<ExitStatus>, End) {
+        loop {
+            match self.supervisor.wait_for(pid, watch) {
+                (_, End::Called(call)) => self.serve_cache(call, watch),
+                ended => return ended,
+            }
+        }
     }
 
     pub(super) fn was_killed_for_memory(&self, setting: &Setting) -> bool {
@@ -190,15 +232,20 @@ impl Job<'_> {
         scope: &Scope,
     ) -> Result<(Option<Duration>, bool), String> {
         let own_limit = scope.timeout_ms(&spec.timeout_minutes)?.map(Duration::from_millis);
-        let limit = own_limit.or(role.default_limit(self.execution.job.timeout_ms.is_some()));
+        let limit = match self.state.frames.last() {
+            // The steps of a composite action share its time.
+            Some(frame) => frame.deadline.map(|deadline| deadline.saturating_duration_since(Instant::now())),
+            None => own_limit.or(role.default_limit(self.execution.job.timeout_ms.is_some())),
+        };
         Ok((limit, self.announce_limit(limit, role, scope)))
     }
 
     /// Tells whether it outlasts a cancel.
     pub(super) fn announce_limit(&mut self, limit: Option<Duration>, role: Role, scope: &Scope) -> bool {
         // What starts after an abort was asked for in the knowledge of it.
-        let outlasts_cancel =
-            role.outlasts_cancel() || (scope.standing.failure && self.supervisor.poll_abort().is_some());
+        let outlasts_cancel = role.outlasts_cancel()
+            || self.state.frames.last().is_some_and(|frame| frame.outlasts_cancel)
+            || (scope.standing.failure && self.supervisor.poll_abort().is_some());
         self.output.report(Event::Busy {
             limit_ms: limit.and_then(|limit| limit.as_millis().try_into().ok()),
             outlasts_cancel,

@@ -1,116 +1,120 @@
-//! One row of a job: its condition, its tries, the hooks around it, and its report.
+//! A job's rows: those that were planned, and those that its actions add as it runs.
 
-use std::{
-    os::unix::process::ExitStatusExt,
-    time::{Duration, Instant},
-};
+use std::{collections::HashMap, time::Instant};
 
 use towline_protocol::{
-    ExitReason, Status, StepKind,
+    Action, Stage, Status, StepKind,
     journal::{JobReport, StepReport},
     runner::Event,
-    spec::{Row, StepSpec},
+    spec::{JobSpec, MAX_STEPS, Row, StepSpec},
+    uses::Uses,
 };
-use towline_workflow::{Scope, Standing};
 
 use super::{
     Job, milliseconds_since,
-    process::{Notes, Role, Run, signal_name},
+    process::{Notes, Role},
+    step::Step,
 };
 
-/// What a row's failure does to its job.
-#[derive(Clone, Copy, PartialEq)]
-enum OnFailure {
-    Halt,
-    KeepGoing,
-    Tolerate,
+pub(super) struct Rows {
+    /// For each planned row, its `github.action`.
+    action_names: Vec<String>,
+    /// How many of those are behind the job.
+    passed: u32,
+    /// With those that have been added.
+    count: u32,
 }
 
-impl OnFailure {
-    fn tolerates(self, run: &Run) -> bool {
-        self == Self::Tolerate && run.outcome.status == Status::Failed && !run.was_aborted
+impl Rows {
+    pub(super) fn of(job: &JobSpec) -> Self {
+        let mut uses = HashMap::<String, u32>::new();
+        let name = |row: Row<'_>| {
+            row.spec.id.clone().unwrap_or_else(|| {
+                let name = generated_name(row.spec);
+                match *uses.entry(name.clone()).and_modify(|count| *count += 1).or_insert(1) {
+                    1 => name,
+                    count => format!("{name}_{count}"),
+                }
+            })
+        };
+        let action_names: Vec<_> = job.rows().map(name).collect();
+        Self { count: action_names.len() as u32, action_names, passed: 0 }
     }
+
+    pub(super) fn pass(&mut self, planned: usize) {
+        self.passed = self.passed.max(planned as u32);
+    }
+
+    pub(super) fn action_name(&self, index: u32) -> String {
+        self.action_names.get(index as usize).cloned().unwrap_or_default()
+    }
+}
+
+/// As GitHub names a step that has no id.
+fn generated_name(spec: &StepSpec) -> String {
+    let name = match spec.uses.as_deref().map(|uses| (uses, Uses::parse(uses))) {
+        None => "run",
+        Some((_, Ok(Uses::Remote(repo, _)))) => &repo.repository.clone(),
+        Some((_, Ok(Uses::Local(_) | Uses::Own(_)))) => "self",
+        Some((uses, _)) => uses.split('@').next().unwrap_or(uses),
+    };
+    format!("__{}", name.replace(|it: char| !it.is_ascii_alphanumeric() && it != '-', "_"))
 }
 
 impl Job<'_> {
     pub(super) fn run_row(&mut self, index: u32, row: Row<'_>) {
-        let (began, standing) = (Instant::now(), self.standing());
-        let scope = self.state.scope_of(row.spec, standing).unwrap_or_else(|_| self.state.scope(standing));
-        let name = row
-            .spec
-            .name
-            .as_ref()
-            .map(|name| scope.render_text(name).map_or_else(|_| name.clone(), |name| self.output.mask(&name)));
-        let mut report = StepReport::new(
-            index,
-            row.kind,
-            row.title(name.as_deref().filter(|name| !name.trim().is_empty())),
-            Status::Running,
-        );
-
-        let mut notes = Notes::default();
-        if row.kind == StepKind::Post {
-            return self.run_post(row, report);
-        }
-        let (run, on_failure) = match role_of(row.kind, row.spec, &scope) {
-            Ok(None) => {
-                self.state.record(row.spec, Status::Skipped, Status::Skipped, Vec::new());
-                return self.output.report(Event::Step(StepReport { status: Status::Skipped, ..report }));
-            }
-            Ok(Some((role, on_failure))) => (self.run_with_hooks(row.spec, role, &mut report, &mut notes), on_failure),
-            Err(error) => (Run::faulty(&error), OnFailure::Halt),
-        };
-
-        let status = run.outcome.status;
-        let is_tolerated = on_failure.tolerates(&run);
-        if row.kind == StepKind::Step && (row.spec.function.is_some() || row.spec.build.is_some()) {
-            self.returned.extend(notes.outputs.iter().cloned());
-        }
-        self.state.record(row.spec, status, if is_tolerated { Status::Success } else { status }, notes.outputs);
-        if status == Status::Failed && !is_tolerated {
-            self.is_halted |= on_failure == OnFailure::Halt;
-            let subject = if row.kind == StepKind::Step {
-                format!("step `{}`", report.name)
-            } else {
-                format!("`{}`", report.name)
-            };
-            let error = run.outcome.error.as_ref().map(|error| match run.outcome.exit_reason {
-                Some(ExitReason::OutOfMemory) => error.clone(),
-                _ => format!("{subject} {error}"),
-            });
-            self.failure.get_or_insert(JobReport { error, ..run.outcome.clone() });
-        }
-        self.output.report(Event::Step(StepReport {
-            status,
-            exit_code: run.exit.and_then(|exit| exit.code()),
-            signal: run.exit.and_then(|exit| exit.signal()).map(signal_name),
-            duration_ms: Some(milliseconds_since(began)),
-            error: run.outcome.error,
-            tolerated: is_tolerated,
-            annotations: notes.annotations,
-            summary: Some(notes.summary).filter(|summary| !summary.is_empty()),
-            ..report
-        }));
+        self.rows.pass(index as usize + 1);
+        self.state.action_name = self.rows.action_name(index);
+        let step = Step { spec: row.spec, call: self.call_of(row.spec, index, row.kind) };
+        let report = self.planned_report(index, row);
+        self.run_step(step, row.kind, report);
     }
 
-    /// Saves the cache of its step, in a job that has passed so far, or hands in a coding agent's changes.
-    fn run_post(&mut self, row: Row<'_>, report: StepReport) {
-        let step = i32::try_from(self.execution.job.init.len() + row.number).unwrap_or(i32::MAX);
-        let has_passed = self.outcome().status == Status::Success;
-        let cache = self.unsaved.remove(&step).filter(|_| has_passed);
+    pub(super) fn run_pre_of_row(&mut self, index: u32, row: Row<'_>) {
+        // A hook's comes just before the hook, which may never run.
+        if !matches!(row.kind, StepKind::Init | StepKind::Step) {
+            self.rows.pass(index as usize);
+        }
+        if let Some(call) = self.has_pre(row.spec).then(|| self.call_of(row.spec, index, row.kind)).flatten() {
+            self.run_stage(call.record, Stage::Pre, None);
+        }
+    }
+
+    /// The post stages that are due, the last first. `planned` has a row for each step that is `actions/cache`, in that
+    /// same order, and then one for a coding agent's changes.
+    pub(super) fn run_posts(&mut self, planned: &[(u32, Row<'_>)]) {
+        let (first_step, mut planned) = (self.execution.job.init.len(), planned.iter().copied().peekable());
+        let step_of =
+            |row: &Row<'_>| (row.spec.action() == Some(Action::Cache)).then(|| (first_step + row.number) as u32);
+        while let Some(record) = self.actions.records.next_post() {
+            let (step, is_own) = (self.actions.records[record].row, self.actions.records[record].number.is_some());
+            while let Some((index, row)) = planned.next_if(|(_, row)| step_of(row) > Some(step)) {
+                self.run_planned_post(index, row);
+            }
+            let own = planned.next_if(|(_, row)| is_own && step_of(row) == Some(step));
+            own.inspect(|&(index, _)| self.rows.pass(index as usize + 1));
+            let report = own.map(|(index, row)| self.planned_report(index, row));
+            self.run_stage(record, Stage::Post, report);
+        }
+        planned.for_each(|(index, row)| self.run_planned_post(index, row));
+    }
+
+    /// It hands in a coding agent's changes, or is that of a cache with nothing to save.
+    fn run_planned_post(&mut self, index: u32, row: Row<'_>) {
+        self.rows.pass(index as usize + 1);
+        let report = self.planned_report(index, row);
         let has_worked = row.spec.prompt.is_some() && self.prompted.conversation.profile.is_some();
-        if cache.is_none() && !(has_worked && self.hands_in() && self.may_start_more()) {
+        if !(has_worked && self.hands_in() && self.may_start_more()) {
             return self.output.report(Event::Step(StepReport { status: Status::Skipped, ..report }));
         }
         self.output.report(Event::Step(report.clone()));
-        let (began, mut notes, index) = (Instant::now(), Notes::default(), report.step_index.cast_signed());
+        let (began, mut notes, has_passed) =
+            (Instant::now(), Notes::default(), self.outcome().status == Status::Success);
         let role = Role::Step { outlasts_cancel: !has_passed };
-        let run = match cache {
-            Some(cache) => self.take_turn(row.spec, role, index, &mut notes, |turn| turn.save_cache(&cache)),
-            None => self.take_turn(&StepSpec::default(), role, index, &mut notes, |turn| turn.hand_in(has_passed)),
-        };
+        let run = self
+            .take_turn(&StepSpec::default(), role, index.cast_signed(), &mut notes, |turn| turn.hand_in(has_passed));
         let JobReport { status, error, .. } = run.outcome.clone();
-        if status == Status::Failed && row.spec.prompt.is_some() {
+        if status == Status::Failed {
             let error = error.as_ref().map(|error| format!("handing in the changes {error}"));
             self.failure.get_or_insert(JobReport { error, ..run.outcome });
         }
@@ -124,136 +128,28 @@ impl Job<'_> {
         }));
     }
 
-    /// Its tries, with an init entry's cache around them.
-    fn run_cached(&mut self, spec: &StepSpec, role: Role, report: &mut StepReport, notes: &mut Notes) -> Run {
-        let index = report.step_index.cast_signed();
-        if !spec.cache.is_null() {
-            let restored = self.take_turn(spec, role, index, notes, |turn| turn.restore_init_cache(&spec.cache));
-            if restored.outcome.status != Status::Success {
-                return restored;
-            }
+    /// One that was not planned, inside the composite action that is running. `None` fails that, or else the job.
+    pub(super) fn add_row(&mut self, kind: StepKind, name: String) -> Option<StepReport> {
+        if self.rows.count as usize >= MAX_STEPS {
+            self.fail_unstarted(&name, &format!("a job has at most {MAX_STEPS} steps, with those of its actions"));
+            return None;
         }
-        let of_cache = if spec.cache.is_null() { Vec::new() } else { std::mem::take(&mut notes.outputs) };
-        let run = self.run_tries(spec, role, index, notes, Some(report));
-        notes.outputs.extend(of_cache);
-        let is_due = !spec.cache.is_null() && run.outcome.status == Status::Success;
-        match is_due.then(|| self.unsaved.remove(&index)).flatten() {
-            Some(cache) => {
-                Run { exit: run.exit, ..self.take_turn(spec, role, index, notes, |turn| turn.save_cache(&cache)) }
-            }
-            None => run,
-        }
+        self.rows.count += 1;
+        Some(StepReport {
+            parent: self.state.frames.last().map(|frame| frame.row),
+            planned_before: Some(self.rows.passed),
+            ..StepReport::new(self.rows.count - 1, kind, name, Status::Running)
+        })
     }
 
-    /// `before-step` and `after-step` go once around all tries of a step, and write to its log.
-    fn run_with_hooks(&mut self, spec: &StepSpec, role: Role, report: &mut StepReport, notes: &mut Notes) -> Run {
-        report.attempt = spec.retry.as_ref().map(|_| 1);
-        self.output.report(Event::Step(report.clone()));
-        let (index, hooks) = (report.step_index.cast_signed(), &self.execution.job.hooks);
-        let is_step = report.kind == StepKind::Step;
-        let around = |hooks| if is_step { hooks } else { &[][..] };
-
-        let mut run = match self.run_hooks("before-step", around(&hooks.before_step), role, index, notes) {
-            Some(failed) => failed,
-            None => self.run_cached(spec, role, report, notes),
-        };
-        if let Some(failed) = self.run_hooks("after-step", around(&hooks.after_step), Role::Hook, index, notes)
-            && run.outcome.status == Status::Success
-        {
-            run = Run { exit: run.exit, ..failed };
-        }
-        run
+    fn planned_report(&mut self, index: u32, row: Row<'_>) -> StepReport {
+        StepReport::new(index, row.kind, row.title(self.name_of(row.spec).as_deref()), Status::Running)
     }
 
-    /// Returns the first that fails. `like` is the role whose way with a cancel they share.
-    fn run_hooks(&mut self, name: &str, hooks: &[StepSpec], like: Role, index: i32, notes: &mut Notes) -> Option<Run> {
-        for hook in hooks {
-            if !self.may_start_more() {
-                return None;
-            }
-            let standing = self.standing();
-            let scope = self.state.scope_of(hook, standing).unwrap_or_else(|_| self.state.scope(standing));
-            let Some(chosen) = role_of(StepKind::Cleanup, hook, &scope).transpose() else {
-                self.state.record(hook, Status::Skipped, Status::Skipped, Vec::new());
-                continue;
-            };
-            let step_outputs = std::mem::take(&mut notes.outputs);
-            let role = if like.outlasts_cancel() { Role::Hook } else { Role::HookBeforeStep };
-            let (mut run, on_failure) = match chosen {
-                Ok((_, on_failure)) => (self.run_tries(hook, role, index, notes, None), on_failure),
-                Err(error) => (Run::faulty(&error), OnFailure::Halt),
-            };
-            let (status, outputs) = (run.outcome.status, std::mem::replace(&mut notes.outputs, step_outputs));
-            let conclusion = if on_failure.tolerates(&run) { Status::Success } else { status };
-            self.state.record(hook, status, conclusion, outputs);
-            if run.was_aborted || (status != Status::Success && on_failure != OnFailure::Tolerate) {
-                run.outcome.error = run
-                    .outcome
-                    .error
-                    .map(|error| if run.was_aborted { error } else { format!("has a {name} hook that {error}") });
-                return Some(run);
-            }
-        }
-        None
+    /// Its `name`, evaluated as far as that can be done.
+    pub(super) fn name_of(&mut self, spec: &StepSpec) -> Option<String> {
+        let name = spec.name.as_ref()?;
+        let name = self.scope_for(spec).render_text(name).map_or_else(|_| name.clone(), |name| self.output.mask(&name));
+        Some(name).filter(|name| !name.trim().is_empty())
     }
-
-    fn run_tries(
-        &mut self,
-        spec: &StepSpec,
-        role: Role,
-        index: i32,
-        notes: &mut Notes,
-        mut report: Option<&mut StepReport>,
-    ) -> Run {
-        let mut tries = 1;
-        loop {
-            let run = self.run_once(spec, role, index, notes);
-            let is_worth_another = run.outcome.status == Status::Failed && self.supervisor.poll_abort().is_none();
-            let Some(retry) =
-                spec.retry.as_ref().filter(|retry| is_worth_another && retry.allows(tries, run.outcome.exit_reason))
-            else {
-                return run;
-            };
-            let delay = Duration::try_from_secs_f64(retry.delay_seconds).unwrap_or_default();
-            self.output.report(Event::Busy { limit_ms: u64::try_from(delay.as_millis()).ok(), outlasts_cancel: false });
-            self.supervisor.sleep(delay);
-            if self.supervisor.poll_abort().is_some() {
-                return run;
-            }
-            tries += 1;
-            notes.outputs.clear();
-            if let Some(report) = &mut report {
-                report.attempt = Some(tries);
-                self.output.report(Event::Step(report.clone()));
-            }
-        }
-    }
-}
-
-/// `None` where its `if` says that it does not run.
-fn role_of(kind: StepKind, spec: &StepSpec, scope: &Scope) -> Result<Option<(Role, OnFailure)>, String> {
-    let is_hook = !matches!(kind, StepKind::Init | StepKind::Step);
-    let holds = |scope: &Scope| scope.holds(spec.condition.as_deref(), is_hook || scope.standing.success);
-    if !holds(scope).map_err(|error| format!("`if`: {error}"))? {
-        return Ok(None);
-    }
-    // As on GitHub, a step runs on through a cancel if it would also have started after one.
-    let mut cancelled = scope.clone();
-    cancelled.standing = Standing { success: false, cancelled: true, ..scope.standing };
-    let role = match kind {
-        StepKind::Init => Role::Init,
-        StepKind::Step => {
-            Role::Step { outlasts_cancel: scope.standing.cancelled || holds(&cancelled).unwrap_or(false) }
-        }
-        _ => Role::Hook,
-    };
-    let on_failure = match (
-        scope.flag("continue-on-error", &spec.continue_on_error)?,
-        scope.flag("keep-going", &spec.keep_going)?,
-    ) {
-        (true, _) => OnFailure::Tolerate,
-        (_, true) => OnFailure::KeepGoing,
-        _ => OnFailure::Halt,
-    };
-    Ok(Some((role, on_failure)))
 }

@@ -3,19 +3,28 @@
 use std::{collections::BTreeSet, env, path::PathBuf, sync::Arc};
 
 use towline_protocol::{
-    Status,
+    Stage, Status,
     runner::{ATTEMPT_VARIABLE, Execution},
+    session::JOB_TOKEN,
     spec::{Env, StepSpec},
 };
 use towline_workflow::{OutsiderText, Scope, Standing, Value};
 
+use super::action::Frame;
 use crate::{hash_files, workspace::Workspace};
+
+/// The keys of `github` that are no variables. A program would take `TOWLINE_TOKEN` for its own.
+const NO_VARIABLES: [&str; 4] = ["token", "action_status", "repositoryUrl", "secret_source"];
 
 pub(super) struct State<'a> {
     execution: &'a Execution,
     pub(super) workspace: Workspace,
-    /// All but `job`, which follows from the standing.
+    /// As the job's own steps see it, but for what follows from the standing.
     scope: Scope,
+    /// The composite actions that are running, the outermost first.
+    pub(super) frames: Vec<Frame>,
+    /// `github.action`, which a composite action's steps share with the job's step that uses it.
+    pub(super) action_name: String,
     pub(super) outsider: OutsiderText,
     /// Processes have it, and the `env` context has not.
     container_env: Value,
@@ -34,8 +43,14 @@ impl<'a> State<'a> {
             ("job", execution.job.key.as_str().into()),
             ("workspace", path(&workspace.path)),
             ("event_path", path(&workspace.event)),
+            ("artifacts", path(&workspace.artifacts)),
+            ("artifacts_list", path(&workspace.artifacts_list)),
+            ("token", execution.secrets.get(JOB_TOKEN).map_or("", |token| token.expose()).into()),
+            ("action_repository", "".into()),
+            ("action_ref", "".into()),
         ];
         scope.set("github", scope.context("github").with(github));
+        scope.set("job", job_context(execution, &scope.context("github")));
         scope.set_secrets(&execution.secrets);
         scope.set("steps", Value::object([]));
         let architecture = match env::consts::ARCH {
@@ -49,7 +64,8 @@ impl<'a> State<'a> {
             ("arch", architecture.as_str().into()),
             ("environment", "self-hosted".into()),
             ("temp", path(&workspace.temp)),
-            ("tool_cache", path(&workspace.temp.join("tools"))),
+            ("tool_cache", path(&workspace.tool_cache.path)),
+            ("workspace", path(&execution.root)),
         ];
         runner.extend(execution.wants_debug().then(|| ("debug", "1".into())));
         scope.set("runner", Value::object(runner));
@@ -61,6 +77,8 @@ impl<'a> State<'a> {
             execution,
             workspace,
             scope,
+            frames: Vec::new(),
+            action_name: String::new(),
             outsider,
             container_env,
             path: Vec::new(),
@@ -71,14 +89,25 @@ impl<'a> State<'a> {
     }
 
     pub(super) fn scope(&self, standing: Standing) -> Scope {
-        let status = match standing {
-            Standing { cancelled: true, .. } => "cancelled",
-            Standing { failure: true, .. } => "failure",
+        let word = |has_failed| match (standing.cancelled, has_failed) {
+            (true, _) => "cancelled",
+            (_, true) => "failure",
             _ => "success",
         };
         let mut scope = self.scope.clone();
         scope.standing = standing;
-        scope.set("job", Value::object([("status", status.into())]));
+        let own = self.frames.first().filter(|frame| frame.stage == Stage::Main);
+        let job_has_failed = own.map_or(standing.failure, |frame| frame.job_has_failed);
+        scope.set("job", scope.context("job").with([("status", word(job_has_failed).into())]));
+        for frame in &self.frames {
+            scope.set("env", overlaid(&scope.context("env"), &frame.env));
+        }
+        if let Some(frame) = self.frames.last() {
+            let github = overlaid(&scope.context("github"), &frame.github);
+            scope.set("github", github.with([("action_status", word(frame.failure.is_some()).into())]));
+            scope.set("inputs", frame.inputs.clone());
+            scope.set("steps", frame.steps.clone());
+        }
         scope
     }
 
@@ -86,6 +115,7 @@ impl<'a> State<'a> {
     pub(super) fn scope_without_secrets(&self) -> Scope {
         let mut scope = self.scope(Standing::default());
         scope.set("secrets", Value::object([]));
+        scope.set("github", scope.context("github").with([("token", "".into())]));
         scope.set("env", scope.job_env(&self.execution.job).unwrap_or_default());
         scope
     }
@@ -93,7 +123,7 @@ impl<'a> State<'a> {
     /// With the step's own `env`.
     pub(super) fn scope_of(&self, spec: &StepSpec, standing: Standing) -> Result<Scope, String> {
         let mut scope = self.scope(standing);
-        scope.set("github", scope.context("github").with([("action", spec.id.as_deref().unwrap_or("__run").into())]));
+        scope.set("github", scope.context("github").with([("action", self.action_name.as_str().into())]));
         scope.set("env", scope.add_variables(&scope.context("env"), &spec.env)?);
         Ok(scope)
     }
@@ -109,7 +139,8 @@ impl<'a> State<'a> {
             (scope.context("runner"), &["RUNNER_"]),
         ];
         for (source, prefixes) in sources {
-            for (name, value) in source.entries().iter().filter(|(_, value)| value.is_primitive()) {
+            let is_variable = |name: &str| prefixes == [""] || !NO_VARIABLES.contains(&name);
+            for (name, value) in source.entries().iter().filter(|(name, it)| it.is_primitive() && is_variable(name)) {
                 let name = |prefix: &&str| {
                     if prefix.is_empty() { name.to_string() } else { format!("{prefix}{}", name.to_uppercase()) }
                 };
@@ -121,6 +152,7 @@ impl<'a> State<'a> {
             ("GITHUB_ACTIONS", "true".to_owned()),
             ("TOWLINE_ACTIONS", "true".to_owned()),
             ("TOWLINE", "true".to_owned()),
+            ("TOWLINE_RUN_ID", ids.run_id.to_string()),
             ("TOWLINE_JOB_ID", ids.job_id.to_string()),
             (ATTEMPT_VARIABLE, ids.attempt_id.to_string()),
         ];
@@ -137,30 +169,30 @@ impl<'a> State<'a> {
         inherited.chain(self.process_env(&self.scope).into_keys()).collect::<BTreeSet<_>>().into_iter().collect()
     }
 
-    /// `defaults` are for steps alone.
+    /// `defaults` are for the job's own scripts alone.
     pub(super) fn shell_and_directory(
         &self,
         spec: &StepSpec,
-        is_step: bool,
+        has_defaults: bool,
         scope: &Scope,
     ) -> Result<(Option<String>, PathBuf), String> {
         let (mut shell, mut directory) = (None, None);
-        for defaults in self.execution.job.defaults.iter().filter(|_| is_step) {
+        for defaults in self.execution.job.defaults.iter().filter(|_| has_defaults) {
             let defaults = scope.render(defaults).map_err(|error| format!("`defaults`: {error}"))?;
             shell = defaults.get("shell").map(Value::to_text).or(shell);
             directory = defaults.get("working-directory").map(Value::to_text).or(directory);
         }
-        if spec.shell.is_none() && shell.as_ref().is_some_and(|shell| shell.is_from_outsider()) {
+        // A composite action's step may have an expression there.
+        let is_inner = !self.frames.is_empty();
+        if let Some(own) = spec.shell.as_deref() {
+            shell = Some(if is_inner { scope.render_text(own)? } else { Value::from(own).to_text() });
+        }
+        if shell.as_ref().is_some_and(|shell| shell.is_from_outsider()) {
             return Err("its shell is chosen by text from outside the project".to_owned());
         }
         // As on GitHub, a job's container has `sh` for its default.
         let in_container = self.execution.job.container.as_ref().map(|_| "sh".to_owned());
-        let shell = spec
-            .shell
-            .clone()
-            .or(shell.map(|shell| shell.to_string()))
-            .filter(|shell| !shell.is_empty())
-            .or(in_container);
+        let shell = shell.map(|shell| shell.to_string()).filter(|shell| !shell.is_empty()).or(in_container);
 
         let directory =
             spec.working_directory.as_deref().map(|written| scope.render_text(written)).transpose()?.or(directory);
@@ -192,7 +224,10 @@ impl<'a> State<'a> {
         let outputs =
             Value::object([]).with(outputs.iter().map(|(name, value)| (name.as_str(), self.outsider.mark(value))));
         let step = Value::object([("outputs", outputs), ("outcome", word(outcome)), ("conclusion", word(conclusion))]);
-        self.scope.set("steps", self.scope.context("steps").with([(id.as_str(), step)]));
+        match self.frames.last_mut() {
+            Some(frame) => frame.steps = frame.steps.with([(id.as_str(), step)]),
+            None => self.scope.set("steps", self.scope.context("steps").with([(id.as_str(), step)])),
+        }
     }
 
     pub(super) fn set_variables(&mut self, variables: &[(String, String)]) -> Result<(), String> {
@@ -208,4 +243,27 @@ impl<'a> State<'a> {
         self.path.retain(|known| *known != folder);
         self.path.insert(0, folder);
     }
+}
+
+pub(super) fn overlaid(base: &Value, top: &Value) -> Value {
+    base.with(top.entries().iter().map(|(name, value)| (&**name, value.clone())))
+}
+
+/// Without its status.
+fn job_context(execution: &Execution, github: &Value) -> Value {
+    let fact = |key| github.get(key).cloned().unwrap_or_else(|| "".into());
+    let (workflow_ref, repository) = (fact("workflow_ref").to_text(), fact("repository").to_text());
+    let file = workflow_ref.strip_prefix(&*repository).and_then(|rest| rest.split_once("@refs/"));
+    // A number as on GitHub, made of the random end of the job's id.
+    let id = execution.attempt.job_id.to_string();
+    let number = id.rsplit('-').next().and_then(|end| u64::from_str_radix(end, 16).ok()).unwrap_or_default();
+    let container = |id: &String| Value::object([("id", id.as_str().into()), ("network", "bridge".into())]);
+    let always = [
+        ("check_run_id", Value::Number(number as f64)),
+        ("workflow_ref", fact("workflow_ref")),
+        ("workflow_sha", fact("workflow_sha")),
+        ("workflow_repository", fact("repository")),
+        ("workflow_file_path", file.map_or("", |(file, _)| file.trim_start_matches('/')).into()),
+    ];
+    Value::object(always.into_iter().chain(execution.container_id.as_ref().map(|id| ("container", container(id)))))
 }

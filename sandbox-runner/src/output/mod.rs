@@ -124,6 +124,10 @@ impl Reporter {
         self.masks.lock().apply(text)
     }
 
+    pub(crate) fn add_mask(&self, secret: &str) {
+        self.masks.lock().add(secret);
+    }
+
     pub(crate) fn mask_json(&self, json: Json) -> Json {
         match json {
             Json::String(text) => self.mask(&text).into(),

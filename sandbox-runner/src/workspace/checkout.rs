@@ -16,7 +16,11 @@ use super::Workspace;
 impl Workspace {
     /// For the working tree of `towline run`.
     pub(crate) fn unpack(seed: &Path, target: &Path) -> io::Result<()> {
-        tar::Archive::new(BufReader::new(File::open(seed)?)).unpack(target)
+        tar::Archive::new(BufReader::new(File::open(seed)?)).unpack(target)?;
+        if target.join(".git").exists() {
+            refresh_index(target);
+        }
+        Ok(())
     }
 
     /// An earlier checkout at `target` gives way. What else the job has put there stays.
@@ -33,10 +37,7 @@ impl Workspace {
         let is_own = checkout.metadata()?.uid() == Uid::effective().as_raw();
         remove(&target.join(".git"))?;
         merge(checkout, target, is_own)?;
-        // Git's index knows each file by its inode and its times, and takes a copy for a changed one until it looks.
-        let mut refresh = Command::new("git");
-        refresh.args(["update-index", "-q", "--refresh"]).current_dir(target);
-        let _ = refresh.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null()).status();
+        refresh_index(target);
         Ok(())
     }
 
@@ -45,6 +46,13 @@ impl Workspace {
         fs::create_dir_all(target)?;
         fs::read_dir(target)?.try_for_each(|entry| remove(&entry?.path()))
     }
+}
+
+/// Git's index knows each file by its inode and its times, and takes a copy for a changed one until it looks.
+fn refresh_index(checkout: &Path) {
+    let mut refresh = Command::new("git");
+    refresh.args(["update-index", "-q", "--refresh"]).current_dir(checkout);
+    let _ = refresh.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null()).status();
 }
 
 fn list(checkout: &Path) -> io::Result<Vec<PathBuf>> {

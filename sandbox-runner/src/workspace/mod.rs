@@ -1,6 +1,7 @@
 //! A job's folders. The runner makes them, so they belong to whichever user the sandbox runs as.
 
 mod checkout;
+mod tool_cache;
 
 use std::{
     collections::HashMap,
@@ -11,6 +12,9 @@ use std::{
 use nix::unistd::{AccessFlags, access};
 use towline_protocol::runner::Execution;
 
+use self::tool_cache::ToolCache;
+pub(crate) use self::tool_cache::versions_of;
+
 pub(crate) struct Workspace {
     pub(crate) path: PathBuf,
     pub(crate) temp: PathBuf,
@@ -18,6 +22,10 @@ pub(crate) struct Workspace {
     pub(crate) spare_home: Option<PathBuf>,
     /// `github.event`, as JSON.
     pub(crate) event: PathBuf,
+    /// Where a step declares what is to be attested, and where it reads what has been.
+    pub(crate) artifacts: PathBuf,
+    pub(crate) artifacts_list: PathBuf,
+    pub(crate) tool_cache: ToolCache,
     /// By its folder, the files of each checkout, in a job that may put another in its place.
     checkouts: Option<HashMap<PathBuf, Vec<PathBuf>>>,
 }
@@ -34,13 +42,25 @@ impl Workspace {
         let event = execution.root.join("event.json");
         let payload = execution.contexts.get("github").and_then(|github| github.get("event"));
         fs::write(&event, payload.map_or_else(|| "{}".to_owned(), ToString::to_string))?;
-        let checkouts = execution.job.checkouts().any(|step| !step.with.is_null()).then(HashMap::new);
-        let mut workspace = Self { path: path.clone(), temp, spare_home, event, checkouts };
+        let [artifacts, artifacts_list] = ["artifacts", "artifacts.json"].map(|name| execution.root.join(name));
+        fs::write(&artifacts, "")?;
+        fs::write(&artifacts_list, r#"{"version":1,"subjects":[]}"#)?;
+        let tool_cache = ToolCache::open(execution, temp.join("tools"))?;
+        let job = &execution.job;
+        let checkouts = (job.uses_actions() || job.checkouts().any(|step| !step.with.is_null())).then(HashMap::new);
+        let mut workspace =
+            Self { path: path.clone(), temp, spare_home, event, artifacts, artifacts_list, tool_cache, checkouts };
         if let Some(folder) = execution.checkout.as_ref().and_then(|checkout| checkout.folder.as_ref()) {
             workspace.adopt(&execution.root.join(folder), &path)?;
         } else if let Some(seed) = execution.seed.as_ref().filter(|_| execution.job.starts_checked_out()) {
             Self::unpack(seed, &path)?;
         }
         Ok(workspace)
+    }
+
+    /// Tells whether a step has written any since the last call.
+    pub(crate) fn take_declared_artifacts(&self) -> bool {
+        self.artifacts.symlink_metadata().is_ok_and(|file| file.len() > 0)
+            && fs::remove_file(&self.artifacts).and_then(|()| fs::write(&self.artifacts, "")).is_ok()
     }
 }

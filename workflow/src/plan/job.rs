@@ -25,6 +25,12 @@ pub struct JobTemplate {
     pub(super) container: Template,
     pub(super) concurrency: Template,
     pub(super) retry: Option<Retry>,
+    /// Its own, or else the workflow's.
+    #[serde(skip_serializing_if = "Template::is_null")]
+    pub(super) permissions: Template,
+    /// Of a matrix that has one of these keys, only the legs with one of its values run.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub(super) chosen_legs: BTreeMap<String, Vec<String>>,
     /// Why Towline cannot run it.
     pub(super) refusal: Option<String>,
     /// What only the runner evaluates.
@@ -111,6 +117,15 @@ impl JobTemplate {
         combinations.into_iter().enumerate().map(leg).collect::<Result<_, _>>().map(Expansion::Legs)
     }
 
+    /// Why `leg` is left out of this run, if it is.
+    pub fn leaves_out(&self, leg: &Leg) -> Option<String> {
+        let is_other = |(key, chosen): &(&String, &Vec<String>)| {
+            leg.matrix.as_ref().and_then(|matrix| matrix_value(matrix, key)).is_some_and(|own| !chosen.contains(&own))
+        };
+        let (key, chosen) = self.chosen_legs.iter().find(is_other)?;
+        Some(format!("the run is only for the legs whose `{key}` is {}", chosen.join(" or ")))
+    }
+
     /// The secrets that it names, in upper case. `scope` is its leg's.
     pub fn secret_names(&self, scope: &Scope) -> Result<BTreeSet<String>, String> {
         let mut names = BTreeSet::new();
@@ -192,6 +207,13 @@ impl Scope {
     pub fn job_env(&self, job: &JobSpec) -> Result<Value, String> {
         job.env.iter().try_fold(Value::object([]), |env, layer| self.add_variables(&env, layer))
     }
+}
+
+/// As text. A dot in `key` leads into a mapping.
+pub fn matrix_value(matrix: &Json, key: &str) -> Option<String> {
+    let matrix = Value::from(matrix);
+    let value = matrix.get(key).or_else(|| key.split('.').try_fold(&matrix, |value, key| value.get(key)))?;
+    Some(value.to_text().to_string())
 }
 
 /// Whether an expression in `tree` uses a context or a function that is not among `known`.

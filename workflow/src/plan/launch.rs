@@ -22,12 +22,18 @@ pub struct Launch {
     pub actor: String,
     /// The forge's address.
     pub server_url: Option<String>,
+    pub api_url: Option<String>,
+    /// Where git finds the repository.
+    pub repo_url: Option<String>,
+    /// The workflow's file in the repository.
+    pub path: Option<String>,
 }
 
 impl Workflow {
     /// `github` and `inputs`. The run's id and number are still to be added.
     pub fn contexts(&self, launch: Launch) -> Result<Contexts, String> {
-        let Launch { workflow_name, event, payload, inputs: mut given, repo, git_ref, sha, actor, server_url } = launch;
+        let Launch { workflow_name, event, payload, inputs: mut given, repo, git_ref, sha, actor, .. } = launch;
+        let Launch { server_url, api_url, repo_url, path, .. } = launch;
         let event_name = event.unwrap_or_else(|| MANUAL_EVENT.to_owned());
         let mut event = Json::Object(payload);
         let mut inputs = Map::new();
@@ -47,6 +53,9 @@ impl Workflow {
         let repository = repo.or_else(|| text("/repository/full_name")).unwrap_or_default();
         let actor = text("/sender/login").unwrap_or(actor);
         let kind_and_name = git_ref.strip_prefix("refs/").and_then(|rest| rest.split_once('/'));
+        let sha = sha.or_else(|| text("/pull_request/head/sha")).or_else(|| text("/after")).unwrap_or_default();
+        let id = |owner: &str| event.pointer(&format!("{owner}/id")).and_then(Json::as_u64).map(|id| id.to_string());
+        let api_url = api_url.unwrap_or_default();
         let github = json!({
             "event_name": event_name,
             "workflow": workflow_name,
@@ -54,12 +63,20 @@ impl Workflow {
             "ref_name": kind_and_name.map_or(&*git_ref, |(_, name)| name),
             "ref_type": if git_ref.starts_with("refs/tags/") { "tag" } else { "branch" },
             "ref_protected": false,
-            "sha": sha.or_else(|| text("/pull_request/head/sha")).or_else(|| text("/after")).unwrap_or_default(),
+            "sha": sha,
+            "workflow_sha": sha,
+            "workflow_ref": path.map(|path| format!("{repository}/{path}@{git_ref}")).unwrap_or_default(),
             "head_ref": text("/pull_request/head/ref").unwrap_or_default(),
             "base_ref": text("/pull_request/base/ref").unwrap_or_default(),
             "repository": repository,
             "repository_owner": repository.split_once('/').map_or("", |(owner, _)| owner),
             "server_url": server_url.unwrap_or_default(),
+            "api_url": api_url,
+            "graphql_url": graphql_url(&api_url),
+            "repositoryUrl": repo_url.unwrap_or_default(),
+            "repository_id": id("/repository").unwrap_or_default(),
+            "repository_owner_id": id("/repository/owner").unwrap_or_default(),
+            "actor_id": id("/sender").unwrap_or_default(),
             "actor": actor,
             "triggering_actor": actor,
             "event": event,
@@ -93,6 +110,17 @@ impl Workflow {
             Ok((name.clone(), value))
         };
         declared().map(resolve).collect()
+    }
+}
+
+fn graphql_url(api_url: &str) -> String {
+    match api_url.rsplit_once("/api/") {
+        // GitHub Enterprise Server and GitLab.
+        Some((server, "v3" | "v4")) => format!("{server}/api/graphql"),
+        // Gitea and Forgejo have none.
+        Some((_, "v1")) => String::new(),
+        _ if api_url.is_empty() => String::new(),
+        _ => format!("{api_url}/graphql"),
     }
 }
 

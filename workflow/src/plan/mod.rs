@@ -5,9 +5,10 @@ mod job;
 mod launch;
 pub(crate) mod matrix;
 mod needs;
+mod requirements;
 mod settings;
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Value as Json, json};
@@ -17,7 +18,7 @@ use towline_protocol::{
 };
 
 pub use self::{
-    job::{Expansion, JobTemplate, Leg},
+    job::{Expansion, JobTemplate, Leg, matrix_value},
     launch::Launch,
     needs::{Needed, needs_context},
 };
@@ -105,6 +106,11 @@ impl Workflow {
         self.jobs.iter().any(|job| job.spec.functions().next().is_some())
     }
 
+    /// Of a matrix that has one of these keys, the legs with none of its values are skipped.
+    pub fn choose_legs(&mut self, chosen: &BTreeMap<String, Vec<String>>) {
+        self.jobs.iter_mut().for_each(|job| job.chosen_legs.clone_from(chosen));
+    }
+
     /// Drops every job but `key` and what it needs.
     pub fn keep_only(&mut self, key: &str) -> Result<(), String> {
         let keys: Vec<_> = self.jobs.iter().map(JobTemplate::key).collect();
@@ -187,6 +193,8 @@ fn read_job(
         container: job["container"].take(),
         concurrency: job["concurrency"].take(),
         retry: or_default(job["retry"].take())?,
+        permissions: job.get("permissions").or(workflow.get("permissions")).cloned().unwrap_or_default(),
+        chosen_legs: BTreeMap::new(),
         refusal,
         spec,
     })

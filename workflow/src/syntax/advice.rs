@@ -12,12 +12,21 @@ use crate::{
 /// What the `github` context has.
 const GITHUB: &[&str] = &[
     "action",
+    "action_path",
+    "action_ref",
+    "action_repository",
+    "action_status",
     "actor",
+    "actor_id",
+    "api_url",
+    "artifacts",
+    "artifacts_list",
     "base_ref",
     "env",
     "event",
     "event_name",
     "event_path",
+    "graphql_url",
     "head_ref",
     "job",
     "output",
@@ -27,16 +36,24 @@ const GITHUB: &[&str] = &[
     "ref_protected",
     "ref_type",
     "repository",
+    "repository_id",
     "repository_owner",
+    "repository_owner_id",
+    "repositoryUrl",
+    "retention_days",
     "run_attempt",
     "run_id",
     "run_number",
+    "secret_source",
     "server_url",
     "sha",
     "state",
     "step_summary",
+    "token",
     "triggering_actor",
     "workflow",
+    "workflow_ref",
+    "workflow_sha",
     "workspace",
 ];
 
@@ -91,16 +108,9 @@ pub(super) fn check_inputs(findings: &mut Findings, action: Action, step: &Node)
             findings.note(step, Finding::Warning(format!("this step fails without `{name}` under `with`")));
         }
     }
-    for (key, value) in given {
-        let advice = match key.written().to_lowercase().as_str() {
-            name if action.inputs().contains(&name) => continue,
-            "show-progress" | "set-safe-directory" | "upload-chunk-size" | "enablecrossosarchive" => continue,
-            "persist-credentials" if value.written() == "false" => continue,
-            "persist-credentials" => ": no credential enters the sandbox".to_owned(),
-            "token" | "ssh-key" => ": the agent uses the repository's own credential".to_owned(),
-            name => suggestion(name, action.inputs().iter().copied()),
-        };
-        findings.note(key, Finding::Warning(format!("`{}` has no effect in Towline{advice}", key.written())));
+    for (key, _) in given.iter().filter(|(key, _)| !action.knows_input(key.written())) {
+        let hint = suggestion(key.written(), action.inputs().iter().copied());
+        findings.note(key, Finding::Warning(format!("`{}` has no effect in Towline{hint}", key.written())));
     }
 }
 

@@ -87,17 +87,21 @@ fn check_rows(findings: &mut Findings, job: &Node) {
     }
 
     job.get("rules").into_iter().flat_map(Node::one_or_many).for_each(|rule| advice::check_script(findings, rule));
-    let mut ids = HashSet::new();
+    check_step_ids(findings, rows.iter().copied(), "job");
     for row in rows {
         advice::check_script(findings, row);
-        if let Some(id) = row.get("id") {
-            check_id(findings, id, "a step");
-            if !ids.insert(id.meant().to_lowercase()) {
-                findings.note(id, format!("another step of this job has the id `{}`", id.meant()));
-            }
-        }
         if let Some(action) = action_of(row) {
             advice::check_inputs(findings, action, row);
+        }
+    }
+}
+
+pub(super) fn check_step_ids<'a>(findings: &mut Findings, steps: impl Iterator<Item = &'a Node>, owner: &str) {
+    let mut ids = HashSet::new();
+    for id in steps.filter_map(|step| step.get("id")) {
+        check_id(findings, id, "a step");
+        if !ids.insert(id.meant().to_lowercase()) {
+            findings.note(id, format!("another step of this {owner} has the id `{}`", id.meant()));
         }
     }
 }

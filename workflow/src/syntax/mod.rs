@@ -1,5 +1,6 @@
-//! What a workflow may say. One description serves both the checker and the JSON Schema for editors.
+//! What a workflow and an action may say. One description serves both the checker and the JSON Schema for editors.
 
+mod action;
 mod advice;
 mod events;
 mod graph;
@@ -9,7 +10,10 @@ mod validate;
 mod workflow;
 
 pub use self::json_schema::json_schema;
-pub(crate) use self::validate::{Findings, Notation, validate};
+pub(crate) use self::{
+    action::read_manifest,
+    validate::{Findings, Notation, validate},
+};
 
 /// "; did you mean …?" where one of `candidates` is close to `written`, else nothing.
 pub(crate) fn suggestion<'a>(written: &str, candidates: impl Iterator<Item = &'a str>) -> String {

@@ -56,12 +56,17 @@ struct Place<'a> {
 pub(crate) fn validate(root: &Node, notation: Notation) -> (Json, Findings) {
     let mut findings = Findings { notation, ..Findings::default() };
     let shape = if notation == Notation::Yaml { &WORKFLOW } else { &COMPILED_WORKFLOW };
-    let workflow = findings.read(root, shape, Place { what: "a workflow", names: &[] });
+    let workflow = findings.read_part(root, shape, "a workflow");
     graph::check(&mut findings, root);
     (workflow, findings)
 }
 
 impl Findings {
+    /// `what` is as in "… must be a list".
+    pub(super) fn read_part(&mut self, node: &Node, shape: &Shape, what: &str) -> Json {
+        self.read(node, shape, Place { what, names: &[] })
+    }
+
     pub(super) fn is_full(&self) -> bool {
         self.errors.len() >= MAX_DIAGNOSTICS
     }

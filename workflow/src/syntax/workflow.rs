@@ -1,6 +1,7 @@
 //! The syntax of a workflow: GitHub's, with the contexts that it allows in each place, and Towline's own keys.
 
 use serde_json::Value as Json;
+use towline_protocol::uses::Uses;
 
 use super::{
     events::ON,
@@ -63,7 +64,7 @@ const STEP: Names = &[
     "env",
     "hashFiles",
 ];
-const STEP_IF: Names = &[
+pub(super) const STEP_IF: Names = &[
     "github",
     "inputs",
     "vars",
@@ -81,7 +82,7 @@ const STEP_IF: Names = &[
     "success",
 ];
 
-const ENV: Shape = Checked(&Variables(&Text), |env| Ok(Scope::default().variables(env).map(drop)?));
+pub(super) const ENV: Shape = Checked(&Variables(&Text), |env| Ok(Scope::default().variables(env).map(drop)?));
 const SHELL: Shape = Checked(&NonEmpty, is_shell);
 const MINUTES: Shape = Checked(&Number, |minutes| Ok(Scope::default().timeout_ms(minutes).map(drop)?));
 const RUN_DEFAULTS: Shape =
@@ -124,7 +125,10 @@ const PERMISSIONS: Shape = Checked(
             ]],
         )]),
     ]),
-    |_| Err(Finding::Warning("`permissions` has no effect: Towline makes no GITHUB_TOKEN".to_owned())),
+    |permissions| match permissions.get("id-token").and_then(Json::as_str) {
+        Some("write") => Err(Finding::Warning("`id-token` has no effect: Towline makes no identity token".to_owned())),
+        _ => Ok(()),
+    },
 );
 
 const JOB: Shape = Mapping(&[
@@ -167,8 +171,11 @@ const TOWLINE_JOB: &[Field] = &[
     key("hooks", Mapping(&[fields("`hooks`", &[HOOKS])])),
 ];
 
-const INIT: &[Fields] =
-    &[fields("an init entry", &[ROW, SCRIPT, CACHE]), compiled("an init entry", &[ROW, FUNCTION, CACHE])];
+const INIT: &[Fields] = &[
+    fields("an init entry", &[ROW, SCRIPT, CACHE]),
+    fields("an init entry that uses an action", &[ROW, ACTION, CACHE]),
+    compiled("an init entry", &[ROW, FUNCTION, CACHE]),
+];
 
 const CALL: &[Field] = &[
     required("uses", Unsupported(&NonEmpty)),
@@ -229,10 +236,7 @@ const SNAPSHOT: Shape = Either(&[
 
 const STEPS: &[Fields] = &[
     fields("a step", &[ROW, SCRIPT, STEP_ONLY]),
-    fields(
-        "a step that uses an action",
-        &[ROW, STEP_ONLY, &[required("uses", Checked(&NonEmpty, is_built_in)), key("with", With(STEP, &Map(&Text)))]],
-    ),
+    fields("a step that uses an action", &[ROW, STEP_ONLY, ACTION]),
     fields("a prompt step", &[ROW, STEP_ONLY, &[required("prompt", With(STEP, &NonEmpty)), key("profile", NonEmpty)]]),
     fields("an emit step", &[ROW, STEP_ONLY, &[required("emit", With(STEP, &EMIT))]]),
     fields("a wait step", &[ROW, &[required("wait", Unsupported(&OneOrMany(&NonEmpty)))]]),
@@ -254,6 +258,8 @@ const ROW: &[Field] = &[
 ];
 const SCRIPT: &[Field] =
     &[required("run", With(STEP, &Text)), key("shell", SHELL), key("working-directory", With(STEP, &Text))];
+const ACTION: &[Field] = &[required("uses", USES), key("with", With(STEP, &Map(&Text)))];
+pub(super) const USES: Shape = Checked(&NonEmpty, is_action);
 const FUNCTION: &[Field] = &[
     required("function", NonEmpty),
     key("with", With(STEP, &Map(&Text))),
@@ -279,7 +285,11 @@ const RULES: &[Fields] = &[
     compiled("a rule", &[RULE_NAME, FUNCTION, &[key("timeout-minutes", With(STEP, &MINUTES))]]),
 ];
 
-const HOOK: Shape = OneOrMany(&Mapping(&[fields("a hook", &[ROW, SCRIPT]), compiled("a hook", &[ROW, FUNCTION])]));
+const HOOK: Shape = OneOrMany(&Mapping(&[
+    fields("a hook", &[ROW, SCRIPT]),
+    fields("a hook that uses an action", &[ROW, ACTION]),
+    compiled("a hook", &[ROW, FUNCTION]),
+]));
 const HOOKS: &[Field] = &[
     key("before-step", HOOK),
     key("after-step", HOOK),
@@ -309,7 +319,13 @@ const STEP_RETRY: &[Field] = &[
 
 /// GitHub, too, finds an unknown shell only when the step runs.
 fn is_shell(shell: &Json) -> Result<(), Finding> {
-    script::shell_command(shell.as_str().unwrap_or_default()).map(drop).map_err(Finding::Unsupported)
+    match shell.as_str().unwrap_or_default() {
+        // Such a step mostly has an `if` that leaves it to the Windows legs of its matrix.
+        name @ ("cmd" | "powershell") => {
+            Err(Finding::Warning(format!("`{name}` is a shell of Windows, so this step fails wherever it runs")))
+        }
+        other => script::shell_command(other).map(drop).map_err(Finding::Unsupported),
+    }
 }
 
 fn has_known_options(options: &Json) -> Result<(), Finding> {
@@ -317,20 +333,13 @@ fn has_known_options(options: &Json) -> Result<(), Finding> {
     container::read(&container).map(drop).map_err(Finding::Unsupported)
 }
 
-fn is_built_in(action: &Json) -> Result<(), Finding> {
+fn is_action(action: &Json) -> Result<(), Finding> {
     let action = action.as_str().unwrap_or_default();
-    let is_remote = action.split_once('@').is_some_and(|(path, version)| {
-        !version.is_empty()
-            && !version.contains('@')
-            && path.split(['/', '\\']).filter(|part| !part.is_empty()).count() >= 2
-    });
-    if towline_protocol::Action::named(action).is_some() {
-        Ok(())
-    } else if is_remote || ["./", ".\\", "$/", "docker://"].iter().any(|start| action.starts_with(start)) {
-        Err(Finding::Unsupported(format!("Towline cannot run the action `{action}`")))
-    } else {
-        Err(format!("`{action}` is no action: that is written `owner/repo@version`, `./path` or `docker://image`")
-            .into())
+    let cannot_run = |cause: &str| Finding::Unsupported(format!("Towline cannot run the action `{action}`: {cause}"));
+    match Uses::parse(action)? {
+        Uses::Docker => Err(cannot_run("it is a Docker action")),
+        Uses::Remote(repo, _) => repo.check().map_err(|fault| cannot_run(&fault)),
+        Uses::BuiltIn(_) | Uses::Local(_) | Uses::Own(_) => Ok(()),
     }
 }
 

@@ -190,7 +190,7 @@ impl Engine {
     }
 
     /// A mount, not a bind: for a source that the engine lacks, a bind would make an empty folder without a word.
-    fn mount(&self, source: &Path, target: &str, read_only: bool) -> Mount {
+    pub(super) fn mount(&self, source: &Path, target: &str, read_only: bool) -> Mount {
         let source = match (self.data_for_engine.get(), source.strip_prefix(&self.data)) {
             (Some(outside), Ok(below_data)) => outside.join(below_data),
             _ => source.to_owned(),

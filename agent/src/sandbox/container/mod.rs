@@ -3,7 +3,7 @@
 mod engine;
 mod outside;
 mod pull;
-mod runtime;
+pub(crate) mod runtime;
 
 use std::{
     io,
@@ -37,7 +37,7 @@ use super::{
     Layout, Link, MAX_LAST_WORDS_BYTES, Remains, Sandbox, Whereabouts, cause_of_death,
     work_folder::{Access, WorkFolder},
 };
-use crate::journal::Journal;
+use crate::{journal::Journal, tools::Share};
 
 /// An attach stream can stay open after its container has exited. It is given up after this much silence.
 const DRAIN_PATIENCE: Duration = Duration::from_secs(2);
@@ -51,6 +51,7 @@ pub(super) struct ContainerSandbox {
     name: String,
     folder: WorkFolder,
     grace: Duration,
+    shares: Vec<Share>,
     /// The request for the container, which is never dropped: the engine would make the container all the same.
     creation: Option<Shared<BoxFuture<'static, Result<(), String>>>>,
     last_words: Arc<Mutex<Vec<u8>>>,
@@ -64,8 +65,12 @@ impl ContainerSandbox {
         folder: WorkFolder,
         grace: Duration,
     ) -> Self {
-        let name = format!("towline-{}", ids.attempt_id);
-        Self { engine, spec, ids, name, folder, grace, creation: None, last_words: Arc::default() }
+        let (name, shares) = (container_name(ids), Vec::new());
+        Self { engine, spec, ids, name, folder, grace, shares, creation: None, last_words: Arc::default() }
+    }
+
+    pub(super) fn with_shares(self, shares: Vec<Share>) -> Self {
+        Self { shares, ..self }
     }
 
     pub(super) fn adopting(self) -> Self {
@@ -89,6 +94,8 @@ impl ContainerSandbox {
         // Swap counts toward the limit, which would otherwise be twice what was asked for.
         (host.memory, host.memory_swap) = (self.spec.memory_bytes, self.spec.memory_bytes);
         host.nano_cpus = self.spec.nano_cpus;
+        let mount = |it: &Share| self.engine.mount(&it.source, &it.target.to_string_lossy(), it.is_read_only);
+        host.mounts.get_or_insert_default().extend(self.shares.iter().map(mount));
 
         let (engine, name) = (self.engine.clone(), self.name.clone());
         let creation = async move { engine.create(&name, body).await.map_err(|error| format!("{error:#}")) };
@@ -171,6 +178,10 @@ impl Sandbox for ContainerSandbox {
         }
         self.engine.remove_with_folder(&self.name, &self.spec.image, &self.folder).await
     }
+}
+
+pub(crate) fn container_name(ids: AttemptRef) -> String {
+    format!("towline-{}", ids.attempt_id)
 }
 
 /// Never ends where the engine cannot tell.

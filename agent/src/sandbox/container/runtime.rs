@@ -23,11 +23,11 @@ pub(super) struct Runtime {
 }
 
 #[derive(Debug, Default, PartialEq)]
-struct Dependencies {
+pub(crate) struct Dependencies {
     /// `None` for a static binary.
-    loader: Option<PathBuf>,
+    pub(crate) loader: Option<PathBuf>,
     /// Each by the name under which it is asked for.
-    libraries: Vec<(String, PathBuf)>,
+    pub(crate) libraries: Vec<(String, PathBuf)>,
 }
 
 pub(super) fn was_ever_installed(data: &Path) -> bool {
@@ -37,7 +37,7 @@ pub(super) fn was_ever_installed(data: &Path) -> bool {
 /// Call it once in a process, before any container: it deletes the copies of other versions.
 pub(super) async fn install(data: PathBuf) -> anyhow::Result<Runtime> {
     tokio::task::spawn_blocking(move || {
-        let Dependencies { loader, libraries: mut files } = dependencies()?;
+        let Dependencies { loader, libraries: mut files } = dependencies(Path::new(OWN_BINARY))?;
         // The loader is told of the libraries by an argument: a variable would reach the steps.
         let mut command = match loader {
             Some(loader) => {
@@ -60,10 +60,11 @@ pub(super) async fn install(data: PathBuf) -> anyhow::Result<Runtime> {
 }
 
 /// Asks the loader, as `ldd` does. A static binary prints its version instead, in which no path is found.
-fn dependencies() -> anyhow::Result<Dependencies> {
-    let mut command = Command::new(OWN_BINARY);
+pub(crate) fn dependencies(program: &Path) -> anyhow::Result<Dependencies> {
+    let mut command = Command::new(program);
     let listing = command.arg("--version").env("LD_TRACE_LOADED_OBJECTS", "1").env_remove("LD_PRELOAD").output();
-    Ok(parse_listing(&String::from_utf8_lossy(&listing.context("cannot list this binary's libraries")?.stdout)))
+    let listing = listing.with_context(|| format!("cannot list the libraries of `{}`", program.display()))?;
+    Ok(parse_listing(&String::from_utf8_lossy(&listing.stdout)))
 }
 
 fn parse_listing(listing: &str) -> Dependencies {
@@ -79,7 +80,7 @@ fn parse_listing(listing: &str) -> Dependencies {
 }
 
 /// Of the files' sizes and times, which tells versions apart without reading them.
-fn fingerprint(files: &[(String, PathBuf)]) -> anyhow::Result<String> {
+pub(crate) fn fingerprint(files: &[(String, PathBuf)]) -> anyhow::Result<String> {
     let mut hash = Sha256::new();
     for (name, path) in files {
         let file = fs::metadata(path).with_context(|| format!("cannot read `{}`", path.display()))?;

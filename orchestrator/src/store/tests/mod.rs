@@ -92,6 +92,8 @@ async fn register(store: &Store, name: &str) -> Connected {
         name: name.to_owned(),
         labels: vec!["linux".to_owned()],
         any_label: false,
+        fallback_labels: Vec::new(),
+        capabilities: Vec::new(),
         slots: 1,
         draining: false,
         attempts: Vec::new(),

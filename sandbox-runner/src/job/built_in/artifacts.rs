@@ -5,7 +5,7 @@ use std::{io, path::Path};
 use globset::Glob;
 use towline_archive::{FAST, unpack};
 use towline_protocol::{
-    archive::{Archive, Artifact, NewArchive, Upload, check_artifact_name, is_own_artifact},
+    archive::{Archive, Artifact, NewArchive, OtherRun, Upload, check_artifact_name, is_own_artifact},
     human_size,
     runner::{Fetched, Transfer},
 };
@@ -61,14 +61,13 @@ impl Turn<'_, '_> {
     }
 
     pub(super) fn download_artifacts(&mut self, inputs: &Inputs, uses: &str) -> Result<(), Setback> {
-        for (input, fact) in [("repository", "repository"), ("run-id", "run_id")] {
-            if inputs.text(input).is_some_and(|other| !other.eq_ignore_ascii_case(&self.fact(fact))) {
-                return Err(
-                    format!("a job reaches only the artifacts of its own run, and so of no other `{input}`").into()
-                );
-            }
-        }
-        let all: Vec<Artifact> = self.request(Transfer::ListArtifacts)?;
+        let other = |input, fact| inputs.text(input).filter(|other| !other.eq_ignore_ascii_case(&self.fact(fact)));
+        let run = OtherRun { run: other("run-id", "run_id"), repository: other("repository", "repository") };
+        let all: Vec<Artifact> = match run {
+            OtherRun { run: None, repository: None } => self.request(Transfer::ListArtifacts)?,
+            OtherRun { run: None, .. } => return Err("another `repository` needs a `run-id`".to_owned().into()),
+            other => self.request(Transfer::ListArtifactsOf(other))?,
+        };
         let all = all.into_iter().map(|artifact| artifact.archive).filter(|it| !is_own_artifact(&it.name));
         let chosen = choose(all.collect(), inputs)?;
         // From its version 5 on, the action gives a lone artifact no folder of its own.

@@ -133,7 +133,7 @@ impl Turn<'_, '_> {
 
     fn save_later(&mut self, cache: Cache, is_exact: bool) {
         if !is_exact || cache.overwrite {
-            self.job.unsaved.insert(self.index, cache);
+            self.job.unsaved = Some(cache);
         }
     }
 

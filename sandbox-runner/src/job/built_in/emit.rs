@@ -6,7 +6,7 @@ use towline_protocol::{journal::Emission, runner::Errand, spec::StepSpec};
 use super::{Job, Setback, Turn};
 
 impl Turn<'_, '_> {
-    pub(super) fn emit(&mut self, spec: &StepSpec) -> Result<(), Setback> {
+    pub(in crate::job) fn emit(&mut self, spec: &StepSpec) -> Result<(), Setback> {
         let written = self.scope.render(&spec.emit)?;
         let part = |key| written.get(key).cloned().unwrap_or_default();
         let emission = self.job.emission(&part("event").to_text(), part("payload").to_json())?;

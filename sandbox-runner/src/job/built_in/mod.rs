@@ -3,6 +3,7 @@
 mod artifacts;
 mod cache;
 mod checkout;
+mod credentials;
 mod dependencies;
 mod emit;
 mod hand_in;
@@ -41,8 +42,8 @@ pub(super) enum Setback {
 
 /// One piece of built-in work, with its row and its time.
 pub(super) struct Turn<'t, 'a> {
-    job: &'t mut Job<'a>,
-    scope: Scope,
+    pub(super) job: &'t mut Job<'a>,
+    pub(super) scope: Scope,
     index: i32,
     notes: &'t mut Notes,
     limit: Option<Duration>,
@@ -57,24 +58,6 @@ impl From<String> for Setback {
 }
 
 impl<'a> Job<'a> {
-    pub(super) fn run_built_in(&mut self, spec: &StepSpec, role: Role, index: i32, notes: &mut Notes) -> Run {
-        self.take_turn(spec, role, index, notes, |turn| {
-            let action = match (spec.action(), spec.build) {
-                (Some(action), _) => action,
-                (_, Some(BuildStep::Source)) => return turn.pack_source(),
-                (_, Some(BuildStep::Dependencies)) => return turn.build_dependencies(),
-                _ => return turn.emit(spec),
-            };
-            let inputs = Inputs(turn.scope.render(&spec.with)?);
-            match action {
-                Action::Checkout => turn.check_out(&inputs),
-                Action::Cache | Action::RestoreCache | Action::SaveCache => turn.use_cache(action, &inputs),
-                Action::UploadArtifact => turn.upload_artifact(&inputs),
-                Action::DownloadArtifact => turn.download_artifacts(&inputs, spec.uses.as_deref().unwrap_or_default()),
-            }
-        })
-    }
-
     pub(super) fn take_turn(
         &mut self,
         spec: &StepSpec,
@@ -98,19 +81,50 @@ impl<'a> Job<'a> {
             Err(Setback::Ended(run)) => *run,
         }
     }
-}
 
-impl Turn<'_, '_> {
-    /// On one line, so that no name in it can begin a `::command`.
-    fn say(&mut self, text: &str) {
-        if self.job.output.write_line(self.index, &one_line(&self.job.output.mask(text), MAX_LINE_BYTES)).is_ok() {
-            self.job.supervisor.wait_until_drained();
+    /// To the log of row `index`. On one line, so that no name in it can begin a `::command`.
+    pub(super) fn say(&mut self, index: i32, text: &str) {
+        if self.output.write_line(index, &one_line(&self.output.mask(text), MAX_LINE_BYTES)).is_ok() {
+            self.supervisor.wait_until_drained();
         }
     }
 
-    fn warn(&mut self, text: &str) {
-        self.say(&format!("::warning::{text}"));
-        self.job.annotate(Annotation::new(Level::Warning, text), self.notes);
+    pub(super) fn warn(&mut self, index: i32, text: &str, notes: &mut Notes) {
+        self.say(index, &format!("::warning::{text}"));
+        self.annotate(Annotation::new(Level::Warning, text), notes);
+    }
+}
+
+impl Turn<'_, '_> {
+    pub(super) fn use_built_in(&mut self, action: Action, spec: &StepSpec) -> Result<(), Setback> {
+        let inputs = Inputs(self.scope.render(&spec.with)?);
+        // Of the job's own steps, `check` and the run's page have said that.
+        if !self.job.state.frames.is_empty() {
+            for (name, _) in inputs.0.entries().iter().filter(|(name, _)| !action.knows_input(name)) {
+                self.warn(&format!("`{}` has no effect in Towline", &**name));
+            }
+        }
+        match action {
+            Action::Checkout => self.check_out(&inputs),
+            Action::Cache | Action::RestoreCache | Action::SaveCache => self.use_cache(action, &inputs),
+            Action::UploadArtifact => self.upload_artifact(&inputs),
+            Action::DownloadArtifact => self.download_artifacts(&inputs, spec.uses.as_deref().unwrap_or_default()),
+        }
+    }
+
+    pub(super) fn build(&mut self, step: BuildStep) -> Result<(), Setback> {
+        match step {
+            BuildStep::Source => self.pack_source(),
+            BuildStep::Dependencies => self.build_dependencies(),
+        }
+    }
+
+    pub(super) fn say(&mut self, text: &str) {
+        self.job.say(self.index, text);
+    }
+
+    pub(super) fn warn(&mut self, text: &str) {
+        self.job.warn(self.index, text, self.notes);
     }
 
     fn set_output(&mut self, name: &str, value: impl ToString) {
@@ -127,7 +141,7 @@ impl Turn<'_, '_> {
     }
 
     /// The answer's outputs become the step's.
-    fn ask(&mut self, errand: Errand) -> Result<Answer, Setback> {
+    pub(super) fn ask(&mut self, errand: Errand) -> Result<Answer, Setback> {
         let answer = self.job.run_errand(errand, self.deadline, self.outlasts_cancel);
         let mut answer = answer.map_err(|end| self.ended(end))??;
         self.notes.outputs.append(&mut answer.outputs);

@@ -1,5 +1,7 @@
 //! The files of a workflow in TypeScript: `__build__` packs them, and each job finds and loads them.
 
+use std::path::Path;
+
 use towline_archive::{FAST, unpack};
 use towline_protocol::{
     ArchiveId, ExitReason, Status,
@@ -18,7 +20,7 @@ use super::{
     transfer::{GoOn, Packing},
 };
 use crate::{
-    job::function::NO_NODE,
+    job::{NEEDS_REPOSITORY, function::NO_NODE},
     node::{self, Task},
     workspace::Workspace,
 };
@@ -109,7 +111,7 @@ impl Turn<'_, '_> {
     fn provide_source(&mut self, module: &Module, is_needed: bool) -> Result<(), Setback> {
         let execution = self.job.execution;
         if execution.seed.is_none() && !execution.has_repository {
-            return Err("TypeScript needs a run of a repository that `towline repo add` has added".to_owned().into());
+            return Err(format!("TypeScript {NEEDS_REPOSITORY}").into());
         }
         if !self.job.is_checked_out {
             self.job.source = execution.root.join("source");
@@ -117,7 +119,7 @@ impl Turn<'_, '_> {
                 // `__build__` has verified it.
                 return Ok(());
             }
-            self.check_out_source()?;
+            self.check_out_beside(&self.job.source.clone())?;
         }
         Ok(node::verify(&self.job.source, module)?)
     }
@@ -131,13 +133,16 @@ impl Turn<'_, '_> {
         Ok(is_restored)
     }
 
-    fn check_out_source(&mut self) -> Result<(), Setback> {
-        let (execution, target) = (self.job.execution, self.job.source.clone());
+    /// The run's own commit, outside the workspace.
+    pub(in crate::job) fn check_out_beside(&mut self, target: &Path) -> Result<(), Setback> {
+        let execution = self.job.execution;
         let placed = match &execution.seed {
-            Some(seed) => Workspace::unpack(seed, &target),
+            Some(seed) => Workspace::unpack(seed, target),
             None => {
+                let outputs = self.notes.outputs.len();
                 let folder = self.ask(Errand::Checkout(CheckoutOptions::default()))?.folder.unwrap_or_default();
-                self.job.state.workspace.adopt(&execution.root.join(folder), &target)
+                self.notes.outputs.truncate(outputs);
+                self.job.state.workspace.adopt(&execution.root.join(folder), target)
             }
         };
         Ok(placed.map_err(|error| format!("cannot fill `{}`: {error}", target.display()))?)

@@ -10,7 +10,7 @@ use std::{
 };
 
 use serde::de::DeserializeOwned;
-use towline_archive::{Packer, Summing};
+use towline_archive::{Packer, Summing, unpack};
 use towline_protocol::{
     archive::{Archive, Checksum, MAX_ARCHIVE_BYTES, NewArchive, Upload},
     human_size,
@@ -86,6 +86,12 @@ impl Turn<'_, '_> {
         }
         let unpacked = self.watched(|go_on| unpack(Watched { file: File::open(&parcel.0)?, written: 0, go_on }))?;
         Ok(unpacked.map(|()| fetched))
+    }
+
+    /// One that the agent has put into the sandbox's root. The inner error is why it cannot be unpacked.
+    pub(in crate::job) fn unpack_file(&mut self, name: &str, folder: &Path) -> Result<io::Result<()>, Setback> {
+        let parcel = Parcel(self.job.execution.root.join(name));
+        self.watched(|go_on| unpack(Watched { file: File::open(&parcel.0)?, written: 0, go_on }, folder))
     }
 
     /// They may lie anywhere, and begin with `~` or `..`.

@@ -125,7 +125,7 @@ impl Job<'_> {
         })?;
         self.output.capture(index, pipe);
         let readers = attend(&mut child, prompt, &listener).map_err(|error| format!("cannot listen to it: {error}"))?;
-        let (exit, end) = self.supervisor.wait_for(child.id(), &mut watch);
+        let (exit, end) = self.wait_for(child.id(), &mut watch);
         let is_late = watch.deadline.is_some_and(|deadline| deadline <= Instant::now());
         // What it has left running would hold its pipes, and go on changing the workspace.
         if self.supervisor.end_rest(&watch) {

@@ -1,5 +1,7 @@
 //! The files that `towline run` gives its jobs: the working tree, less what git ignores.
 
+mod git_folder;
+
 use std::{
     collections::BTreeSet,
     env,
@@ -9,10 +11,17 @@ use std::{
     os::unix::ffi::OsStrExt,
     path::{Path, PathBuf},
     process::Command,
+    thread,
 };
 
 use anyhow::{Context, bail};
 use ignore::WalkBuilder;
+
+pub(crate) use self::git_folder::History;
+use crate::terminal;
+
+/// A branch and a commit.
+type Head = (Option<String>, Option<String>);
 
 pub(crate) struct WorkingTree {
     /// The top of the repository, or the current folder where there is none.
@@ -28,7 +37,7 @@ impl WorkingTree {
     }
 
     /// The branch and the commit that are checked out, as far as there are any.
-    pub(crate) fn head(&self) -> (Option<String>, Option<String>) {
+    pub(crate) fn head(&self) -> Head {
         let answer =
             self.is_repository.then(|| git(&self.root, &["rev-parse", "HEAD", "--symbolic-full-name", "HEAD"]).ok());
         let answer = String::from_utf8_lossy(&answer.flatten().unwrap_or_default()).into_owned();
@@ -37,14 +46,25 @@ impl WorkingTree {
         (lines.next().filter(|name| name.starts_with("refs/")), sha)
     }
 
-    /// Writes the files as a tar file in `scratch`, which is itself left out, and returns its path.
-    pub(crate) fn pack(&self, scratch: &Path) -> anyhow::Result<PathBuf> {
+    /// Writes the files as a tar file in `scratch`, which is itself left out, and returns its path and their head.
+    pub(crate) fn pack(&self, scratch: &Path, history: History) -> anyhow::Result<(PathBuf, Head)> {
         let path = scratch.join("working-tree.tar");
         let mut archive = tar::Builder::new(BufWriter::new(File::create(&path)?));
         archive.follow_symlinks(false);
         archive.sparse(false);
-        let files = if self.is_repository { listed_by_git(&self.root)? } else { walk(&self.root)? };
-        for file in files.iter().filter(|file| !file.starts_with(scratch)) {
+        let git_folder = scratch.join("git");
+        let (files, head, made) = thread::scope(|scope| {
+            let files = scope.spawn(|| if self.is_repository { listed_by_git(&self.root) } else { walk(&self.root) });
+            let head = self.head();
+            let made = self.is_repository.then(|| git_folder::make(&self.root, &head, history, &git_folder));
+            (files.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)), head, made)
+        });
+        match made {
+            Some(Ok(())) => archive.append_dir_all(".git", &git_folder)?,
+            Some(Err(error)) => terminal::aside(&format!("The workspace gets no .git: {error:#}")),
+            None => {}
+        }
+        for file in files?.iter().filter(|file| !file.starts_with(scratch)) {
             let added = match fs::symlink_metadata(file) {
                 // Deleted, and not yet committed.
                 Err(error) if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory) => Ok(()),
@@ -54,7 +74,7 @@ impl WorkingTree {
             added.with_context(|| format!("cannot copy `{}`", file.display()))?;
         }
         archive.into_inner()?.flush()?;
-        Ok(path)
+        Ok((path, head))
     }
 }
 
