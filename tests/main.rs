@@ -27,6 +27,7 @@ mod machines;
 mod processes;
 mod rates;
 mod recovery;
+mod released;
 mod repos;
 mod schedules;
 mod secrets;
