@@ -19,6 +19,12 @@ def bash():
     execute("bash", "-c", "true")
 
 
+def commit_all():
+    """Makes a repository of the current folder."""
+    for words in ["init", "add --all", "-c user.name=ci -c user.email=ci@example.com commit --message ci"]:
+        execute("git", *words.split())
+
+
 def idle_memory(bench):
     with bench.fleet() as fleet:
         time.sleep(5)
@@ -62,8 +68,7 @@ def local_run(bench):
     with chdir(bench.folder / "repository"):
         with open("ci.yml", "w") as file:
             json.dump({"on": "push", "jobs": {"a": job("true")}}, file)
-        for words in ["init", "add ci.yml", "-c user.name=ci -c user.email=ci@example.com commit --message ci"]:
-            execute("git", *words.split())
+        commit_all()
         works = [lambda: execute(BINARY, "run", "ci.yml"), lambda: peers.act("ci.yml", bench.folder)]
         own, other = medians(30, *works)
     report("`towline run` on that workflow, as a whole command", own, ("act", other), faster=2)

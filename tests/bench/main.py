@@ -9,6 +9,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+import actions
 import jobs
 import logs
 import scale
@@ -20,6 +21,8 @@ PARTS = [
     jobs.first_job,
     jobs.local_run,
     jobs.further_step,
+    actions.action_step,
+    actions.local_actions,
     jobs.many_jobs,
     jobs.matrix,
     jobs.container_job,

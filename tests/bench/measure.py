@@ -20,9 +20,9 @@ class Bench:
     with_peers: bool
 
     @contextmanager
-    def fleet(self, slots=4):
-        """With its defaults: SQLite, tokens and synced commits."""
-        with tempfile.TemporaryDirectory(dir=self.folder) as folder, Fleet(Path(folder)) as fleet:
+    def fleet(self, *flags, slots=4):
+        """With its defaults: SQLite, tokens and synced commits. The flags are the orchestrator's."""
+        with tempfile.TemporaryDirectory(dir=self.folder) as folder, Fleet(Path(folder), *flags) as fleet:
             if slots:
                 fleet.start_agent("agent", "--slots", str(slots))
             yield fleet
