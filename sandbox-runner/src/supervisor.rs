@@ -95,7 +95,7 @@ pub(crate) enum End {
     /// It is Node, and lives on.
     Replied(Reply),
     /// It is still to be waited for, once this has been answered.
-    Called(cache_service::Call),
+    Called(Box<cache_service::Call>),
 }
 
 impl Supervisor {
@@ -191,7 +191,7 @@ impl Supervisor {
             }
             if let Some(call) = self.cache_calls.pop_front_if(|_| self.stopping.is_none()) {
                 self.awaited = Some((shell, exit));
-                return (None, End::Called(call));
+                return (None, End::Called(call.into()));
             }
             self.pause(watch.due().filter(|_| self.stopping.is_none()));
         }

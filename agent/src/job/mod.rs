@@ -66,7 +66,7 @@ pub(crate) async fn run(shared: Arc<Shared>, mut dispatch: Dispatch, journal: Jo
     if dispatch.has_job_token {
         token::add_to(&shared, &mut dispatch, &journal).await;
     }
-    let mut sandbox = shared.sandboxes.for_job(&dispatch);
+    let mut sandbox = shared.sandboxes.for_job(&dispatch, shared.config.slots);
     let job = Job {
         shared: &shared,
         dispatch: &dispatch,

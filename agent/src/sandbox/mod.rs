@@ -4,6 +4,7 @@ mod container;
 mod firecracker;
 mod host;
 mod pipes;
+mod places;
 mod process;
 mod removal;
 mod spares;
@@ -20,6 +21,7 @@ use std::{
 
 use async_trait::async_trait;
 use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
 use tokio::io::{AsyncRead, AsyncWrite};
 use towline_protocol::{
     AttemptId, SandboxKind, journal::AttemptRef, matches_pattern, session::Dispatch, spec::ContainerSpec,
@@ -190,7 +192,7 @@ impl Sandboxes {
         self.folders.of(dispatch.attempt.attempt_id)
     }
 
-    pub(crate) fn for_job(&self, dispatch: &Dispatch) -> Box<dyn Sandbox> {
+    pub(crate) fn for_job(&self, dispatch: &Dispatch, slots: u32) -> Box<dyn Sandbox> {
         #[cfg(feature = "simulation")]
         if let Some(sandbox) = crate::simulation::sandbox(dispatch.attempt.attempt_id) {
             return sandbox;
@@ -214,7 +216,8 @@ impl Sandboxes {
             }
             None => {
                 let grace = self.grace.unwrap_or(PROCESS_GRACE);
-                Box::new(ProcessSandbox::new(self.host.clone(), self.default_kind, folder, grace))
+                let sandbox = ProcessSandbox::new(self.host.clone(), self.default_kind, folder, grace);
+                Box::new(sandbox.at_place(dispatch.job.uses_actions().then(|| place_for(dispatch, slots))))
             }
         }
     }
@@ -256,6 +259,14 @@ impl Sandboxes {
             }
         }
     }
+}
+
+/// With one slot, all jobs of a repository have one path, and so can share a cache. With more, they would take each
+/// other's, so each job and leg has its own.
+fn place_for(dispatch: &Dispatch, slots: u32) -> String {
+    let job = (slots > 1).then(|| (&dispatch.job.key, dispatch.contexts.get("matrix")));
+    let identity = serde_json::json!([dispatch.source.as_ref().map(|source| &source.repo), job]);
+    hex::encode(&Sha256::digest(identity.to_string())[..6])
 }
 
 fn choose_kind(config: &SandboxConfig, file_system: &Path) -> SandboxKind {

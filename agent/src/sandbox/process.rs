@@ -22,6 +22,8 @@ pub(super) struct ProcessSandbox {
     host: Arc<Host>,
     kind: SandboxKind,
     folder: WorkFolder,
+    /// The name that its folder is to have in each such job.
+    place: Option<String>,
     grace: Duration,
     runner: Option<Runner>,
     /// Its job has ended, and it waits for another.
@@ -32,7 +34,11 @@ pub(super) struct ProcessSandbox {
 
 impl ProcessSandbox {
     pub(super) fn new(host: Arc<Host>, kind: SandboxKind, folder: WorkFolder, grace: Duration) -> Self {
-        Self { host, kind, folder, grace, runner: None, is_spare: false, adopted: None }
+        Self { host, kind, folder, place: None, grace, runner: None, is_spare: false, adopted: None }
+    }
+
+    pub(super) fn at_place(self, place: Option<String>) -> Self {
+        Self { place, ..self }
     }
 
     pub(super) fn adopting(self, runner: Option<(u32, u64)>) -> Self {
@@ -58,7 +64,8 @@ impl Sandbox for ProcessSandbox {
     }
 
     async fn set_up(&mut self, _: &Journal) -> anyhow::Result<()> {
-        self.folder.create(self.host.user().map_or(Access::Agent, |user| Access::User(user.uid, user.gid))).await
+        self.folder.create(self.host.user().map_or(Access::Agent, |user| Access::User(user.uid, user.gid))).await?;
+        self.place.iter().try_for_each(|name| self.folder.move_to_place(name))
     }
 
     async fn execute(&mut self) -> anyhow::Result<Link> {

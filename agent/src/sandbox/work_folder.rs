@@ -5,6 +5,7 @@ use std::{
     io,
     os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt, chown},
     path::{Path, PathBuf},
+    sync::Arc,
 };
 
 use anyhow::{Context, ensure};
@@ -15,7 +16,7 @@ use nix::{
 use towline_protocol::AttemptId;
 use walkdir::WalkDir;
 
-use super::{SandboxConfig, empty_folder, pipes::Pipes, worktrees::Worktrees};
+use super::{SandboxConfig, empty_folder, pipes::Pipes, places::Places, worktrees::Worktrees};
 use crate::data::Data;
 
 const SEED: &str = "seed.tar";
@@ -26,13 +27,16 @@ pub(super) struct WorkFolders {
     /// Holds the agent's tag, since the parent may be shared.
     prefix: String,
     seed: Option<PathBuf>,
+    places: Arc<Places>,
 }
 
 /// A folder that only the agent can enter, and in it the root that the sandbox can write.
 pub(crate) struct WorkFolder {
     pub(super) attempt: AttemptId,
-    path: PathBuf,
+    /// Unless it has been moved to one of the `places`.
+    own_path: PathBuf,
     seed: Option<PathBuf>,
+    places: Arc<Places>,
 }
 
 /// Who runs in the sandbox.
@@ -60,14 +64,15 @@ impl WorkFolders {
                 ensure!(can_enter(user, folder), "the user `{name}` cannot enter `{shut}`; choose another --work-dir");
             }
         }
-        Ok(Self { parent, prefix: format!("towline-{}-", data.tag()), seed: config.seed.clone() })
+        let prefix = format!("towline-{}-", data.tag());
+        Ok(Self { places: Places::find(&parent, &prefix).into(), parent, prefix, seed: config.seed.clone() })
     }
 
     pub(super) fn of(&self, attempt: AttemptId) -> WorkFolder {
-        WorkFolder { attempt, path: self.parent.join(format!("{}{attempt}", self.prefix)), seed: self.seed.clone() }
+        let own_path = self.beside(&attempt.to_string());
+        WorkFolder { attempt, own_path, seed: self.seed.clone(), places: self.places.clone() }
     }
 
-    /// For what is of no one attempt.
     pub(super) fn beside(&self, name: &str) -> PathBuf {
         self.parent.join(format!("{}{name}", self.prefix))
     }
@@ -79,17 +84,22 @@ impl WorkFolders {
     pub(super) fn existing(&self) -> Vec<WorkFolder> {
         let names = fs::read_dir(&self.parent).into_iter().flatten().flatten().map(|entry| entry.file_name());
         let attempts = names.filter_map(|name| name.to_str()?.strip_prefix(&self.prefix)?.parse().ok());
-        attempts.map(|attempt| self.of(attempt)).collect()
+        attempts.chain(self.places.attempts()).map(|attempt| self.of(attempt)).collect()
     }
 }
 
 impl WorkFolder {
+    /// For one that has just been made.
+    pub(super) fn move_to_place(&self, name: &str) -> anyhow::Result<()> {
+        self.places.take(self.attempt, &self.own_path, name).context("cannot name the work folder")
+    }
+
     pub(super) fn root(&self) -> PathBuf {
-        self.path.join("root")
+        self.path().join("root")
     }
 
     pub(super) fn pipes(&self) -> Pipes {
-        Pipes::named(&self.path, "")
+        Pipes::named(&self.path(), "")
     }
 
     /// Where a runner that sees the root as `root` finds the seed.
@@ -98,7 +108,7 @@ impl WorkFolder {
     }
 
     pub(super) async fn create(&self, access: Access) -> anyhow::Result<()> {
-        let context = || format!("cannot make the work folder `{}`", self.path.display());
+        let context = || format!("cannot make the work folder `{}`", self.path().display());
         self.create_folders(&access).with_context(context)?;
         if let Some(seed) = &self.seed {
             let copy = self.root().join(SEED);
@@ -113,7 +123,7 @@ impl WorkFolder {
 
     /// Where to make `name`, out of the sandbox's reach.
     pub(crate) fn stage(&self, name: &str) -> anyhow::Result<PathBuf> {
-        let stage = self.path.join(STAGE);
+        let stage = self.path().join(STAGE);
         let made = DirBuilder::new().recursive(true).mode(0o700).create(&stage);
         made.map(|()| stage.join(name)).with_context(|| format!("cannot make `{}`", stage.display()))
     }
@@ -133,7 +143,7 @@ impl WorkFolder {
     /// Moves what is staged into the root, for whichever user the sandbox has to read. It is one rename, which
     /// follows no link that a step may have put there.
     pub(crate) async fn hand_over(&self, name: &str) -> anyhow::Result<()> {
-        let (staged, target) = (self.path.join(STAGE).join(name), self.root().join(name));
+        let (staged, target) = (self.path().join(STAGE).join(name), self.root().join(name));
         let moved = tokio::task::spawn_blocking(move || {
             // The agent's umask has had its way with all files alike.
             if staged.metadata()?.mode() & 0o005 != 0o005 {
@@ -157,25 +167,30 @@ impl WorkFolder {
     }
 
     pub(super) async fn remove(&self) -> anyhow::Result<()> {
-        let path = self.path.clone();
+        let path = self.own_path.clone();
+        self.places.leave(self.attempt, &path).context("cannot move the work folder")?;
         let removed = tokio::task::spawn_blocking(move || match empty_folder(&path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
             emptied => emptied.and_then(|()| fs::remove_dir(&path)),
         });
-        removed.await?.with_context(|| format!("cannot remove `{}`", self.path.display()))
+        removed.await?.with_context(|| format!("cannot remove `{}`", self.path().display()))
+    }
+
+    fn path(&self) -> PathBuf {
+        self.places.of(self.attempt).unwrap_or_else(|| self.own_path.clone())
     }
 
     fn create_folders(&self, access: &Access) -> io::Result<()> {
         let root = self.root();
         // Never recursive: a folder that is there already is somebody else's.
-        for folder in [&self.path, &root] {
+        for folder in [&self.path(), &root] {
             DirBuilder::new().mode(0o700).create(folder)?;
         }
         match *access {
             Access::Agent => Ok(()),
             Access::User(uid, gid) => {
                 chown(&root, Some(uid.as_raw()), Some(gid.as_raw()))?;
-                fs::set_permissions(&self.path, Permissions::from_mode(0o711))
+                fs::set_permissions(self.path(), Permissions::from_mode(0o711))
             }
             Access::Anyone => fs::set_permissions(&root, Permissions::from_mode(0o777)),
         }

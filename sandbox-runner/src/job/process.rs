@@ -210,7 +210,7 @@ impl Job<'_> {
     pub(super) fn wait_for(&mut self, pid: u32, watch: &mut Watch) -> (Option<ExitStatus>, End) {
         loop {
             match self.supervisor.wait_for(pid, watch) {
-                (_, End::Called(call)) => self.serve_cache(call, watch),
+                (_, End::Called(call)) => self.serve_cache(*call, watch),
                 ended => return ended,
             }
         }
