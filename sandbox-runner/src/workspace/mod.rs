@@ -45,7 +45,8 @@ impl Workspace {
         let [artifacts, artifacts_list] = ["artifacts", "artifacts.json"].map(|name| execution.root.join(name));
         fs::write(&artifacts, "")?;
         fs::write(&artifacts_list, r#"{"version":1,"subjects":[]}"#)?;
-        let tool_cache = ToolCache::open(execution, temp.join("tools"))?;
+        let tool_cache = ToolCache::open(execution, temp.join("tools"))
+            .map_err(|error| io::Error::new(error.kind(), format!("the tool cache: {error}")))?;
         let job = &execution.job;
         let checkouts = (job.uses_actions() || job.checkouts().any(|step| !step.with.is_null())).then(HashMap::new);
         let mut workspace =

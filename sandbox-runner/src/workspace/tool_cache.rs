@@ -1,8 +1,8 @@
 //! `RUNNER_TOOL_CACHE`, where a tool is the folder `NAME/VERSION/ARCH` beside the file `ARCH.complete`.
 //!
-//! An action that installs a tool first deletes what is in its place, so no two jobs may fill one folder. Each takes a
-//! slot: the cache's own folder, or where another job has that, one below it. A slot has links to the tools of the
-//! others. It is kept, since a tool may have its own path written into its files.
+//! An action that installs a tool first deletes what is in its place, and `pip install` changes one, so no two jobs may
+//! use one folder. Each takes a slot: the cache's own folder, or where another job has that, one below it. A slot gets
+//! the tools of the others, and is kept, since a tool may have its own path written into its files.
 
 use std::{
     fs::{self, File, Permissions},
@@ -10,15 +10,26 @@ use std::{
     iter,
     os::unix::fs::{PermissionsExt, symlink},
     path::{Path, PathBuf},
+    time::{Duration, SystemTime},
 };
 
 use nix::unistd::{AccessFlags, access};
 use towline_protocol::runner::Execution;
-use walkdir::WalkDir;
+use walkdir::{DirEntry, WalkDir};
 
 const SLOTS: &str = ".towline-slots";
 const MAX_SLOTS: usize = 256;
-const MARKER: &str = ".complete";
+const COMPLETE: &str = ".complete";
+/// Marks a copy of a tool that a job was changing. It may have half a package, so the slot's next job makes another.
+const PROVISIONAL: &str = ".provisional";
+const QUIET_TIME: Duration = Duration::from_secs(2);
+
+#[derive(Clone, Copy, PartialEq)]
+enum Files {
+    /// Package managers replace a file and do not write into it, so this keeps jobs apart and takes no room.
+    Linked,
+    Copied,
+}
 
 pub(crate) struct ToolCache {
     pub(crate) path: PathBuf,
@@ -35,16 +46,11 @@ impl ToolCache {
         fs::create_dir_all(&path)?;
         let others = iter::once(shared.clone()).chain(children(&shared.join(SLOTS))).filter(|other| *other != path);
         for (other, tool) in others.flat_map(|other| tools_in(&other).into_iter().map(move |it| (other.clone(), it))) {
-            let (source, target) = (other.join(&tool), path.join(&tool));
-            if is_complete(&target) {
-                continue;
-            }
-            if execution.is_trusted {
-                // It is only a miss where this fails, as in a folder that another user's job has made.
-                let _ = replace(&target, || symlink(&source, &target));
-            } else {
-                // Through a link, its `pip install` would change what a trusted job runs.
-                replace(&target, || copy(&source, &target))?;
+            let target = path.join(&tool);
+            if !is_settled(&target) {
+                // Through a hard link, a stranger could change what a trusted job runs.
+                let files = if execution.is_trusted { Files::Linked } else { Files::Copied };
+                adopt(&other.join(&tool), &target, files)?;
             }
         }
         Ok(Self { path, _slot: slot })
@@ -84,34 +90,46 @@ fn children(folder: &Path) -> impl Iterator<Item = PathBuf> + use<> {
 /// As paths from the slot.
 fn tools_in(slot: &Path) -> Vec<PathBuf> {
     let tools = children(slot).flat_map(|name| children(&name)).flat_map(|version| children(&version));
-    tools.filter(|tool| is_complete(tool)).filter_map(|tool| Some(tool.strip_prefix(slot).ok()?.to_owned())).collect()
+    tools.filter(|tool| is_settled(tool)).filter_map(|tool| Some(tool.strip_prefix(slot).ok()?.to_owned())).collect()
 }
 
-fn marker_of(tool: &Path) -> PathBuf {
+fn marker(tool: &Path, suffix: &str) -> PathBuf {
     let mut name = tool.as_os_str().to_owned();
-    name.push(MARKER);
+    name.push(suffix);
     name.into()
 }
 
 fn is_complete(tool: &Path) -> bool {
-    tool.is_dir() && marker_of(tool).exists()
+    tool.is_dir() && marker(tool, COMPLETE).exists()
 }
 
-/// What is there is a link that leads nowhere, or was left by a job that stopped halfway.
-fn replace(tool: &Path, make: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
-    let _ = fs::remove_file(marker_of(tool));
-    let _ = fs::remove_dir_all(tool);
-    tool.parent().map(fs::create_dir_all).transpose()?;
-    make().and_then(|()| fs::write(marker_of(tool), ""))
+fn is_settled(tool: &Path) -> bool {
+    is_complete(tool) && !marker(tool, PROVISIONAL).exists()
+}
+
+/// Over whatever an earlier job has left at `target`.
+fn adopt(source: &Path, target: &Path, files: Files) -> io::Result<()> {
+    let quiet_since = SystemTime::now() - QUIET_TIME;
+    let _ = (fs::remove_file(marker(target, COMPLETE)), fs::remove_file(marker(target, PROVISIONAL)));
+    let _ = fs::remove_dir_all(target);
+    target.parent().map(fs::create_dir_all).transpose()?;
+    copy(source, target, files)?;
+    let mut folders = WalkDir::new(source).into_iter().filter_entry(|it| it.depth() == 0 || it.file_type().is_dir());
+    let is_quiet =
+        |folder: walkdir::Result<DirEntry>| Some(folder.ok()?.metadata().ok()?.modified().ok()? < quiet_since);
+    if files == Files::Linked && !folders.all(|folder| is_quiet(folder) == Some(true)) {
+        fs::write(marker(target, PROVISIONAL), "")?;
+    }
+    fs::write(marker(target, COMPLETE), "")
 }
 
 /// Links and scripts that name the tool's own folder name the copy's.
-fn copy(tool: &Path, copy: &Path) -> io::Result<()> {
+fn copy(tool: &Path, copy: &Path, files: Files) -> io::Result<()> {
     let real = tool.canonicalize()?;
     let moved = |path: &Path| [tool, &real].iter().find_map(|from| Some(copy.join(path.strip_prefix(from).ok()?)));
     for entry in WalkDir::new(&real) {
         let entry = match entry {
-            // A trusted job is changing the tool, as its `pip install` does.
+            // The job that has it is changing it.
             Err(error) if error.io_error().is_some_and(|it| it.kind() == io::ErrorKind::NotFound) => continue,
             other => other?,
         };
@@ -121,11 +139,14 @@ fn copy(tool: &Path, copy: &Path) -> io::Result<()> {
             fs::create_dir(&target)
         } else if kind.is_symlink() {
             fs::read_link(source).and_then(|to| symlink(moved(&to).unwrap_or(to), &target))
-        } else if kind.is_file() {
-            let is_program = source.parent().is_some_and(|folder| folder.ends_with("bin"));
-            fs::copy(source, &target).and_then(|_| if is_program { move_script(&target, moved) } else { Ok(()) })
-        } else {
+        } else if !kind.is_file() {
             Ok(())
+        } else if let Some(script) = moved_script(source, moved) {
+            fs::write(&target, script).and_then(|()| fs::set_permissions(&target, Permissions::from_mode(0o755)))
+        } else if files == Files::Linked && fs::hard_link(source, &target).is_ok() {
+            Ok(())
+        } else {
+            fs::copy(source, &target).map(drop)
         };
         if let Err(error) = copied.or_else(|error| if source.exists() { Err(error) } else { Ok(()) }) {
             return Err(io::Error::new(error.kind(), format!("cannot copy `{}`: {error}", source.display())));
@@ -134,16 +155,16 @@ fn copy(tool: &Path, copy: &Path) -> io::Result<()> {
     Ok(())
 }
 
-fn move_script(file: &Path, moved: impl Fn(&Path) -> Option<PathBuf>) -> io::Result<()> {
+/// The text of a program whose interpreter is part of the tool, with the copy's in its place.
+fn moved_script(file: &Path, moved: impl Fn(&Path) -> Option<PathBuf>) -> Option<String> {
     let mut start = [0; 3];
-    if File::open(file)?.read_exact(&mut start).is_err() || start != *b"#!/" {
-        return Ok(());
+    if !file.parent()?.ends_with("bin") || File::open(file).ok()?.read_exact(&mut start).is_err() || start != *b"#!/" {
+        return None;
     }
-    let Ok(script) = fs::read_to_string(file) else { return Ok(()) };
-    let (interpreter, rest) = script[2..].split_at(script[2..].find([' ', '\n']).unwrap_or(script.len() - 2));
-    // It may name the tool by a link from another slot.
-    let real = || Some(Path::new(interpreter).parent()?.canonicalize().ok()?.join(Path::new(interpreter).file_name()?));
-    let Some(interpreter) = real().and_then(|real| moved(&real)) else { return Ok(()) };
-    fs::set_permissions(file, Permissions::from_mode(0o755))?;
-    fs::write(file, format!("#!{}{rest}", interpreter.display()))
+    let script = fs::read_to_string(file).ok()?;
+    let (interpreter, rest) = script[2..].split_at(script[2..].find([' ', '\n'])?);
+    let interpreter = Path::new(interpreter);
+    // It may name the tool by way of a link.
+    let real = interpreter.parent()?.canonicalize().ok()?.join(interpreter.file_name()?);
+    Some(format!("#!{}{rest}", moved(&real)?.display()))
 }
