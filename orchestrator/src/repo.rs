@@ -4,6 +4,7 @@ use percent_encoding::percent_decode_str;
 use serde::{Deserialize, Serialize};
 use towline_git::Address;
 use towline_protocol::{Forge, RepoId, Secret, Timestamp, api::RepoFields, matches_pattern, spec::check_name};
+use towline_workflow::Launch;
 use url::Url;
 
 use crate::forge;
@@ -162,6 +163,25 @@ impl Repo {
             None => (origin, path.into_owned()),
         })
     }
+}
+
+/// What the `github` context has of a repository that Towline knows only by its address.
+pub(crate) fn launch_at(url: String) -> Launch {
+    let repo = Repo {
+        id: uuid::Uuid::nil().into(),
+        name: String::new(),
+        settings: Settings { url, ..Settings::default() },
+        secrets: None,
+        seen_forge: None,
+        default_branch: None,
+        error: None,
+        refused_at: None,
+        status_error: None,
+        edits: 0,
+        surveys_asked: 0,
+        created_at: Timestamp::default(),
+    };
+    Launch { repo: repo.project(), server_url: repo.server_url(), api_url: repo.api_url(), ..Launch::default() }
 }
 
 /// What is left out stays, and empty text clears. An error quotes no secret.

@@ -32,7 +32,7 @@ use crate::{
     signals::{self, Termination},
     terminal::{Destination, LiveView},
     workflow_file,
-    working_tree::{History, WorkingTree},
+    working_tree::{Facts, History, WorkingTree},
 };
 
 /// The agent cannot be away without the orchestrator, so a lease has nothing to catch here.
@@ -67,7 +67,7 @@ pub(super) async fn run(arguments: RunArgs) -> Result<ExitCode, Failure> {
     );
     (options.action_folder, agent_options.tools_folder) = (Some(cache.join("actions")), Some(cache.join("tools")));
     let orchestrator = start_orchestrator(&data, existing_profiles(arguments.profiles)?, options).await?;
-    let (seed, (git_ref, sha)) = tokio::select! {
+    let (seed, Facts { git_ref, sha, origin }) = tokio::select! {
         packed = packing => packed.map_err(Failure::internal)?.map_err(Failure::Internal)?,
         () = termination.next() => return Ok(ExitCode::FAILURE),
     };
@@ -83,8 +83,8 @@ pub(super) async fn run(arguments: RunArgs) -> Result<ExitCode, Failure> {
     let client = Client::new(url, token.clone())?;
     // A payload has its own branch and commit.
     let request = match request.payload {
-        Some(_) => request,
-        None => NewRun { git_ref: request.git_ref.or(git_ref), sha, ..request },
+        Some(_) => NewRun { origin, ..request },
+        None => NewRun { git_ref: request.git_ref.or(git_ref), sha, origin, ..request },
     };
     let secrets = arguments.secrets.into_iter().map(|secret| (SECRETS, secret));
     for (kind, (name, value)) in secrets.chain(arguments.variables.into_iter().map(|variable| (VARIABLES, variable))) {

@@ -6,13 +6,12 @@ use std::{
     io::Write,
     path::Path,
     process::{Command, Stdio},
-    thread,
 };
 
 use anyhow::{Context, ensure};
 use towline_protocol::api::NewRun;
 
-use super::{Head, git};
+use super::{Facts, git, side_by_side};
 
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum History {
@@ -29,7 +28,8 @@ impl History {
     }
 }
 
-pub(super) fn make(root: &Path, (git_ref, sha): &Head, history: History, folder: &Path) -> anyhow::Result<()> {
+pub(super) fn make(root: &Path, facts: &Facts, history: History, folder: &Path) -> anyhow::Result<()> {
+    let Facts { git_ref, sha, origin } = facts;
     for inner in ["objects/pack", "refs/heads", "refs/tags", "hooks", "info"] {
         fs::create_dir_all(folder.join(inner))?;
     }
@@ -38,28 +38,21 @@ pub(super) fn make(root: &Path, (git_ref, sha): &Head, history: History, folder:
         _ => format!("ref: {}", git_ref.as_deref().unwrap_or("refs/heads/main")),
     };
     fs::write(folder.join("HEAD"), format!("{head}\n"))?;
-    // Each is a process, and a short run would notice them one after another.
-    let (config, index, commits) = thread::scope(|scope| {
-        let config = scope.spawn(|| fs::write(folder.join("config"), config(root, sha.as_deref())));
-        let index = scope.spawn(|| sha.iter().try_for_each(|sha| write_index(root, sha, folder)));
-        let commits = sha.iter().try_for_each(|sha| copy_commits(root, (git_ref.as_deref(), sha), history, folder));
-        (config.join(), index.join(), commits)
-    });
-    config.unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
-    index.unwrap_or_else(|panic| std::panic::resume_unwind(panic)).and(commits)
+    fs::write(folder.join("config"), config(origin.as_deref(), sha.as_deref()))?;
+    let Some(sha) = sha else { return Ok(()) };
+    let (index, commits) = side_by_side(
+        || write_index(root, sha, folder),
+        || copy_commits(root, (git_ref.as_deref(), sha), history, folder),
+    );
+    index.and(commits)
 }
 
-fn config(root: &Path, sha: Option<&str>) -> String {
+fn config(origin: Option<&str>, sha: Option<&str>) -> String {
     let mut config = match sha.map(str::len) {
         Some(64) => "[core]\n\trepositoryformatversion = 1\n[extensions]\n\tobjectformat = sha256\n".to_owned(),
         _ => "[core]\n\trepositoryformatversion = 0\n".to_owned(),
     };
-    if let Ok(origin) = git(root, &["config", "--get", "remote.origin.url"]) {
-        let mut address = String::from_utf8_lossy(&origin).trim().to_owned();
-        if let Some(mut url) = url::Url::parse(&address).ok().filter(|url| url.scheme().starts_with("http")) {
-            let _ = (url.set_username(""), url.set_password(None));
-            address = url.into();
-        }
+    if let Some(address) = origin {
         let address = address.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n");
         config +=
             &format!("[remote \"origin\"]\n\turl = \"{address}\"\n\tfetch = +refs/heads/*:refs/remotes/origin/*\n");

@@ -16,12 +16,18 @@ use std::{
 
 use anyhow::{Context, bail};
 use ignore::WalkBuilder;
+use url::Url;
 
 pub(crate) use self::git_folder::History;
 use crate::terminal;
 
-/// A branch and a commit.
-type Head = (Option<String>, Option<String>);
+/// What git says of a working tree, as far as it has any.
+pub(crate) struct Facts {
+    pub(crate) git_ref: Option<String>,
+    pub(crate) sha: Option<String>,
+    /// That remote's address, without a login.
+    pub(crate) origin: Option<String>,
+}
 
 pub(crate) struct WorkingTree {
     /// The top of the repository, or the current folder where there is none.
@@ -37,7 +43,7 @@ impl WorkingTree {
     }
 
     /// The branch and the commit that are checked out, as far as there are any.
-    pub(crate) fn head(&self) -> Head {
+    pub(crate) fn head(&self) -> (Option<String>, Option<String>) {
         let answer =
             self.is_repository.then(|| git(&self.root, &["rev-parse", "HEAD", "--symbolic-full-name", "HEAD"]).ok());
         let answer = String::from_utf8_lossy(&answer.flatten().unwrap_or_default()).into_owned();
@@ -46,18 +52,18 @@ impl WorkingTree {
         (lines.next().filter(|name| name.starts_with("refs/")), sha)
     }
 
-    /// Writes the files as a tar file in `scratch`, which is itself left out, and returns its path and their head.
-    pub(crate) fn pack(&self, scratch: &Path, history: History) -> anyhow::Result<(PathBuf, Head)> {
+    /// Writes the files as a tar file in `scratch`, which is itself left out, and returns its path.
+    pub(crate) fn pack(&self, scratch: &Path, history: History) -> anyhow::Result<(PathBuf, Facts)> {
         let path = scratch.join("working-tree.tar");
         let mut archive = tar::Builder::new(BufWriter::new(File::create(&path)?));
         archive.follow_symlinks(false);
         archive.sparse(false);
         let git_folder = scratch.join("git");
-        let (files, head, made) = thread::scope(|scope| {
-            let files = scope.spawn(|| if self.is_repository { listed_by_git(&self.root) } else { walk(&self.root) });
-            let head = self.head();
-            let made = self.is_repository.then(|| git_folder::make(&self.root, &head, history, &git_folder));
-            (files.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)), head, made)
+        let list = || if self.is_repository { listed_by_git(&self.root) } else { walk(&self.root) };
+        let (files, (facts, made)) = side_by_side(list, || {
+            let facts = self.facts();
+            let made = self.is_repository.then(|| git_folder::make(&self.root, &facts, history, &git_folder));
+            (facts, made)
         });
         match made {
             Some(Ok(())) => archive.append_dir_all(".git", &git_folder)?,
@@ -74,8 +80,29 @@ impl WorkingTree {
             added.with_context(|| format!("cannot copy `{}`", file.display()))?;
         }
         archive.into_inner()?.flush()?;
-        Ok((path, head))
+        Ok((path, facts))
     }
+
+    fn facts(&self) -> Facts {
+        let origin = || {
+            let origin =
+                self.is_repository.then(|| git(&self.root, &["config", "--get", "remote.origin.url"]).ok())??;
+            let address = String::from_utf8_lossy(&origin).trim().to_owned();
+            let Ok(mut url) = Url::parse(&address) else { return Some(address) };
+            let _ = (url.scheme().starts_with("http").then(|| url.set_username("")), url.set_password(None));
+            Some(url.into())
+        };
+        let (origin, (git_ref, sha)) = side_by_side(origin, || self.head());
+        Facts { git_ref, sha, origin }
+    }
+}
+
+/// Each starts git, and a short run would notice them one after the other.
+fn side_by_side<A: Send, B>(one: impl FnOnce() -> A + Send, other: impl FnOnce() -> B) -> (A, B) {
+    thread::scope(|scope| {
+        let (one, other) = (scope.spawn(one), other());
+        (one.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)), other)
+    })
 }
 
 fn is_repository(folder: &Path) -> bool {

@@ -149,12 +149,13 @@ mod tests {
 
     #[test]
     fn a_fault_names_its_job_and_what_cannot_run_is_one() {
-        let jobs = json!({"a": {"runs-on": "x", "needs": "c"}, "b": {"runs-on": "x", "steps": [{"uses": "a/b@v1"}]}});
+        let jobs =
+            json!({"a": {"runs-on": "x", "needs": "c"}, "b": {"runs-on": "x", "steps": [{"uses": "docker://b"}]}});
         assert_eq!(
             checked(json!({"jobs": jobs})).unwrap_err(),
             [
                 "in the job `a`: the job `a` needs `c`, but there is no such job",
-                "in the job `b`: Towline cannot run the action `a/b@v1`"
+                "in the job `b`: Towline cannot run the action `docker://b`: it is a Docker action"
             ]
         );
         let deep = (0..100).fold(json!(1), |inner, _| json!([inner]));

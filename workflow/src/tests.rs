@@ -242,7 +242,7 @@ fn what_would_surprise_at_run_time_is_a_warning_that_refuses_nothing() {
         ),
         ("rules: [{run: 'test \"${{ github.event.issue.title }}\"'}]", "refused unless the text is a single word"),
         ("if: ${{ false }} && true", "this condition is always true"),
-        ("permissions: read-all", "`permissions` has no effect"),
+        ("permissions: {id-token: write}", "`id-token` has no effect"),
     ] {
         let verdict = check(&with_job(extra));
         assert!(matches!(&verdict.warnings[..], [only] if only.message.contains(expected)), "{:?}", verdict.warnings);

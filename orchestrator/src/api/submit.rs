@@ -25,6 +25,7 @@ use super::{
 };
 use crate::{
     Shared, credentials, now,
+    repo::launch_at,
     store::{Idempotency, Origin, Submission, Submitted},
     trigger::Code,
 };
@@ -106,6 +107,7 @@ async fn plan(shared: &Shared, request: NewRun, actor: String) -> Result<Submiss
         inputs,
         job,
         matrix,
+        origin: address,
         max_log_size_bytes,
         overlay,
         trigger: _,
@@ -122,7 +124,8 @@ async fn plan(shared: &Shared, request: NewRun, actor: String) -> Result<Submiss
         (None, None) => return Err(Problem::invalid("a run needs a `workflow`, or a `repo` to read one from")),
         (None, Some(workflow)) => {
             let repo = Some(name.clone()).filter(|name| !name.is_empty());
-            (workflow, Launch { payload, repo, git_ref, sha, ..Launch::default() })
+            let place = address.filter(|_| !payload.contains_key("repository")).map(launch_at).unwrap_or_default();
+            (workflow, Launch { payload, repo: repo.or(place.repo), git_ref, sha, ..place })
         }
         (Some(repo), given) => {
             let code = Code::of(shared, &repo).await?;

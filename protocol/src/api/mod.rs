@@ -77,6 +77,9 @@ pub struct NewRun {
     // Left out, a request has the hash that it had before there was this field.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub matrix: Option<BTreeMap<String, Vec<String>>>,
+    /// For a run of no repository: a git address, which only tells the `github` context its repository and its forge.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub origin: Option<String>,
     /// The cap on each step's log, instead of the agent's.
     pub max_log_size_bytes: Option<u64>,
     /// One that has been uploaded. It needs `workflow` or `compiled`, `repo` and `sha`.

@@ -147,6 +147,8 @@ impl<'a> State<'a> {
                 env.extend(prefixes.iter().map(|prefix| (name(prefix), value.to_text().replace('\0', ""))));
             }
         }
+        // The toolkit has a default only for one that is not set.
+        env.retain(|name, value| !(value.is_empty() && ["GITHUB_API_URL", "GITHUB_GRAPHQL_URL"].contains(&&**name)));
         let ids = self.execution.attempt;
         let fixed = [
             ("GITHUB_ACTIONS", "true".to_owned()),

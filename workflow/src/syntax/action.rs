@@ -96,7 +96,10 @@ fn read_runs(findings: &mut Findings, root: &Node) -> Result<Runs, Diagnostic> {
     let runs = findings.read_part(runs, &JAVASCRIPT, "`runs`");
     let entry_point = |stage: &str| {
         let condition = runs[format!("{stage}-if")].as_str().filter(|it| !it.trim().is_empty()).unwrap_or("always()");
-        runs[stage].as_str().map(|file| EntryPoint { file: file.to_owned(), condition: condition.to_owned() })
+        // Unlike a step's `if`, it implies no `success()`.
+        let bare = condition.trim().strip_prefix("${{").and_then(|rest| rest.strip_suffix("}}")).unwrap_or(condition);
+        let condition = if bare.contains("${{") { condition.to_owned() } else { format!("always() && ({bare})") };
+        runs[stage].as_str().map(|file| EntryPoint { file: file.to_owned(), condition })
     };
     let main = entry_point("main").ok_or_else(|| fault(root, "`runs` needs `main`"))?;
     Ok(Runs::JavaScript(JavaScript { node, main, pre: entry_point("pre"), post: entry_point("post") }))

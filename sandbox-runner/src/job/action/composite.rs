@@ -95,13 +95,21 @@ impl Job<'_> {
             }
             let step = Step { spec, call: self.call_of(spec, number, call.kind) };
             if call.stage == Stage::Main {
-                let name = StepSpec { name: self.name_of(spec), ..spec.clone() }.title();
+                let name = self.inner_title(spec);
                 let Some(report) = self.add_row(call.kind, name) else { return };
                 self.run_step(step, StepKind::Step, report);
             } else if let Some(inner) = step.call.filter(|_| self.has_pre(spec)) {
                 self.run_stage(inner.record, Stage::Pre, None);
             }
         }
+    }
+
+    /// Without a `name` it is named after its script, which says more once its inputs are put in.
+    fn inner_title(&mut self, spec: &StepSpec) -> String {
+        let script = spec.run.as_ref().filter(|_| spec.name.is_none());
+        let run =
+            script.and_then(|script| self.scope_for(spec).render_text(script).ok()).map(|it| self.output.mask(&it));
+        StepSpec { name: self.name_of(spec), run: run.or_else(|| spec.run.clone()), ..spec.clone() }.title()
     }
 
     /// A local action may use itself, as long as an `if` ends that in time.

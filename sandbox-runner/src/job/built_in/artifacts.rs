@@ -60,7 +60,7 @@ impl Turn<'_, '_> {
         Ok(())
     }
 
-    pub(super) fn download_artifacts(&mut self, inputs: &Inputs, uses: &str) -> Result<(), Setback> {
+    pub(super) fn download_artifacts(&mut self, inputs: &Inputs, version: u32) -> Result<(), Setback> {
         let other = |input, fact| inputs.text(input).filter(|other| !other.eq_ignore_ascii_case(&self.fact(fact)));
         let run = OtherRun { run: other("run-id", "run_id"), repository: other("repository", "repository") };
         let all: Vec<Artifact> = match run {
@@ -71,10 +71,8 @@ impl Turn<'_, '_> {
         let all = all.into_iter().map(|artifact| artifact.archive).filter(|it| !is_own_artifact(&it.name));
         let chosen = choose(all.collect(), inputs)?;
         // From its version 5 on, the action gives a lone artifact no folder of its own.
-        let is_older =
-            ["@v1", "@v2", "@v3", "@v4"].iter().any(|old| uses.split('.').next().is_some_and(|it| it.ends_with(old)));
         let is_flat =
-            inputs.text("name").is_some() || inputs.flag("merge-multiple")? || (chosen.len() == 1 && !is_older);
+            inputs.text("name").is_some() || inputs.flag("merge-multiple")? || (chosen.len() == 1 && version >= 5);
 
         let path = self.locate(&inputs.text("path").unwrap_or_default());
         for archive in &chosen {

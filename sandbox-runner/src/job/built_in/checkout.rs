@@ -21,7 +21,7 @@ struct Checkout {
 }
 
 impl Turn<'_, '_> {
-    pub(super) fn check_out(&mut self, inputs: &Inputs) -> Result<(), Setback> {
+    pub(super) fn check_out(&mut self, inputs: &Inputs, version: u32) -> Result<(), Setback> {
         let checkout = self.read_checkout(inputs)?;
         self.set_output("ref", self.fact("ref"));
         self.set_output("commit", self.fact("sha"));
@@ -40,7 +40,7 @@ impl Turn<'_, '_> {
         // A coding agent's changes are handed in by the agent, so it gets no way to push unless that is asked for.
         let by_default = execution.job.prompts().next().is_none();
         if inputs.parsed("persist-credentials", "true or false")?.unwrap_or(by_default) {
-            let persisted = self.persist_credentials(&checkout.request, &url.unwrap_or_default(), &target);
+            let persisted = self.persist_credentials(&checkout.request, &url.unwrap_or_default(), &target, version);
             persisted.map_err(|error| format!("cannot keep its credential for git: {error}"))?;
         }
         Ok(())

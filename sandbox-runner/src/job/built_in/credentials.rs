@@ -14,29 +14,38 @@ use towline_protocol::source::{CheckoutRequest, TOKEN_USER};
 use super::Turn;
 
 impl Turn<'_, '_> {
-    /// The credential lies outside the workspace, so that no artifact or cache takes it along.
-    pub(super) fn persist_credentials(&mut self, request: &CheckoutRequest, url: &str, top: &Path) -> io::Result<()> {
+    /// As the action does it, since other actions look for it there: up to its version 5 in the checkout's own
+    /// settings, and later in a file outside the workspace, which no artifact takes along.
+    pub(super) fn persist_credentials(
+        &mut self,
+        request: &CheckoutRequest,
+        url: &str,
+        top: &Path,
+        version: u32,
+    ) -> io::Result<()> {
         let token = request.token.as_ref().map_or_else(|| self.fact("token"), |token| token.expose().to_owned());
-        let settings = if let Some(ssh) = &request.ssh {
+        let mut settings = if let Some(ssh) = &request.ssh {
             let (key, hosts) = (self.private_file(&ssh.key_file())?, self.private_file(&ssh.known_hosts)?);
             format!("[core]\n\tsshCommand = {}\n", quoted(&ssh.command(&key, &hosts)))
         } else if let Some(origin) = http_origin(url).filter(|_| !token.is_empty()) {
             let basic = BASE64_STANDARD.encode(format!("{TOKEN_USER}:{token}"));
             self.job.output.add_mask(&basic);
-            format!("[http {}]\n\textraheader = AUTHORIZATION: basic {basic}\n", quoted(&format!("{origin}/")))
+            format!("[http {}]\n\textraheader = AUTHORIZATION: Basic {basic}\n", quoted(&format!("{origin}/")))
         } else {
             return Ok(());
         };
-        // Always the same for one checkout, since git would send the header of each.
-        let name = hex::encode(&Sha256::digest(top.as_os_str().as_encoded_bytes())[..8]);
-        let file = self.job.execution.root.join(format!("git-credentials-{name}.config"));
-        fs::rename(self.private_file(&settings)?, &file)?;
-        let (config, include) =
-            (top.join(".git/config"), format!("[include]\n\tpath = {}\n", quoted(&file.to_string_lossy())));
-        if fs::read_to_string(&config)?.contains(&include) {
+        if version > 5 {
+            // Always the same for one checkout, since git would send the header of each.
+            let name = hex::encode(&Sha256::digest(top.as_os_str().as_encoded_bytes())[..8]);
+            let file = self.job.state.workspace.temp.join(format!("git-credentials-{name}.config"));
+            fs::rename(self.private_file(&settings)?, &file)?;
+            settings = format!("[include]\n\tpath = {}\n", quoted(&file.to_string_lossy()));
+        }
+        let config = top.join(".git/config");
+        if fs::read_to_string(&config)?.contains(&settings) {
             return Ok(());
         }
-        File::options().append(true).open(config)?.write_all(include.as_bytes())
+        File::options().append(true).open(config)?.write_all(settings.as_bytes())
     }
 
     fn private_file(&mut self, content: &str) -> io::Result<PathBuf> {

@@ -105,10 +105,10 @@ impl Turn<'_, '_> {
             }
         }
         match action {
-            Action::Checkout => self.check_out(&inputs),
+            Action::Checkout => self.check_out(&inputs, major_version(spec)),
             Action::Cache | Action::RestoreCache | Action::SaveCache => self.use_cache(action, &inputs),
             Action::UploadArtifact => self.upload_artifact(&inputs),
-            Action::DownloadArtifact => self.download_artifacts(&inputs, spec.uses.as_deref().unwrap_or_default()),
+            Action::DownloadArtifact => self.download_artifacts(&inputs, major_version(spec)),
         }
     }
 
@@ -171,4 +171,10 @@ impl Turn<'_, '_> {
         };
         Setback::Ended(Box::new(Run { outcome, exit: None, was_aborted }))
     }
+}
+
+/// Of the action that a step uses. A commit or a branch counts as the newest.
+fn major_version(spec: &StepSpec) -> u32 {
+    let version = spec.uses.as_deref().and_then(|uses| uses.split_once("@v")?.1.split('.').next()?.parse().ok());
+    version.unwrap_or(u32::MAX)
 }
