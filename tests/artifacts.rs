@@ -92,7 +92,7 @@ async fn what_is_wrong_is_said() {
             "is 2",
         ),
         (json!([download("v4", json!({"name": "artifact"}))]), true, "the run has no artifact artifact; it has none"),
-        (json!([download("v4", json!({"run-id": "1"}))]), true, "only the artifacts of its own run"),
+        (json!([download("v4", json!({"run-id": "999"}))]), true, "there is no run 999"),
     ] {
         let (run, log) = fleet.run(&json!({"jobs": {"test": job_of(steps)}})).await;
         assert_contains(&format!("{log}{}", error_of(&run)), words);
@@ -202,7 +202,8 @@ async fn a_runner_gets_no_copy_of_another_runs_artifact_by_naming_its_hash() {
         json!({"type": "errand", "id": 99, "errand": {"Archive": {"Fetch": {"archive": archive, "is_cache": false}}}});
     let script =
         format!("pwd; {WAIT_FOR_GO}; echo '0 {errand}' >{RUNNERS_PIPE}; until [ -e $OUT/end ]; do sleep 0.02; done");
-    let run = fleet.submit(&steps(&[&script])).await;
+    let of_another = json!({"repo": "another", "workflow": steps(&[&script]).to_string()});
+    let run: Run = Fleet::answer(fleet.post("runs").json(&of_another), 201).await;
     fleet.wait_for_log(&run, "\n").await;
     let copy = std::path::Path::new(fleet.log(&run).await.trim()).with_file_name("archive-99.tar.gz");
     relay.set(Mode::CutAt("there is no archive"));

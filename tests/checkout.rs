@@ -90,7 +90,7 @@ async fn the_action_applies_its_inputs() {
     for (inputs, cause) in [
         ("path: ../out", "`path` must lie in the workspace"),
         ("fetch-depth: -1", "`fetch-depth` is a whole number"),
-        ("repository: acme/other", "only the run's own `repository`"),
+        ("repository: acme/other", "cannot check out acme/other"),
         ("ref: '--upload-pack=touch x'", "has no branch or tag"),
     ] {
         assert_contains(&fails(&fleet, &format!("[{}]", with(inputs))).await, cause);

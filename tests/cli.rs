@@ -49,8 +49,7 @@ async fn towlines_own_workflow_passes_under_towline_run() {
 
 #[tokio::test]
 async fn run_gives_each_job_a_copy_of_the_working_tree_less_what_git_ignores() {
-    let script =
-        "find . -mindepth 1 -not -type d | LC_ALL=C sort; cat tracked link; ./tool; rm tracked; echo $GITHUB_REF";
+    let script = "find . -mindepth 1 -not -type d -not -path './.git/*' | LC_ALL=C sort; cat tracked link; ./tool; rm tracked; echo $GITHUB_REF";
     let project = project(&job_with(json!({"runs-on": "any-label-at-all"}), &[script]));
     let set_up = "git init -q -b trunk; printf '*.log\\n.towline\\n' >.gitignore; mkdir sub; ln -s tracked link
                   echo old >tracked; echo 'echo tool' >tool; chmod +x tool; touch deleted forced.log ignored.log

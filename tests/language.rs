@@ -7,7 +7,7 @@ use crate::kit::*;
 #[tokio::test]
 async fn check_shows_errors_and_warnings_of_all_files_and_fails_only_on_errors() {
     let folder = tempfile::tempdir().unwrap();
-    let warned = "on: push\njobs:\n  a:\n    runs-on: x\n    steps:\n      - uses: actions/setup-node@v4\n";
+    let warned = "on: push\njobs:\n  a:\n    runs-on: x\n    steps:\n      - uses: docker://debian:forky\n";
     fs::write(folder.path().join("warned.yml"), warned).unwrap();
     fs::write(folder.path().join("bad.yml"), warned.replace("push", "psh").replace("runs-on", "runs_on")).unwrap();
     let check = async |files: &[&str], code| {
@@ -16,10 +16,10 @@ async fn check_shows_errors_and_warnings_of_all_files_and_fails_only_on_errors()
 
     let valid = check(&["warned.yml"], 0).await;
     let warning = "\
-warning: Towline cannot run the action `actions/setup-node@v4`
+warning: Towline cannot run the action `docker://debian:forky`: it is a Docker action
  --> warned.yml:6:15
   |
-6 |       - uses: actions/setup-node@v4
+6 |       - uses: docker://debian:forky
   |               ^^^^^^^^^^^^^^^^^^^^^
 
 ";

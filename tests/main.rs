@@ -2,6 +2,7 @@
 
 mod kit;
 
+mod actions;
 mod adoption;
 mod agents;
 mod api;

@@ -215,7 +215,7 @@ async fn what_cannot_run_is_refused_before_any_step_and_other_jobs_still_run() {
         .run_yaml(
             "
 jobs:
-  action: {runs-on: linux, steps: [run: touch $OUT/ran, uses: actions/setup-node@v4]}
+  action: {runs-on: linux, steps: [run: touch $OUT/ran, uses: 'docker://busybox']}
   called: {uses: ./.github/workflows/other.yml}
   checkout: {runs-on: linux, steps: [run: touch $OUT/ran, uses: actions/checkout@v4]}
   fine: {runs-on: linux, steps: [run: 'true']}
@@ -223,7 +223,7 @@ jobs:
         )
         .await;
     assert_eq!((statuses(&run).as_str(), fleet.out("ran").exists()), ("failed failed failed success", false));
-    assert_eq!(error_of(&run), "line 3: Towline cannot run the action `actions/setup-node@v4`");
+    assert_eq!(error_of(&run), "line 3: Towline cannot run the action `docker://busybox`: it is a Docker action");
     assert!(run.jobs[..3].iter().all(|job| job.exit_reason == Some(ExitReason::SetupFailed)));
 }
 

@@ -31,6 +31,7 @@ pub(crate) struct Api {
     pub(crate) app_key: Option<Vec<u8>>,
     /// Each is named after its permissions.
     pub(crate) app_tokens: Vec<String>,
+    pub(crate) revoked_tokens: Vec<String>,
 }
 
 #[derive(Clone, Debug)]
@@ -46,6 +47,7 @@ impl Api {
     pub(super) fn allows(&self, token: &str, permission: &str) -> bool {
         match self.app_key {
             None => token == FORGE_TOKEN,
+            Some(_) if self.revoked_tokens.iter().any(|revoked| revoked == token) => false,
             Some(_) => self.app_tokens.iter().any(|made| made == token) && token.contains(permission),
         }
     }
@@ -135,7 +137,15 @@ impl Api {
     fn as_app(&mut self, method: &Method, path: &str, proof: &str, body: &Value) -> Response {
         let is_valid = self.is_app(proof).is_some();
         match (method.as_str(), path) {
-            ("GET", "/api/v3/repos/acme/app/installation") if is_valid => Json(json!({"id": 7})).into_response(),
+            ("GET", "/api/v3/repos/acme/app/installation") if is_valid => {
+                let granted =
+                    json!({"contents": "write", "statuses": "write", "pull_requests": "write", "metadata": "read"});
+                Json(json!({"id": 7, "permissions": granted})).into_response()
+            }
+            ("DELETE", "/api/v3/installation/token") if self.allows(proof, "") => {
+                self.revoked_tokens.push(proof.to_owned());
+                StatusCode::NO_CONTENT.into_response()
+            }
             ("POST", "/api/v3/app/installations/7/access_tokens")
                 if is_valid && body["repositories"] == json!(["app"]) =>
             {
