@@ -25,6 +25,7 @@ mod limits;
 mod lines;
 mod logs;
 mod machines;
+mod matchers;
 mod processes;
 mod rates;
 mod recovery;

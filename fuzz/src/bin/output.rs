@@ -4,12 +4,16 @@
 #![no_main]
 #![allow(dead_code)]
 
+#[path = "../../../sandbox-runner/src/output/command.rs"]
+mod command;
 #[path = "../../../sandbox-runner/src/output/commands.rs"]
 mod commands;
 #[path = "../../../sandbox-runner/src/output/forms.rs"]
 mod forms;
 #[path = "../../../sandbox-runner/src/output/mask.rs"]
 mod mask;
+#[path = "../../../sandbox-runner/src/output/requests.rs"]
+mod requests;
 #[path = "../../../sandbox-runner/src/output/sieve.rs"]
 mod sieve;
 #[path = "../../../sandbox-runner/src/output/utf8.rs"]
@@ -50,10 +54,11 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     assert!(!SECRETS.iter().any(|secret| shown.contains(secret)), "{shown}");
 });
 
-fn scan(pieces: &[String]) -> (Vec<String>, commands::Requests, Masks) {
+fn scan(pieces: &[String]) -> (Vec<String>, requests::Requests, Masks) {
     let (mut scanner, mut masks) = (commands::Scanner::new(false), Masks::default());
-    let mut log: Vec<_> = pieces.iter().map(|piece| scanner.scan(piece, false, &mut masks).into_owned()).collect();
-    log.push(scanner.scan("", true, &mut masks).into_owned());
+    let mut log: Vec<_> =
+        pieces.iter().map(|piece| scanner.scan(piece, false, &mut masks, |_, _, _| {}).into_owned()).collect();
+    log.push(scanner.scan("", true, &mut masks, |_, _, _| {}).into_owned());
     (log, scanner.take_requests(), masks)
 }
 

@@ -26,6 +26,7 @@ impl Job<'_> {
         for request in list {
             match request {
                 Request::SetOutput(name, value) => notes.outputs.push((name, value)),
+                Request::SaveState(name, value) => notes.state.push((name, value)),
                 Request::SetEnv(name, value) if allows_unsecure => {
                     result = result.and(self.set_variables(vec![(name, value)], notes))
                 }

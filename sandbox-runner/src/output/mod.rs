@@ -4,10 +4,13 @@
 
 mod batch;
 mod cap;
+mod command;
 mod commands;
 mod forms;
 mod mask;
+mod matchers;
 mod pump;
+mod requests;
 mod sieve;
 mod utf8;
 
@@ -25,7 +28,7 @@ use towline_protocol::{
     runner::{Event, Execution},
 };
 
-pub(crate) use self::commands::{Request, Requests};
+pub(crate) use self::requests::{Request, Requests};
 use self::{
     mask::{MASK, SharedMasks},
     pump::{Order, Pump},
@@ -74,12 +77,13 @@ impl Output {
         self.reporter.clone()
     }
 
-    /// Reads `pipe` until its end, which for a background process is after its step's.
+    /// Reads the runner's own lines from `pipe`. What they quote is neither a command nor for problem matchers.
     pub(crate) fn capture(&self, step_index: i32, pipe: PipeReader) {
         self.order(Order::Capture(step_index, pipe));
     }
 
-    /// Likewise, for a process whose `drain` is sure to follow. The answer to that is then mostly there already.
+    /// Reads `pipe` until its end, which for a background process is after its step's. A `drain` must follow, whose
+    /// answer is then mostly there already.
     pub(crate) fn capture_script(&self, step_index: i32, pipe: PipeReader) {
         self.order(Order::CaptureScript(step_index, pipe));
     }

@@ -1,4 +1,5 @@
-//! Moves the steps' bytes from their pipes, through decoding, commands, masking, the cap and batching, to the agent.
+//! Moves the steps' bytes from their pipes, through decoding, commands, matchers, masking, the cap and batching, to
+//! the agent.
 
 use std::{
     collections::HashMap,
@@ -23,6 +24,7 @@ use super::{
     cap::Cap,
     commands::Scanner,
     mask::{MaskedStream, SharedMasks},
+    matchers::{MatchedStream, Matchers},
     utf8::Utf8Stream,
 };
 use crate::{
@@ -38,8 +40,9 @@ const DRAIN: Duration = Duration::from_millis(200);
 const LAST_READS: usize = 16;
 
 pub(super) enum Order {
+    /// Of lines that the runner writes itself.
     Capture(i32, PipeReader),
-    /// Likewise, and it is drained at its end without a further order, which is then passed over.
+    /// Of a script, and it is drained at its end without a further order, which is then passed over.
     CaptureScript(i32, PipeReader),
     CaptureNode(i32, Option<PipeReader>),
     Drain,
@@ -64,6 +67,13 @@ enum Script {
     Drained,
 }
 
+#[derive(Clone, Copy)]
+enum Writer {
+    Runner,
+    Script,
+    Node,
+}
+
 /// One process's pipe.
 struct Capture {
     step_index: i32,
@@ -75,6 +85,8 @@ struct Capture {
     is_nodes: bool,
     utf8: Utf8Stream,
     scanner: Scanner,
+    /// `None` for the runner's own lines.
+    matched: Option<MatchedStream>,
     masked: MaskedStream,
 }
 
@@ -83,12 +95,14 @@ struct Logs {
     rows: HashMap<i32, (Cap, Batch)>,
     max_bytes: u64,
     masks: SharedMasks,
+    matchers: Matchers,
     agent: Link,
 }
 
 impl Pump {
     pub(super) fn new(execution: &Execution, masks: SharedMasks, agent: Link, notices: Notices) -> Self {
-        let logs = Logs { rows: HashMap::new(), max_bytes: execution.max_log_size_bytes, masks, agent };
+        let matchers = Matchers::new(execution.root.join("workspace"));
+        let logs = Logs { rows: HashMap::new(), max_bytes: execution.max_log_size_bytes, masks, matchers, agent };
         let (buffer, shows_debug) = (vec![0; MAX_CHUNK_BYTES], execution.wants_debug());
         Self { captures: Vec::new(), buffer, logs, shows_debug, script: Script::None, notices }
     }
@@ -107,11 +121,11 @@ impl Pump {
             let was_drained = std::mem::replace(&mut self.script, Script::None) == Script::Drained;
             match orders.recv().map_err(io::Error::other)? {
                 Order::CaptureScript(step_index, pipe) => {
-                    self.capture(step_index, Some(pipe), false);
+                    self.capture(step_index, Some(pipe), Writer::Script);
                     self.script = Script::Running;
                 }
                 Order::Drain if was_drained => {}
-                Order::Capture(step_index, pipe) => self.capture(step_index, Some(pipe), false),
+                Order::Capture(step_index, pipe) => self.capture(step_index, Some(pipe), Writer::Runner),
                 Order::CaptureNode(step_index, pipe) => self.capture_node(step_index, pipe),
                 Order::Drain => self.drain(),
                 Order::Finish(outcome, is_fit) => return self.finish(outcome, is_fit),
@@ -119,25 +133,30 @@ impl Pump {
         }
     }
 
-    fn capture(&mut self, step_index: i32, pipe: Option<PipeReader>, is_nodes: bool) {
+    fn capture(&mut self, step_index: i32, pipe: Option<PipeReader>, writer: Writer) {
         // One read can then fill a chunk. Where the kernel refuses, the chunks are only smaller.
         let _ = pipe.as_ref().map(|pipe| fcntl(pipe, FcntlArg::F_SETPIPE_SZ(MAX_CHUNK_BYTES as i32)));
         let (utf8, scanner, masked) = (Utf8Stream::default(), Scanner::new(self.shows_debug), MaskedStream::default());
-        self.captures.push(Capture { step_index, pipe, is_current: true, is_nodes, utf8, scanner, masked });
+        let (scanner, matched) = match writer {
+            Writer::Runner => (scanner.for_quotes(), None),
+            Writer::Script | Writer::Node => (scanner, Some(MatchedStream::default())),
+        };
+        let is_nodes = matches!(writer, Writer::Node);
+        self.captures.push(Capture { step_index, pipe, is_current: true, is_nodes, utf8, scanner, matched, masked });
     }
 
     fn capture_node(&mut self, step_index: i32, new: Option<PipeReader>) {
         let Some(earlier) = self.captures.iter().position(|capture| capture.is_nodes) else {
-            return self.capture(step_index, new, true);
+            return self.capture(step_index, new, Writer::Node);
         };
         if new.is_some() {
             self.captures[earlier].is_nodes = false;
-            return self.capture(step_index, new, true);
+            return self.capture(step_index, new, Writer::Node);
         }
         let mut capture = self.captures.remove(earlier);
         capture.pass_on("", true, &mut self.logs);
-        let scanner = Scanner::new(self.shows_debug);
-        self.captures.push(Capture { step_index, is_current: true, scanner, ..capture });
+        let (scanner, matched) = (Scanner::new(self.shows_debug), Some(MatchedStream::default()));
+        self.captures.push(Capture { step_index, is_current: true, scanner, matched, ..capture });
     }
 
     fn drain(&mut self) {
@@ -175,7 +194,7 @@ impl Pump {
             let error = "a step asked to mask more than can be masked, so the rest of the log is withheld";
             outcome = JobReport::failed(ExitReason::Error, error);
         }
-        let is_spare = is_fit && self.logs.masks.lock().is_empty();
+        let is_spare = is_fit && self.logs.masks.lock().is_empty() && !self.logs.matchers.has_abandoned_search();
         if is_spare {
             self.logs.agent.send(&Event::Spare);
         }
@@ -218,7 +237,11 @@ impl Capture {
     /// `ends_line` says that no more of the last line is to be waited for.
     fn pass_on(&mut self, text: &str, ends_line: bool, logs: &mut Logs) {
         let mut masks = logs.masks.lock();
-        let text = self.scanner.scan(text, ends_line, &mut masks);
+        let text = self.scanner.scan(text, ends_line, &mut masks, |piece, masks, requests| {
+            if let Some(matched) = &mut self.matched {
+                matched.push(piece, &mut logs.matchers, masks, requests);
+            }
+        });
         // What was held back of one function's output would show in the log of the next.
         let is_last = self.pipe.is_none() || (self.is_nodes && ends_line);
         let text = self.masked.push(&text, is_last, &mut masks);
