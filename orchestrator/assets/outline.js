@@ -2,12 +2,16 @@
 
 /**
  * @typedef {{ index: number, name: string, status: string, durationMs: number | null, error: string | null,
- *   tolerated?: boolean, line: number }} Step `line` is the first that follows it.
+ *   tolerated?: boolean, parent?: number | null, line: number }} Step `line` is the first that follows it.
+ * @typedef {[index: number, parent: number | null][]} Order A job's rows, in the order in which they run.
  * @typedef {{ line: number, kind: "group" | "endgroup" | "error" }} Mark
- * @typedef {{ step: Step, isOpen: boolean, isEmpty: boolean }
+ * @typedef {{ step: Step, outer: string[], isOpen: boolean, isEmpty: boolean }
  *   | { line: number, isOpen?: boolean, isInGroup?: boolean }} Row A line with `isOpen` begins a group.
  * @typedef {{ start: number, first: Row }} Stretch Rows from `start` on; those of lines count on from `first`.
  */
+
+/** Deeper than actions nest. It also ends a circle of parents, which only a faulty agent reports. */
+const MAX_DEPTH = 10;
 
 export class Outline {
   /** @type {Step[]} In the order in which they began. */
@@ -21,16 +25,31 @@ export class Outline {
   /** @type {Stretch[]} */
   #stretches = [];
 
+  /**
+   * Steps that wrote nothing share their line with the next, and an index does not tell which came first.
+   * @param {Step[]} steps
+   * @param {Order} order
+   */
+  takeSteps(steps, order) {
+    const known = new Map(order.map(([index, parent], place) => [index, { parent, place }]));
+    this.steps = steps
+      .map((step) => ({ ...step, place: 0, ...known.get(step.index) }))
+      .sort((one, other) => one.line - other.line || one.place - other.place);
+  }
+
   /** After any change. */
   lay() {
     [this.#stretches, this.rows] = [[], 0];
     const marks = [...this.marks].filter(([line, kind]) => kind !== "error" && line <= this.total);
+    const parents = new Set(this.steps.map(({ parent }) => parent));
     let next = 0;
     for (const [step, end] of this.#parts()) {
       const from = next;
       while (next < marks.length && marks[next][0] < end) next++;
-      const isOpen = this.#choices.get(`step ${step.index}`) ?? true;
-      this.#add({ step, isOpen, isEmpty: end <= step.line }, 1);
+      const outer = this.#outer(step);
+      if (!outer.every((step) => this.#isOpen(step))) continue;
+      const [isOpen, isEmpty] = [this.#isOpen(step), end <= step.line && !parents.has(step.index)];
+      this.#add({ step, outer: outer.map(({ name }) => name), isOpen, isEmpty }, 1);
       if (isOpen) this.#layLines(step.line, end, marks.slice(from, next));
     }
   }
@@ -63,10 +82,13 @@ export class Outline {
   }
 
   /**
-   * -1 for one that has not begun.
+   * Opens the actions that hide it, and returns its row, or -1 for one that has not begun.
    * @param {number} index
    */
-  rowOfStep(index) {
+  revealStep(index) {
+    const step = this.steps.find((step) => step.index === index);
+    if (step) this.#outer(step).forEach(({ index }) => this.#choices.delete(`step ${index}`));
+    this.lay();
     return this.#stretches.find(({ first }) => "step" in first && first.step.index === index)?.start ?? -1;
   }
 
@@ -87,19 +109,42 @@ export class Outline {
    * @param {number} line
    */
   reveal(line) {
-    for (let depth = 0; depth < 2; depth++) {
+    for (let depth = 0; depth < MAX_DEPTH + 2; depth++) {
       const row = this.at(this.rowOfLine(line));
-      if (row.isOpen === false) this.toggle(row);
+      if (row.isOpen !== false) break;
+      this.toggle(row);
     }
     return this.rowOfLine(line);
   }
 
-  /** In the first step that failed the job: the first line that reads as an error, or else its last. */
+  /** In the first and innermost step that failed the job: the first line that reads as an error, or else its last. */
   firstError() {
-    const [step, end] = this.#parts().find(([step]) => step.status === "failed" && !step.tolerated) ?? [];
+    const failed = this.#parts().filter(([step]) =>
+      [...this.#outer(step), step].every(({ status, tolerated }) => status === "failed" && !tolerated)
+    );
+    const [step, end] = failed.find(([step]) => !failed.some(([inner]) => inner.parent === step.index)) ?? [];
     if (!step || !end) return null;
     const marked = [...this.marks].find(([line, kind]) => kind === "error" && line >= step.line && line < end);
     return { step, line: marked?.[0] ?? (end > step.line ? end - 1 : null) };
+  }
+
+  /** @param {Step} step */
+  #isOpen({ index }) {
+    return this.#choices.get(`step ${index}`) ?? true;
+  }
+
+  /**
+   * The composite actions that it is within, the outermost first.
+   * @param {Step} step
+   */
+  #outer({ parent }) {
+    const outer = [];
+    while (typeof parent === "number" && outer.length < MAX_DEPTH) {
+      const step = this.steps.find(({ index }) => index === parent);
+      if (step) outer.unshift(step);
+      parent = step?.parent;
+    }
+    return outer;
   }
 
   /** @returns {[Step, number][]} Each step, and the line before which it ends. */

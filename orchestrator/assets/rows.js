@@ -4,16 +4,15 @@ import { colour } from "./ansi.js";
 import { element, icon } from "./page.js";
 import { duration } from "./times.js";
 
-const COMMAND = /^(?:::(group|error|warning|notice)(?: [^]*?)?::|##\[(group)\])/;
+const COMMAND = /^(?:::(group|error|warning|notice)(?: [^]*?)?::|##\[(group|error|warning|notice)(?: [^\]]*)?\])/;
 const CLOCK = new Intl.DateTimeFormat(undefined, { timeStyle: "medium", hourCycle: "h23" });
 
-/**
- * @param {import("./outline.js").Step} step
- * @param {boolean} isOpen
- * @param {boolean} isEmpty
- */
-export function stepRow({ name, status, durationMs, error, tolerated }, isOpen, isEmpty) {
-  const button = fold(isOpen, ...(status ? [icon(status)] : []), element("span", "name", name));
+/** @param {{ step: import("./outline.js").Step, outer: string[], isOpen: boolean, isEmpty: boolean }} row */
+export function stepRow({ step: { name, status, durationMs, error, tolerated }, outer, isOpen, isEmpty }) {
+  const button = fold(isOpen, ...(status ? [icon(status)] : []));
+  button.prepend(...outer.map(() => element("span", "indent")));
+  if (outer.length) button.append(element("span", "outer", `${outer.join(" › ")} › `));
+  button.append(element("span", "name", name));
   button.disabled = isEmpty;
   const why = `${error ?? ""}${tolerated ? ", which is allowed" : ""}`;
   button.append(element("span", "unseen", ` ${status}`), element("span", "why", why));
@@ -39,8 +38,9 @@ export function lineRow({ line: number, isOpen, isInGroup }, line, sought) {
 
   link.dataset.time = CLOCK.format(new Date(line.timestamp));
   const [command = "", name, older] = line.text.match(COMMAND) ?? [];
-  const level = name === "group" || older ? "" : name;
-  const message = line.text.slice(command.length).replace(/(%0D)?%0A/g, " ↵ ").replaceAll("%25", "%");
+  const level = (name ?? older) === "group" ? "" : name ?? older;
+  const data = line.text.slice(command.length).replace(/(%0D)?%0A/g, " ↵ ");
+  const message = (older ? data.replaceAll("%3B", ";").replaceAll("%5D", "]") : data).replaceAll("%25", "%");
   const nodes = colour(level || isOpen !== undefined ? message : line.text, sought);
   if (level) {
     row.classList.add(level);

@@ -17,7 +17,7 @@ const SPARE_ROWS = 12;
  * Lines go by their numbers, so one that comes twice is still shown once.
  * @typedef {{ type: "log", jobId: string, attempt: number, total: number, ended: number, done: boolean,
  *   lines: import("./lines.js").Line[], marks: import("./outline.js").Mark[],
- *   steps: import("./outline.js").Step[] | null }} Frame
+ *   steps: import("./outline.js").Step[] | null, order: import("./outline.js").Order | null }} Frame
  */
 
 export class Viewer {
@@ -93,7 +93,7 @@ export class Viewer {
   }
 
   /** @param {Frame} frame */
-  take({ jobId, attempt, total, ended, done, lines, marks, steps }) {
+  take({ jobId, attempt, total, ended, done, lines, marks, steps, order }) {
     if (jobId !== this.#job || attempt < this.#attempt) return;
     if (attempt > this.#attempt) {
       // The address of a line has its attempt, which this socket does not know of.
@@ -105,7 +105,7 @@ export class Viewer {
     this.#lines.take(lines, ended);
     if (marks.length && !this.#isFollowing) this.#outline.holdOpen();
     marks.forEach(({ line, kind }) => this.#outline.marks.set(line, kind));
-    this.#outline.steps = steps ?? this.#outline.steps;
+    if (steps) this.#outline.takeSteps(steps, order ?? []);
     [this.#outline.total, this.#isDone] = [total, done];
     this.#outline.lay();
     this.#search.grow(total);
@@ -128,10 +128,10 @@ export class Viewer {
   /** Tells whether there is nothing more to wait for. */
   #goToLink() {
     const [, kind, number] = location.hash.match(/^#(L|step-)(\d+)$/) ?? [];
+    const row = kind === "step-" ? this.#outline.revealStep(Number(number)) : -1;
     if (kind === "L" && Number(number) <= this.#outline.total) this.#showLine(Number(number));
-    else if (kind === "step-" && this.#outline.rowOfStep(Number(number)) >= 0) {
-      this.#showRow(this.#outline.rowOfStep(Number(number)), 0);
-    } else return !kind;
+    else if (row >= 0) this.#showRow(row, 0);
+    else return !kind;
     return true;
   }
 
@@ -139,7 +139,7 @@ export class Viewer {
     const error = this.#isDone && this.#panel.dataset.status === "failed" ? this.#outline.firstError() : null;
     document.querySelector(`#steps [href="#step-${error?.step.index}"]`)?.scrollIntoView({ block: "nearest" });
     if (error?.line) this.#showLine(error.line);
-    else if (error) this.#showRow(this.#outline.rowOfStep(error.step.index), 0.4);
+    else if (error) this.#showRow(this.#outline.revealStep(error.step.index), 0.4);
     return true;
   }
 
@@ -239,7 +239,7 @@ export class Viewer {
       ? known.node
       : "line" in row
       ? lineRow(row, line, this.#search.sought)
-      : stepRow(row.step, row.isOpen, row.isEmpty);
+      : stepRow(row);
     node.dataset.row = String(index);
     node.classList.toggle("target", "line" in row && row.line === this.#target);
     return [key, { model, node }];

@@ -170,6 +170,14 @@ def test_a_failed_job_opens_at_its_first_error(page, fleet):
     expect(line(page, 1)).to_be_in_viewport()
 
 
+def test_the_older_form_of_a_command_shows_as_the_newer_does(page, fleet):
+    fleet.start_agent()
+    commands = ["##[group]Build", "inside", "##[endgroup]", "##[warning file=a;line=1]b%3Bc", "##[error]d%5D", "end"]
+    open_log(page, fleet, fleet.finish(fleet.submit(test=job("printf '%s\\n' '" + "' '".join(commands) + "'; exit 1"))))
+    expect(lines(page)).to_have_text(["Build", "Warning: b;c", "Error: d]", "end"])
+    expect(page.locator("#log .target .text")).to_have_text("Error: d]")
+
+
 def test_a_retry_replaces_the_log_and_the_earlier_attempt_stays(page, fleet):
     fleet.start_agent()
     script = f'if mkdir "$OUT/tried" 2>/dev/null; then echo one; echo two; {gate("a")}; exit 1; fi; echo again'

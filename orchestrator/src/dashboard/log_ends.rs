@@ -13,7 +13,7 @@ use towline_protocol::{AttemptId, JobId, Status, error_chain};
 use crate::{
     Shared,
     log::Lines,
-    store::{PlacedStep, Result, Topic},
+    store::{PlacedStep, Result, Store, Topic},
 };
 
 /// What happens meanwhile goes out as one message, so a busy log costs a tab no more than a calm one.
@@ -25,6 +25,8 @@ const MAX_READ_THROUGH: u64 = 2_000;
 
 /// A job, and its attempt unless the log is to go on from each to the next.
 type Subject = (JobId, Option<u32>);
+/// The index and the parent of each row, in the order in which they run.
+pub(super) type Order = Vec<(u32, Option<u32>)>;
 /// `None` until it has been read. The channel closes where it cannot be.
 type News = Option<Arc<LogEnd>>;
 
@@ -43,6 +45,7 @@ pub(super) struct LogEnd {
     /// The last line that has one.
     pub(super) last_mark: u64,
     pub(super) steps: Arc<Vec<PlacedStep>>,
+    pub(super) order: Arc<Order>,
 }
 
 #[derive(Default)]
@@ -127,7 +130,18 @@ impl Reader {
             // Its attempt ended before it could report.
             step.status = if status == Status::Cancelled { status } else { Status::Failed };
         }
+        if steps.len() != end.steps.len() {
+            end.order = order(store, job, attempt).await?.into();
+        }
         end.steps = steps.into();
         Ok(true)
     }
+}
+
+async fn order(store: &Store, job: JobId, attempt: u32) -> Result<Order> {
+    let job = match store.job(job).await? {
+        Some(job) if job.attempt != attempt => store.job_at(job, attempt).await?,
+        last => last,
+    };
+    Ok(job.iter().flat_map(|job| &job.steps).map(|step| (step.index, step.parent)).collect())
 }

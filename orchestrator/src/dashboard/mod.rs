@@ -7,6 +7,7 @@ mod frame;
 mod live;
 mod log_ends;
 mod markdown;
+mod nesting;
 mod pages;
 mod parts;
 mod sign_in;

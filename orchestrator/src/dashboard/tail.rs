@@ -6,7 +6,7 @@ use serde::Serialize;
 use serde_json::value::RawValue;
 use towline_protocol::JobId;
 
-use super::log_ends::LogEnd;
+use super::log_ends::{LogEnd, Order};
 use crate::store::{Mark, PlacedStep, Result, Store};
 
 pub(super) struct Tail {
@@ -30,6 +30,8 @@ pub(super) struct Frame<'a> {
     marks: Vec<Mark>,
     /// Only where they have changed.
     steps: Option<&'a [PlacedStep]>,
+    /// With `steps`.
+    order: Option<&'a Order>,
 }
 
 impl Frame<'_> {
@@ -50,13 +52,15 @@ impl Tail {
         }
         let from = std::mem::replace(&mut self.next_line, ended + 1).min(ended + 1);
         let lines = end.lines.iter().filter(|(number, _)| *number >= from).map(|(_, json)| &**json).collect();
-        let mut frame = Frame { job_id: self.job, attempt, total, ended, done, lines, marks: Vec::new(), steps: None };
+        let mut frame =
+            Frame { job_id: self.job, attempt, total, ended, done, lines, marks: Vec::new(), steps: None, order: None };
         let Some(id) = end.attempt_id else { return Ok(frame) };
         if end.last_mark >= from {
             frame.marks = store.marks(id, from, total).await?;
         }
         if self.steps.replace(end.steps.clone()).is_none_or(|earlier| earlier != end.steps) {
             frame.steps = Some(&end.steps);
+            frame.order = Some(&end.order);
         }
         Ok(frame)
     }

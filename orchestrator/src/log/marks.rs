@@ -8,6 +8,8 @@ const GROUPS: [(&str, &str); 4] =
 const ERRORS: &[&str] = &[
     "::error::",
     "::error ",
+    "##[error]",
+    "##[error ",
     "error:",
     "error[",
     "Error:",
@@ -53,7 +55,8 @@ fn is_error(text: &str) -> bool {
         text = after_sequence(&text[1..]);
     }
     // In coloured output this comes for most lines, and so is decided without a copy where it can be.
-    if !matches!(text.as_bytes(), [b':' | b'-' | b'E' | b'F', ..] | [b'e' | b'f', b'r' | b'a' | 0x1b, ..]) {
+    if !matches!(text.as_bytes(), [b':' | b'-' | b'E' | b'F', ..] | [b'e' | b'f' | b'#', b'r' | b'a' | b'#' | 0x1b, ..])
+    {
         return false;
     }
     let beginning = without_escapes(text);

@@ -19,8 +19,8 @@ const MAX_WAIT_SECONDS: u32 = 40;
 const MESSAGES_AT_ONCE: u32 = 50;
 const MAX_TEXT_BYTES: usize = 2_000;
 /// What a model's context is better off without.
-const NOISE: [&str; 8] =
-    ["context", "revision", "output", "labels", "key", "tolerated", "awaitsApproval", "workingTree"];
+const NOISE: [&str; 9] =
+    ["context", "revision", "output", "labels", "key", "tolerated", "awaitsApproval", "workingTree", "plannedBefore"];
 
 type Answer = Result<CallToolResult, String>;
 

@@ -5,7 +5,7 @@ use maud::{Markup, html};
 use serde::Deserialize;
 use towline_protocol::{
     Status, StepKind,
-    api::{Job, Run},
+    api::{Job, Run, Step},
 };
 
 use super::{
@@ -22,6 +22,7 @@ use crate::{
     },
     dashboard::{
         frame::{Frame, Page, Visit},
+        nesting::{chain, full_name},
         parts::{commit, git_ref, icon, millis, note, sentence, status, status_icon, took},
     },
     store::Detail,
@@ -129,17 +130,18 @@ fn heading(visit: &Visit, run: &Run, job: &Job) -> Markup {
 }
 
 fn steps(visit: &Visit, run: &Run, job: &Job) -> Markup {
-    let part = |kind| match kind {
+    let part = |step: &Step| match chain(job, step)[0].kind {
         StepKind::Init => "Init",
         StepKind::Step | StepKind::Post => "Steps",
         _ => "Hooks",
     };
     html! {
         nav #steps.card.steps data-fresh aria-label="Steps" {
-            @for rows in job.steps.chunk_by(|one, other| part(one.kind) == part(other.kind)) {
-                h2 { (part(rows[0].kind)) }
+            @for rows in job.steps.chunk_by(|one, other| part(one) == part(other)) {
+                h2 { (part(&rows[0])) }
                 @for step in rows {
-                    a data-row href={ "#step-" (step.index) } title=(step.name) {
+                    a data-row href={ "#step-" (step.index) } title=(full_name(job, step)) {
+                        @for _ in 1..chain(job, step).len() { span.indent {} }
                         (status_icon(step.status))
                         span.clip { (step.name) }
                         @if step.tolerated { span.tag { "allowed" } }

@@ -1,16 +1,13 @@
 //! A job's Summary tab: what it has reported beside its log.
 
 use maud::{Markup, html};
-use towline_protocol::{
-    Level, Status,
-    api::{Job, Step},
-    journal::Annotation,
-};
+use towline_protocol::{Level, Status, api::Job, journal::Annotation};
 
 use crate::{
     dashboard::{
         frame::Visit,
         markdown,
+        nesting::full_name,
         parts::{icon, millis, moment, prose, sentence, state, status, tags, took},
     },
     store::Try,
@@ -18,14 +15,14 @@ use crate::{
 
 pub(super) fn summary(visit: &Visit, job: &Job, tries: &[Try]) -> Markup {
     let annotations: Vec<_> =
-        job.steps.iter().flat_map(|step| step.annotations.iter().map(move |it| (step, it))).collect();
+        job.steps.iter().flat_map(|step| step.annotations.iter().map(|it| (full_name(job, step), it))).collect();
     html! {
         @if !annotations.is_empty() {
-            (section("Annotations", html! { ul.list { @for (step, it) in annotations { (annotation(step, it)) } } }))
+            (section("Annotations", html! { ul.list { @for (step, it) in annotations { (annotation(&step, it)) } } }))
         }
         @for step in &job.steps {
             @if let Some(text) = &step.summary {
-                (section(&step.name, html! { .body.markdown { (markdown::render(text)) } }))
+                (section(&full_name(job, step), html! { .body.markdown { (markdown::render(text)) } }))
             }
         }
         @if !job.outputs.is_empty() {
@@ -42,7 +39,7 @@ fn section(title: &str, body: Markup) -> Markup {
     html! { section.card { header { h2.clip { (title) } } (body) } }
 }
 
-fn annotation(step: &Step, annotation: &Annotation) -> Markup {
+fn annotation(step_name: &str, annotation: &Annotation) -> Markup {
     let shape = if annotation.level == Level::Error { "failed" } else { annotation.level.as_str() };
     html! {
         li {
@@ -54,7 +51,7 @@ fn annotation(step: &Step, annotation: &Annotation) -> Markup {
                     @if let Some(file) = &annotation.file {
                         code { (file) @if let Some(line) = annotation.line { ":" (line) } }
                     }
-                    span.clip { (step.name) }
+                    span.clip { (step_name) }
                 }
             }
         }
