@@ -19,6 +19,7 @@ mod first_steps;
 mod fleets;
 mod forges;
 mod housekeeping;
+mod inner_steps;
 mod language;
 mod lifecycle;
 mod limits;

@@ -12,6 +12,7 @@ use towline_protocol::{
 pub(crate) use super::screen::Destination;
 use super::{
     inert, mark,
+    nesting::Nesting,
     screen::{Label, Screen},
     views::{annotation, elapsed, step_exit, step_time},
 };
@@ -25,6 +26,7 @@ const MAX_LABEL_BYTES: usize = 32;
 pub(crate) struct Choice {
     pub(crate) id: Option<JobId>,
     pub(crate) key: Option<String>,
+    /// With the inner steps of its action.
     pub(crate) step: Option<i32>,
 }
 
@@ -32,6 +34,8 @@ pub(crate) struct LiveView {
     screen: Screen,
     choice: Choice,
     labels: HashMap<JobId, Label>,
+    /// Of the jobs that have not ended.
+    nestings: HashMap<JobId, Nesting>,
 }
 
 impl Choice {
@@ -42,7 +46,12 @@ impl Choice {
 
 impl LiveView {
     pub(crate) fn new(destination: Destination) -> Self {
-        Self { screen: Screen::new(destination), choice: Choice::default(), labels: HashMap::new() }
+        Self {
+            screen: Screen::new(destination),
+            choice: Choice::default(),
+            labels: HashMap::new(),
+            nestings: HashMap::new(),
+        }
     }
 
     pub(crate) fn choosing(self, choice: Choice) -> Self {
@@ -70,19 +79,18 @@ impl LiveView {
     }
 
     pub(crate) fn records(&mut self, job: JobId, records: &[LogRecord]) -> Result<(), Failure> {
-        let only_step = self.choice.step;
-        let is_wanted = |index| only_step.is_none_or(|only| only == index);
         records.iter().try_for_each(|record| match (record, self.labels.get(&job)) {
-            (LogRecord::Output { step_index, text, .. }, Some(label)) if is_wanted(*step_index) => {
+            (LogRecord::Output { step_index, text, .. }, Some(label)) if self.shows_step(job, *step_index) => {
                 self.screen.log(label, text)
             }
-            (LogRecord::Step(step), _) if is_wanted(step.index.cast_signed()) => self.step(job, step),
+            (LogRecord::Step(step), _) => self.step(job, step),
             _ => Ok(()),
         })
     }
 
     pub(crate) fn job_ended(&mut self, job: &Job) -> Result<(), Failure> {
         self.end_line(job.id)?;
+        self.nestings.remove(&job.id);
         let mut line =
             outcome(&format!("Job {}", inert(&job.name)), job.status, &elapsed(job.started_at, job.finished_at));
         line.extend(job.reused_from.map(|_| ", in an earlier run"));
@@ -103,10 +111,23 @@ impl LiveView {
         self.labels.get(&job).map_or(Ok(()), |label| self.screen.end_line(label))
     }
 
+    fn shows_step(&self, job: JobId, index: i32) -> bool {
+        let is_within = |only: i32| {
+            self.nestings.get(&job).is_some_and(|rows| rows.is_within(index.cast_unsigned(), only.cast_unsigned()))
+        };
+        self.choice.step.is_none_or(|only| only == index || is_within(only))
+    }
+
     fn step(&mut self, job: JobId, step: &Step) -> Result<(), Failure> {
+        let nesting = self.nestings.entry(job).or_default();
+        nesting.learn(step);
+        let (indent, name) = (nesting.indent(step.index), inert(&nesting.full_name(step)));
+        if !self.shows_step(job, step.index.cast_signed()) {
+            return Ok(());
+        }
         self.end_line(job)?;
         let (sign, colour) = mark(step.status);
-        let (colour, plain, name) = (colour.for_stderr(), Style::new().for_stderr(), inert(&step.name));
+        let (colour, plain) = (colour.for_stderr(), Style::new().for_stderr());
         let attempt = step.attempt.filter(|&attempt| attempt > 1).map(|attempt| format!("attempt {attempt}"));
         let facts = [
             Some(step_time(step)),
@@ -122,8 +143,8 @@ impl LiveView {
         } else {
             format!("{} {}", colour.apply_to(sign), plain.bold().apply_to(name))
         };
-        self.say(Some(job), &(title + &facts))?;
-        step.annotations.iter().try_for_each(|it| self.note(Some(job), &format!("  {}", annotation(it))))
+        self.say(Some(job), &format!("{indent}{title}{facts}"))?;
+        step.annotations.iter().try_for_each(|it| self.note(Some(job), &format!("{indent}  {}", annotation(it))))
     }
 
     fn say(&mut self, job: Option<JobId>, line: &str) -> Result<(), Failure> {

@@ -3,6 +3,7 @@
 mod caches;
 mod diagnostics;
 mod live;
+mod nesting;
 mod repos;
 mod screen;
 mod table;

@@ -14,6 +14,7 @@ use towline_protocol::{
 
 use super::{
     inert, mark,
+    nesting::Nesting,
     table::{columns, table},
     tasks::task,
 };
@@ -159,9 +160,12 @@ fn job(job: &Job) -> String {
     let why = job.error.clone().or_else(|| job.waiting_reason.as_ref().map(|reason| format!("waiting: {reason}")));
     lines.extend(why.iter().flat_map(|why| why.lines()).map(|why| format!("  {}", colour.apply_to(inert(why)))));
 
+    let mut nesting = Nesting::default();
+    job.steps.iter().for_each(|step| nesting.learn(step));
     let step = |step: &Step| {
         let (sign, colour) = mark(step.status);
-        [format!("{} {}", colour.apply_to(sign), step.index), inert(&step.name), step_time(step), step_exit(step)]
+        let name = nesting.indent(step.index) + &inert(&step.name);
+        [format!("{} {}", colour.apply_to(sign), step.index), name, step_time(step), step_exit(step)]
     };
     let rules = job.rules.iter().map(|rule| {
         let (sign, colour) = mark(if rule.passed { Status::Success } else { Status::Skipped });
