@@ -47,6 +47,8 @@ mod needs_node {
         assert_eq!(headings(&logs.stderr()), expected);
         assert_contains(&logs.stderr(), "\n      error: broken\n");
         assert!(logs.stdout().ends_with("node\nbuilding\n::error::broken\n"), "{}", logs.stdout());
+        assert_eq!(fleet.log_part(&run, "step=1").await, logs.stdout());
+        assert_eq!(fleet.log_part(&run, "step=4").await, "building\n::error::broken\n");
 
         let shown = fleet.say("show 1").await;
         let rows = ["0  Write", "1  Outer", "3    Tool", "4    Inner", "5      Build", "2  Last", "6  Post Outer"];

@@ -64,7 +64,7 @@ pub(crate) struct LogsArgs {
     /// Only this job of the run
     #[arg(long, value_name = "ID")]
     pub(crate) job: Option<String>,
-    /// Only this step, counted from 0; -1 is the set-up
+    /// Only this step and those inside it, counted from 0; -1 is the set-up
     #[arg(long, value_name = "INDEX", allow_negative_numbers = true)]
     pub(crate) step: Option<i32>,
     /// Follow to the end. Ctrl-C cancels the run, and a second one forces

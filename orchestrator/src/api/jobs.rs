@@ -1,6 +1,6 @@
 //! The routes of jobs and their logs.
 
-use std::sync::Arc;
+use std::{collections::HashSet, sync::Arc};
 
 use axum::{
     Extension, Json,
@@ -115,7 +115,7 @@ pub(super) async fn log(
     let attempts = shared.store.attempts_of(job.id, number).await?.map(|(_, attempts)| attempts).unwrap_or_default();
     let body = match attempts.first() {
         Some(&(first, attempt)) if first == number => {
-            let download = Download { shared, caller, attempt, step: part.step, seq: 0 };
+            let download = Download { shared, caller, attempt, rows: part.step.map(|step| [step].into()), seq: 0 };
             Body::from_stream(stream::try_unfold(download, Download::next))
         }
         _ if part.attempt.is_none() => Body::empty(),
@@ -153,7 +153,8 @@ struct Download {
     shared: Arc<Shared>,
     caller: Caller,
     attempt: AttemptId,
-    step: Option<i32>,
+    /// The chosen step, and those inside it that have begun so far.
+    rows: Option<HashSet<i32>>,
     seq: u64,
 }
 
@@ -169,9 +170,16 @@ impl Download {
         })?;
         let Some(&(last_seq, _)) = records.last() else { return Ok(None) };
         self.seq = last_seq;
-        let texts = records.into_iter().filter_map(|(_, record)| match record {
-            LogRecord::Output { step_index, text, .. } if self.step.is_none_or(|step| step == step_index) => Some(text),
-            _ => None,
+        let texts = records.into_iter().filter_map(|(_, record)| match (record, &mut self.rows) {
+            (LogRecord::Output { text, .. }, None) => Some(text),
+            (LogRecord::Output { step_index, text, .. }, Some(rows)) => rows.contains(&step_index).then_some(text),
+            (LogRecord::Step(step), Some(rows)) => {
+                if step.parent.is_some_and(|parent| rows.contains(&parent.cast_signed())) {
+                    rows.insert(step.index.cast_signed());
+                }
+                None
+            }
+            (LogRecord::Step(_), None) => None,
         });
         Ok(Some((texts.collect(), self)))
     }
