@@ -1,6 +1,7 @@
 //! What outlives jobs for their actions: the tool cache, and the Nodes that run them.
 
 mod download;
+mod elf;
 mod node;
 
 use std::{

@@ -14,7 +14,7 @@ use tokio::{process::Command, sync::Mutex, task::spawn_blocking};
 use towline_protocol::uses::NodeSource;
 use walkdir::WalkDir;
 
-use super::{NODES_MOUNT, download::download, make_folder};
+use super::{NODES_MOUNT, download::download, elf::relocate, make_folder};
 use crate::sandbox::runtime::{Dependencies, dependencies, fingerprint};
 
 const DEFAULT_URL: &str = "https://nodejs.org/dist";
@@ -25,9 +25,9 @@ const FAILURE_LIFE: Duration = Duration::from_secs(10 * 60);
 const DRAFT_LIFE: Duration = Duration::from_secs(60 * 60);
 const DRAFT: &str = "draft-";
 const PROGRAM: &str = "node";
-const WRAPPER: &str = "bin/node";
-/// Node takes the loader for itself otherwise, and an action that starts `process.execPath` would start that.
-const PRELOAD: &str = "process.execPath = process.argv[0] = `${__dirname}/bin/node`;\n";
+/// Has a copy of the program that needs nothing of the image, with its libraries.
+const PORTABLE: &str = "bin";
+const LOADER: &str = "ld";
 
 pub(crate) struct Nodes {
     tools: PathBuf,
@@ -57,7 +57,8 @@ impl Nodes {
             NodeSource::Download(major) => self.download_once(&folder, major).await?,
         };
         Ok(if in_container {
-            [PROGRAM, WRAPPER].iter().map(|program| Path::new(NODES_MOUNT).join(&name).join(program)).collect()
+            let own = Path::new(NODES_MOUNT).join(name);
+            vec![own.join(PROGRAM), own.join(PORTABLE).join(PROGRAM)]
         } else {
             vec![folder.join(name).join(PROGRAM)]
         })
@@ -97,7 +98,8 @@ async fn copy_machines(folder: &Path) -> anyhow::Result<String> {
         ensure!(asked.status.success(), "the Node of the agent's machine does not start");
         program = String::from_utf8_lossy(&asked.stdout).trim_end().into();
     }
-    let name = format!("machine-{}", fingerprint(&[(PROGRAM.to_owned(), program.clone())])?);
+    // Short enough for the loader's path.
+    let name = format!("{:.8}", fingerprint(&[(PROGRAM.to_owned(), program.clone())])?);
     let target = folder.join(&name);
     if !target.exists() {
         let draft = Draft::new(folder)?;
@@ -123,17 +125,16 @@ impl Draft {
         executable(self.0.join(PROGRAM))?;
         // A machine with another C library cannot even list them, and an image may still run it as it is.
         if let Ok(Dependencies { loader: Some(loader), libraries }) = dependencies(original) {
-            // Not `lib`, where the program may look by itself and so mix them with an image's loader.
-            let folder = make_folder(&self.0, "libraries", 0o755)?;
-            for (name, source) in libraries.into_iter().chain([("ld.so".to_owned(), loader)]) {
-                fs::copy(source, folder.join(&name)).and_then(|_| executable(folder.join(name)))?;
+            let folder = make_folder(&self.0, PORTABLE, 0o755)?;
+            let files = libraries.into_iter().map(|(name, source)| (source, folder.join(name)));
+            for (source, copy) in files.chain([(loader, self.0.join(LOADER)), (original.into(), folder.join(PROGRAM))])
+            {
+                fs::copy(source, &copy).and_then(|_| executable(copy))?;
             }
-            let own = Path::new(NODES_MOUNT).join(target.file_name().unwrap_or_default()).display().to_string();
-            let loader = format!("{own}/libraries/ld.so --library-path {own}/libraries");
-            let wrapper = format!("#!/bin/sh\nexec {loader} {own}/{PROGRAM} --require {own}/preload.cjs \"$@\"\n");
-            make_folder(&self.0, "bin", 0o755)?;
-            for (name, text) in [(WRAPPER, &*wrapper), ("preload.cjs", PRELOAD)] {
-                fs::write(self.0.join(name), text).and_then(|()| executable(self.0.join(name)))?;
+            let loader = Path::new(NODES_MOUNT).join(target.file_name().unwrap_or_default()).join(LOADER);
+            let program = fs::File::options().read(true).write(true).open(folder.join(PROGRAM))?;
+            if let Err(error) = relocate(&program, &loader.to_string_lossy()) {
+                tracing::warn!("`{}` runs only in images that have its libraries: {error}", original.display());
             }
         }
         // After a power cut, an empty file must not pass for a Node.

@@ -11,14 +11,22 @@ async fn an_image_without_node_or_its_libraries_runs_actions_that_start_node() {
 if (process.send) process.send('forked', () => process.exit());
 else fork(__filename).on('message', async (word) => {
   const {status} = await fetch(env.ACTIONS_CACHE_URL + '_apis/artifactcache/cache?keys=a&version=v', {headers: {authorization: 'Bearer ' + env.ACTIONS_RUNTIME_TOKEN}});
-  console.log(word, execFileSync(process.execPath, ['-p', '6 * 7']).toString().trim(), status);
+  console.log(word, execFileSync(process.execPath, ['-p', 'process.env[`INPUT_DRY-RUN`]']).toString().trim(), status);
 });";
     push_script(&site, 20, code);
     let check = "run: 'command -v node || touch /__e/new 2>/dev/null || echo ${{ job.container.id }} | cut -c1-8'";
     for user in ["0", "1234"] {
         let container = format!("container: {{image: {BUSYBOX}, options: --user {user}}}");
-        let log = site.passes(&format!("{container}, steps: [{{{}}}, uses: ./js, {check}]", stages("a", ""))).await;
-        assert!(log.ends_with("pre a -\nmain a r\nforked 42 204\ntowline-\npost a ra\n"), "{log}");
+        let log = site
+            .passes(&format!(
+                "{container}, steps: [{{{}}}, {{uses: ./js, with: {{dry-run: 42}}}}, {check}]",
+                stages("a", "")
+            ))
+            .await;
+        assert!(
+            log.contains("pre a -\nmain a r\n") && log.ends_with("\nforked 42 204\ntowline-\npost a ra\n"),
+            "{log}"
+        );
     }
 }
 
