@@ -74,9 +74,9 @@ impl Git {
     }
 
     /// Without the user's home, which has `.netrc`, keys, and rules that could turn an address into another.
-    pub(crate) fn anonymous(mut self) -> Self {
+    pub(crate) fn without_user(mut self, protocols: &str) -> Self {
         self.command.envs(["HOME", "XDG_CONFIG_HOME", "NETRC", "GIT_CONFIG_GLOBAL"].map(|name| (name, "/dev/null")));
-        self.command.env("GIT_ALLOW_PROTOCOL", "http:https");
+        self.command.env("GIT_ALLOW_PROTOCOL", protocols);
         self.set("credential.helper", "")
     }
 

@@ -24,7 +24,9 @@ pub enum Login {
     Token(GitCredential),
     /// Over HTTP, with nothing of this machine's user.
     Anonymous,
-    /// Over SSH, by this command for a shell.
+    /// Likewise, but for this token: a job has brought it, and it may be no good.
+    OnlyToken(GitCredential),
+    /// Over SSH, by this command for a shell, and with nothing of this machine's user.
     Ssh(String),
 }
 
@@ -44,16 +46,19 @@ impl Remote {
     pub fn git(&self, folder: &Path) -> Git {
         let git =
             Git::with_user_settings(folder).set("http.lowSpeedLimit", "1").set("http.lowSpeedTime", STALL_SECONDS);
+        let git = match &self.login {
+            Login::Anonymous | Login::OnlyToken(_) => git.without_user("http:https"),
+            Login::Ssh(command) => git.without_user("ssh").over_ssh(command),
+            Login::Machine | Login::Token(_) => git,
+        };
         match (&self.login, self.address.http_origin()) {
-            (Login::Token(GitCredential { username, token }), Some(origin)) => {
-                let basic = BASE64_STANDARD.encode(format!("{username}:{}", token.expose()));
+            (Login::Token(credential) | Login::OnlyToken(credential), Some(origin)) => {
+                let basic = BASE64_STANDARD.encode(format!("{}:{}", credential.username, credential.token.expose()));
                 git.set(&format!("http.{origin}/.extraHeader"), &format!("Authorization: Basic {basic}"))
                     .set("credential.helper", "")
                     // Git would take the header along to wherever it is sent.
                     .set("http.followRedirects", "false")
             }
-            (Login::Anonymous, _) => git.anonymous(),
-            (Login::Ssh(command), _) => git.over_ssh(command),
             _ => git,
         }
     }
@@ -135,7 +140,7 @@ impl Remote {
             (cause, _) if !cause.contains("could not read Username") && !cause.contains("Authentication failed") => {
                 cause
             }
-            (_, Login::Token(_)) => "it refuses the token".to_owned(),
+            (_, Login::Token(_) | Login::OnlyToken(_)) => "it refuses the token".to_owned(),
             _ => "it wants a token, or does not exist".to_owned(),
         }
     }

@@ -83,12 +83,13 @@ impl SshLogin {
         format!("{}\n", self.key.expose().trim().replace("\r\n", "\n"))
     }
 
-    /// For git to give to a shell. The files hold the key and the known hosts.
+    /// For git to give to a shell. The files hold the key and the known hosts. No configuration is read, since that
+    /// could add the machine's own keys and open connections.
     pub fn command(&self, key: &Path, known_hosts: &Path) -> String {
         let word = |text: String| format!("'{}'", text.replace('\'', r"'\''"));
         let hosts = format!("UserKnownHostsFile=\"{}\" ~/.ssh/known_hosts", known_hosts.display());
         format!(
-            "ssh -i {} -o IdentitiesOnly=yes -o BatchMode=yes -o StrictHostKeyChecking={} -o {}",
+            "ssh -F /dev/null -i {} -o IdentitiesOnly=yes -o BatchMode=yes -o StrictHostKeyChecking={} -o {}",
             word(key.display().to_string()),
             if self.is_strict { "yes" } else { "no" },
             word(hosts)

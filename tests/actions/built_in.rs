@@ -31,6 +31,19 @@ async fn another_repository_needs_to_be_public_or_shared_or_a_token() {
 }
 
 #[tokio::test]
+async fn a_token_that_is_no_good_borrows_nothing_of_the_agents_user() {
+    let mut site = Site::new().await;
+    site.publish("acme/private", &[("word", "private\n")]);
+    let rule = format!("[url \"{}\"]\ninsteadOf = {}/\n", site.forge.path("").display(), site.forge.url());
+    fs::write(site.fleet.path("gitconfig"), rule).unwrap();
+    site.agent.kill();
+    let mut agent = site.fleet.agent_command("first");
+    site.agent = Fleet::connected(agent.env("GIT_CONFIG_GLOBAL", site.fleet.path("gitconfig"))).await;
+    let error = site.fails(&checkout("repository: acme/private, token: junk", "cat word")).await;
+    assert_contains(&error, "it refuses the token");
+}
+
+#[tokio::test]
 async fn a_sparse_checkout_has_only_what_it_names() {
     let site = Site::new().await;
     site.push(&[("a/one", ""), ("b/two", ""), ("b/three", "")]);
@@ -58,8 +71,9 @@ mod needs_ssh {
             bare.display()
         );
         let ssh =
-            format!("#!/bin/sh\nexec /usr/bin/ssh -F /dev/null -o ProxyCommand={}bin/sshd \"$@\"", keys.display());
-        write_files(&keys, &[("bin/ssh", &ssh), ("bin/sshd", &sshd)]);
+            format!("#!/bin/sh\nexec /usr/bin/ssh -F {0}config -o ProxyCommand={0}bin/sshd \"$@\"", keys.display());
+        let config = format!("IdentityFile {}user", keys.display());
+        write_files(&keys, &[("bin/ssh", &ssh), ("bin/sshd", &sshd), ("config", &config)]);
         let host = run_in(
             &keys,
             "chmod +x bin/*; for key in host user; do ssh-keygen -q -t ed25519 -N '' -f $key; done; cat host.pub",
@@ -78,6 +92,8 @@ mod needs_ssh {
         assert_contains(&site.fails(&checkout(&with, "true")).await, "Host key verification failed");
         let known = format!("{with}, ssh-known-hosts: '127.0.0.1 {host}'");
         assert_eq!(site.passes(&checkout(&known, "git fetch -q; cat word")).await, "private\n");
+        let junk = known.replace("${{ secrets.KEY }}", "junk");
+        assert_contains(&site.fails(&checkout(&junk, "true")).await, "Permission denied");
     }
 }
 

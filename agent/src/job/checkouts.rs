@@ -90,7 +90,9 @@ impl Job<'_> {
         let address = Address::parse(&url).map_err(anyhow::Error::msg)?;
         let remote = match self.dispatch.secrets.get(JOB_TOKEN) {
             _ if shared => Remote::new(address, credential),
-            Some(token) if address.http_origin().is_some() => Remote { address, login: login_with(token) },
+            Some(token) if address.http_origin().is_some() => {
+                Remote { address, login: Login::OnlyToken(credential_of(token)) }
+            }
             _ => Remote { address, login: Login::Anonymous },
         };
         let remote = with_given_login(remote, request, folder)?;
@@ -137,7 +139,9 @@ fn with_given_login(remote: Remote, request: &CheckoutRequest, folder: &Path) ->
             Ok(Remote { address: over_ssh(remote.address, ssh)?, login: Login::Ssh(ssh.command(&key, &hosts)) })
         }
         (None, Some(token)) if remote.address.http_origin().is_some() => {
-            Ok(Remote { login: login_with(token), ..remote })
+            let is_open_to_job = matches!(remote.login, Login::Machine | Login::Token(_));
+            let login = if is_open_to_job { Login::Token } else { Login::OnlyToken };
+            Ok(Remote { login: login(credential_of(token)), ..remote })
         }
         _ => Ok(remote),
     }
@@ -153,6 +157,6 @@ fn over_ssh(address: Address, ssh: &SshLogin) -> anyhow::Result<Address> {
     Address::parse(&format!("{user}@{host}:{path}.git")).map_err(anyhow::Error::msg)
 }
 
-fn login_with(token: &Secret) -> Login {
-    Login::Token(GitCredential { username: TOKEN_USER.to_owned(), token: token.clone() })
+fn credential_of(token: &Secret) -> GitCredential {
+    GitCredential { username: TOKEN_USER.to_owned(), token: token.clone() }
 }
