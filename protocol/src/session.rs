@@ -183,6 +183,8 @@ impl Dispatch {
 
 /// The name of the secret that is a job's token.
 pub const JOB_TOKEN: &str = "GITHUB_TOKEN";
+/// As a container's password, it stands for the token that the agent is still to ask for.
+pub const JOB_TOKEN_TO_COME: &str = "\0GITHUB_TOKEN";
 
 #[derive(Debug, Default, Serialize, Deserialize, ToSchema)]
 pub struct JobToken {

@@ -182,6 +182,12 @@ pub struct Row<'a> {
     pub spec: &'a StepSpec,
 }
 
+/// Whether one of `words`, which are in lower case, stands anywhere in it, in whatever case. `a['b']` counts as `a.b`.
+pub fn mentions(part: &impl Serialize, words: &[&str]) -> bool {
+    let text = serde_json::to_string(part).unwrap_or_default().to_ascii_lowercase().replace("['", ".");
+    words.iter().any(|word| text.contains(word))
+}
+
 impl JobSpec {
     /// Those that are known before the job runs, in the order in which they run, which is that of their indexes.
     pub fn rows(&self) -> impl Iterator<Item = Row<'_>> {
@@ -224,10 +230,8 @@ impl JobSpec {
         self.all_steps().any(|step| step.uses.is_some() && step.action().is_none())
     }
 
-    /// Whether one of `words`, which are in lower case, stands anywhere in it, in whatever case.
     pub fn mentions(&self, words: &[&str]) -> bool {
-        let text = serde_json::to_string(self).unwrap_or_default().to_ascii_lowercase();
-        words.iter().any(|word| text.contains(word))
+        mentions(self, words)
     }
 
     /// Whether anything in it is likely to look into `RUNNER_TOOL_CACHE`.

@@ -7,6 +7,13 @@ const PUSH: &str = "GIT_TERMINAL_PROMPT=0 git push -q origin HEAD:refs/heads/fro
 /// The log would mask it.
 const SHOW: &str = "run: 'echo ${{ github.token }} >$OUT/token'";
 
+async fn install_app(site: &Site) {
+    let key = "openssl genrsa -traditional -out app.pem 2048; openssl rsa -in app.pem -RSAPublicKey_out -outform DER -out app.der";
+    run_in(&site.fleet.path(""), key);
+    site.forge.api().app_key = Some(fs::read(site.fleet.path("app.der")).unwrap());
+    site.fleet.say("repo set app --app-id=42 --app-key=app.pem").await;
+}
+
 #[tokio::test]
 async fn without_one_it_is_empty_and_a_step_that_then_fails_says_how_to_get_one() {
     let site = Site::new().await;
@@ -29,6 +36,9 @@ async fn a_stored_one_lets_git_push_and_is_in_no_variable_and_no_forks_job() {
     assert_eq!(site.passes(&keys).await, "***\nAUTHORIZATION: Basic ***\n0\n0\n");
     assert_eq!(run_in(&site.app.bare, "git log -1 --format=%s from-job"), "pushed");
 
+    let indexed = r#"steps: [run: "echo ${{ github['token'] }}"]"#;
+    assert_eq!(site.passes(indexed).await, "***\n");
+
     let without =
         format!("steps: [{{uses: actions/checkout@v4, with: {{persist-credentials: false}}}}, run: '! {PUSH}']");
     site.passes(&without).await;
@@ -39,10 +49,7 @@ async fn a_stored_one_lets_git_push_and_is_in_no_variable_and_no_forks_job() {
 #[tokio::test]
 async fn an_app_makes_one_for_the_jobs_permissions_and_it_is_revoked_at_the_end() {
     let mut site = Site::new().await;
-    let key = "openssl genrsa -traditional -out app.pem 2048; openssl rsa -in app.pem -RSAPublicKey_out -outform DER -out app.der";
-    run_in(&site.fleet.path(""), key);
-    site.forge.api().app_key = Some(fs::read(site.fleet.path("app.der")).unwrap());
-    site.fleet.say("repo set app --app-id=42 --app-key=app.pem").await;
+    install_app(&site).await;
     let is_revoked = async |site: &Site, permissions: &str| {
         let token = site.fleet.read_out("token").trim().to_owned();
         assert!(token.starts_with(&format!("ghs_{permissions}_")), "{token}");
@@ -66,4 +73,28 @@ async fn an_app_makes_one_for_the_jobs_permissions_and_it_is_revoked_at_the_end(
     assert_eq!(site.forge.api().revoked_tokens.len(), 3);
     site.fleet.open_gate("go");
     is_revoked(&site, "metadata=read").await;
+}
+
+mod needs_docker {
+    use super::*;
+
+    #[tokio::test]
+    #[ignore = "needs Docker"]
+    async fn it_is_the_password_for_a_containers_registry() {
+        let site = Site::new().await;
+        let password_for = async |expression: &str| {
+            let registry = Registry::start().await;
+            let login = format!("{{username: user, password: '${{{{ {expression} }}}}'}}");
+            let container = format!("container: {{image: '{}/shell', credentials: {login}}}", registry.host);
+            site.run(&format!("{container}, steps: [run: 'true']")).await;
+            registry.last_login()
+        };
+        site.fleet.say("secret set GITHUB_TOKEN stored").await;
+        assert_eq!(password_for("github.token").await, "user:stored");
+        site.fleet.say("secret delete GITHUB_TOKEN").await;
+        install_app(&site).await;
+        for expression in ["github.token", "secrets.GITHUB_TOKEN"] {
+            assert_contains(&password_for(expression).await, "user:ghs_contents=read");
+        }
+    }
 }

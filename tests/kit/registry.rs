@@ -2,7 +2,7 @@
 //!
 //! It wants the login `user` and `secret`. It serves `shell`, and `stalled`, whose layer never comes.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use axum::{
     Router,
@@ -10,6 +10,7 @@ use axum::{
     http::{StatusCode, header},
     response::{IntoResponse, Response},
 };
+use base64::{Engine, prelude::BASE64_STANDARD};
 use sha2::{Digest, Sha256};
 use tokio::{net::TcpListener, task::JoinHandle};
 
@@ -19,7 +20,13 @@ const MANIFEST_TYPE: &str = "application/vnd.docker.distribution.manifest.v2+jso
 
 pub(crate) struct Registry {
     pub(crate) host: String,
+    content: Arc<Content>,
     task: JoinHandle<std::io::Result<()>>,
+}
+
+struct Content {
+    images: [Image; 2],
+    last_login: Mutex<String>,
 }
 
 struct Image {
@@ -36,8 +43,14 @@ impl Registry {
     pub(crate) async fn start() -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let host = listener.local_addr().unwrap().to_string();
-        let router = Router::new().fallback(answer).with_state(Arc::new(["shell", "stalled"].map(image)));
-        Self { host, task: tokio::spawn(axum::serve(listener, router).into_future()) }
+        let content = Arc::new(Content { images: ["shell", "stalled"].map(image), last_login: Mutex::default() });
+        let router = Router::new().fallback(answer).with_state(content.clone());
+        Self { host, content, task: tokio::spawn(axum::serve(listener, router).into_future()) }
+    }
+
+    /// As `user:password`, whether it was right or not.
+    pub(crate) fn last_login(&self) -> String {
+        String::from_utf8(BASE64_STANDARD.decode(&*self.content.last_login.lock().unwrap()).unwrap()).unwrap()
     }
 }
 
@@ -71,15 +84,17 @@ fn image(name: &'static str) -> Image {
     Image { name, manifest: manifest.to_string().into_bytes(), config, layer }
 }
 
-async fn answer(State(images): State<Arc<[Image; 2]>>, request: Request) -> Response {
+async fn answer(State(content): State<Arc<Content>>, request: Request) -> Response {
+    let login = request.headers().get(header::AUTHORIZATION).and_then(|it| it.to_str().ok()?.strip_prefix("Basic "));
+    login.inspect(|&login| login.clone_into(&mut content.last_login.lock().unwrap()));
     let error = |code, message| axum::Json(json!({"errors": [{"code": code, "message": message}]}));
-    if request.headers().get(header::AUTHORIZATION).is_none_or(|login| *login != format!("Basic {}", Registry::LOGIN)) {
+    if login != Some(Registry::LOGIN) {
         let challenge = [(header::WWW_AUTHENTICATE, "Basic realm=\"test\"")];
         return (StatusCode::UNAUTHORIZED, challenge, error("UNAUTHORIZED", "authentication required")).into_response();
     }
     let path: Vec<_> = request.uri().path().split('/').skip(2).map(str::to_owned).collect();
     let [name, kind, reference] = &path[..] else { return StatusCode::OK.into_response() };
-    let Some(image) = images.iter().find(|image| image.name == name) else {
+    let Some(image) = content.images.iter().find(|image| image.name == name) else {
         return (StatusCode::NOT_FOUND, error("MANIFEST_UNKNOWN", "manifest unknown")).into_response();
     };
     if kind == "manifests" {

@@ -1,7 +1,10 @@
 //! Gets a job's `GITHUB_TOKEN` from the orchestrator, which has its forge make one.
 
 use serde_json::Value as Json;
-use towline_protocol::session::{Dispatch, JOB_TOKEN, JobToken};
+use towline_protocol::{
+    session::{Dispatch, JOB_TOKEN, JOB_TOKEN_TO_COME, JobToken},
+    spec::RegistryLogin,
+};
 
 use crate::{Shared, archives::Archives, journal::Journal};
 
@@ -16,6 +19,11 @@ pub(super) async fn add_to(shared: &Shared, dispatch: &mut Dispatch, journal: &J
         warning: Some(format!("{JOB_TOKEN} is empty: {error:#}")),
         ..JobToken::default()
     });
+    if let Some(container) = &mut dispatch.job.container
+        && let Some(login) = container.credentials.take_if(|login| login.password.expose() == JOB_TOKEN_TO_COME)
+    {
+        container.credentials = token.clone().map(|password| RegistryLogin { password, ..login });
+    }
     if let Some(token) = token {
         let permissions: Vec<_> = permissions.iter().map(|(scope, level)| format!("{scope}: {level}")).collect();
         journal.say(&format!("{JOB_TOKEN} is valid for an hour at most, with {}", permissions.join(", "))).await;

@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use towline_protocol::{
-    AgentId, JobId, RepoId, RunId, Status, Timestamp, capability,
+    AgentId, JobId, RepoId, RunId, Secret, Status, Timestamp, capability,
     journal::AttemptRef,
-    session::{Dispatch, JOB_TOKEN, MAX_DISPATCH_BYTES},
+    session::{Dispatch, JOB_TOKEN, JOB_TOKEN_TO_COME, MAX_DISPATCH_BYTES},
     source::Source,
     spec::Contexts,
 };
@@ -189,9 +189,13 @@ impl Store {
         let (overlay, attempt_key) = (self.overlay_of(row)?, Some(credentials::generate_token()?));
         let source = source.map(|source| Source { overlay, ..source });
         let secrets = self.secrets(change.db(), &row.field::<String>("repo")?, &names).await?;
-        scope.set_secrets(&secrets);
         let has_app = settings.is_some_and(|settings| settings.app_id.is_some());
         let has_job_token = wants_token && has_app && !secrets.contains_key(JOB_TOKEN);
+        let mut for_container = secrets.clone();
+        for_container.extend(has_job_token.then(|| (JOB_TOKEN.to_owned(), Secret::new(JOB_TOKEN_TO_COME))));
+        scope.set_secrets(&for_container);
+        let token = for_container.get(JOB_TOKEN).map_or("", Secret::expose);
+        scope.set("github", scope.context("github").with([("token", token.into())]));
 
         let (run_number, git_ref, max_log_size_bytes) =
             (row.field("number")?, row.field("git_ref")?, row.field("max_log_size_bytes")?);

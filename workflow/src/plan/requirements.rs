@@ -1,7 +1,10 @@
 //! What a job needs beside its labels: of its agent, and of its forge.
 
 use serde_json::Value as Json;
-use towline_protocol::{Action, capability, spec::StepSpec};
+use towline_protocol::{
+    Action, capability,
+    spec::{StepSpec, mentions},
+};
 
 use super::JobTemplate;
 
@@ -27,16 +30,19 @@ impl JobTemplate {
             || spec.all_steps().filter(uses).count() > spec.steps.iter().filter(uses).count()
             || spec.steps.iter().any(has_newer_input)
             || spec.mentions(NEWER_KEYS)
-            || (has_app && spec.mentions(&["secrets.github_token"]));
+            || (has_app && self.mentions_token());
         needs_actions.then(|| capability::ACTIONS.to_owned()).into_iter().collect()
     }
 
     /// Whether anything in it would use `GITHUB_TOKEN`.
     pub fn wants_token(&self) -> bool {
         let persists = |step: &StepSpec| step.input("persist-credentials").is_none_or(|value| value != "false");
-        self.spec.uses_actions()
-            || self.spec.checkouts().any(persists)
-            || self.spec.mentions(&["github.token", "secrets.github_token"])
+        self.spec.uses_actions() || self.spec.checkouts().any(persists) || self.mentions_token()
+    }
+
+    fn mentions_token(&self) -> bool {
+        const NAMES: &[&str] = &["github.token", "secrets.github_token"];
+        self.spec.mentions(NAMES) || mentions(&self.container, NAMES)
     }
 
     /// As they are written; null where they are not.
