@@ -86,6 +86,10 @@ async fn the_action_applies_its_inputs() {
         "2\n"
     );
     assert_eq!(fleet.passes(&format!("[{first}, {}, run: ls]", with("clean: true"))).await, "dir\nversion\n");
+    let (plain, spoil) = ("uses: actions/checkout@v4", "run: 'touch made; echo changed >version'");
+    for (second, left) in [(plain.to_owned(), ""), (with("clean: false"), "?? made\n")] {
+        assert_eq!(fleet.passes(&format!("[{plain}, {spoil}, {second}, run: git status -s]")).await, left);
+    }
 
     for (inputs, cause) in [
         ("path: ../out", "`path` must lie in the workspace"),

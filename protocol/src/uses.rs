@@ -71,8 +71,7 @@ pub fn node_architecture() -> &'static str {
 
 impl<'a> Uses<'a> {
     pub fn parse(uses: &'a str) -> Result<Self, String> {
-        let no_action =
-            || format!("`{uses}` is no action: that is written `owner/repo@version`, `./path` or `docker://image`");
+        let no_action = || format!("`{uses}` is no action: that is written `owner/repo@version`, `./path` or `$/path`");
         let below = |path: &'a str| match path.trim_matches(['/', '\\']) {
             path if path.split(['/', '\\']).any(|part| part == "..") => {
                 Err(format!("the path of `{uses}` leads out of its repository"))

@@ -114,13 +114,17 @@ async fn its_steps_share_its_time_and_stop_at_a_cancel() {
     site.push(&[("a/action.yml", &composite(steps))]);
     let (run, _) = site.run("steps: [{name: a, uses: ./a, timeout-minutes: 0.02}]").await;
     assert_eq!(ending(&run), (Status::Failed, Some(ExitReason::Timeout)));
-    assert_eq!(rows(&run), "a: failed\n  slow: failed\n");
+    assert_eq!(rows(&run), "a: failed\n  slow: failed\n  next: skipped\n  tidy: skipped\n");
 
-    let run = site.submit("steps: [{name: a, uses: ./a}]").await;
-    site.fleet.wait_for_log(&run, "waiting").await;
-    site.fleet.cancel(&run, false).await;
-    let (run, _) = site.finish(&run).await;
-    assert_eq!(rows(&run), "a: cancelled\n  slow: cancelled\n  next: skipped\n  tidy: success\n");
+    site.push(&[("b/action.yml", &composite("{name: inner, shell: sh, run: 'true'}"))]);
+    for condition in ["success()", "always()"] {
+        let steps = format!("steps: [{{name: a, uses: ./a, if: {condition}}}, {{name: b, uses: ./b, if: always()}}]");
+        let run = site.submit(&steps).await;
+        site.fleet.wait_for_log(&run, "waiting").await;
+        site.fleet.cancel(&run, false).await;
+        let stopped = "a: cancelled\n  slow: cancelled\n  next: skipped\n  tidy: success\n";
+        assert_eq!(rows(&site.finish(&run).await.0), format!("{stopped}b: success\n  inner: success\n"));
+    }
 }
 
 #[tokio::test]
@@ -150,6 +154,7 @@ async fn a_faulty_action_fails_its_job_with_its_name_its_file_and_the_cause() {
         ("public/bad/2@v1", "are nested more than 9 deep"),
         ("public/bad/docker@v1", "cannot run the action `public/bad/docker@v1`: it is a Docker action"),
         ("./none", "the action `./none`: its folder does not exist"),
+        ("./own/action.yml", "that is a file; `uses` names the folder"),
         ("./own", "in a circle, by the steps in their action.yml: `./own` uses `./own`"),
         ("./large", "the action `./large`: its action.yml is larger than"),
         ("./many", "a job has at most 1000 steps"),

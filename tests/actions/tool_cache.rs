@@ -62,3 +62,23 @@ async fn jobs_that_run_at_once_do_not_see_what_the_other_installs_into_a_tool() 
     site.fleet.open_gate("go");
     assert_eq!(site.finish(&first).await.1, "ready\nbin\nfirst\nsecond\n");
 }
+
+mod needs_root {
+    use super::*;
+
+    #[tokio::test]
+    #[ignore = "needs root"]
+    async fn a_tool_that_cannot_be_read_is_left_out_with_a_warning() {
+        let folder = tempfile::tempdir().unwrap();
+        run_in(
+            folder.path(),
+            "mkdir -p tool/1/x64/shut; touch tool/1/x64.complete; chmod -R 755 .; chmod 700 */1/*/shut",
+        );
+        let site = Site::with(&[], &["--run-as=nobody", "--tool-cache", folder.path().to_str().unwrap()]).await;
+        let log = site.passes("steps: [run: echo ran]").await;
+        assert!(
+            log.starts_with("::warning::This job's tool cache lacks tool/1/x64: ") && log.ends_with("\nran\n"),
+            "{log}"
+        );
+    }
+}

@@ -56,6 +56,9 @@ pub struct Composite {
 impl Manifest {
     /// The error is its first fault.
     pub fn read(text: &str) -> Result<Self, Diagnostic> {
+        if text.trim().is_empty() {
+            return Err(Diagnostic { line: 1, column: 1, message: "it is empty".to_owned() });
+        }
         syntax::read_manifest(&yaml::parse(text)?)
     }
 

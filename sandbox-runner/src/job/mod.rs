@@ -13,7 +13,11 @@ mod state;
 mod step;
 mod survey;
 
-use std::{collections::BTreeMap, path::PathBuf, time::Instant};
+use std::{
+    collections::{BTreeMap, HashSet},
+    path::PathBuf,
+    time::Instant,
+};
 
 use towline_protocol::{
     ExitReason, Stage, Status, StepKind, clip, error_chain,
@@ -54,6 +58,8 @@ struct Job<'a> {
     is_halted: bool,
     /// The workspace itself holds the run's own commit.
     is_checked_out: bool,
+    /// Those that a step has checked something out into.
+    checkout_folders: HashSet<PathBuf>,
     /// How many the agent has been given.
     errands: u32,
     /// The cache that has just been looked for, where it is to be saved later.
@@ -94,6 +100,7 @@ pub(crate) fn run(execution: &Execution, supervisor: &mut Supervisor, output: &O
         failure: None,
         is_halted: false,
         is_checked_out,
+        checkout_folders: HashSet::new(),
         errands: 0,
         unsaved: None,
         actions: Actions::default(),
@@ -105,6 +112,9 @@ pub(crate) fn run(execution: &Execution, supervisor: &mut Supervisor, output: &O
         prompted: Prompted::default(),
         survey: None,
     };
+    for fault in std::mem::take(&mut job.state.workspace.tool_cache.faults) {
+        job.say(SETUP_STEP, &format!("::warning::{fault}"));
+    }
     job.take_survey(is_checked_out);
     let ready = job.join_group().and_then(|()| job.load_module()).and_then(|()| job.apply_rules());
     ready.and_then(|()| job.fetch_actions()).map_or_else(|outcome| outcome, |()| job.run_rows())

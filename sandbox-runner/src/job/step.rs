@@ -54,7 +54,7 @@ impl Job<'_> {
         if report.kind == StepKind::Step && (spec.function.is_some() || spec.build.is_some()) {
             self.returned.extend(notes.outputs.iter().cloned());
         }
-        if status == Status::Failed && !run.was_aborted {
+        if run.outcome.exit_reason == Some(ExitReason::Error) && !run.was_aborted {
             self.advise_on_token(step, report.step_index.cast_signed(), &mut notes);
         }
         self.state.record(spec, status, if is_tolerated { Status::Success } else { status }, notes.outputs);

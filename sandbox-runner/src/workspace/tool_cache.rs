@@ -33,6 +33,8 @@ enum Files {
 
 pub(crate) struct ToolCache {
     pub(crate) path: PathBuf,
+    /// Why it lacks tools that other slots have.
+    pub(crate) faults: Vec<String>,
     /// Held for as long as the job runs.
     _slot: Option<File>,
 }
@@ -40,20 +42,26 @@ pub(crate) struct ToolCache {
 impl ToolCache {
     /// `private` is for a job that gets no slot.
     pub(super) fn open(execution: &Execution, private: PathBuf) -> io::Result<Self> {
-        let Some(shared) = &execution.tool_cache else { return Ok(Self { path: private, _slot: None }) };
+        let Some(shared) = &execution.tool_cache else {
+            return Ok(Self { path: private, faults: Vec::new(), _slot: None });
+        };
         let slot = execution.is_trusted.then(|| take_slot(shared)).flatten();
         let (path, slot) = slot.map_or((private, None), |(path, lock)| (path, Some(lock)));
         fs::create_dir_all(&path)?;
         let others = iter::once(shared.clone()).chain(children(&shared.join(SLOTS))).filter(|other| *other != path);
+        let mut faults = Vec::new();
         for (other, tool) in others.flat_map(|other| tools_in(&other).into_iter().map(move |it| (other.clone(), it))) {
             let target = path.join(&tool);
             if !is_settled(&target) {
                 // Through a hard link, a stranger could change what a trusted job runs.
                 let files = if execution.is_trusted { Files::Linked } else { Files::Copied };
-                adopt(&other.join(&tool), &target, files)?;
+                if let Err(error) = adopt(&other.join(&tool), &target, files) {
+                    let _ = fs::remove_dir_all(&target);
+                    faults.push(format!("This job's tool cache lacks {}: {error}", tool.display()));
+                }
             }
         }
-        Ok(Self { path, _slot: slot })
+        Ok(Self { path, faults, _slot: slot })
     }
 }
 

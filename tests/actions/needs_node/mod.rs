@@ -68,6 +68,19 @@ async fn pre_stages_come_first_and_posts_in_reverse_each_with_its_own_state() {
 
 #[tokio::test]
 #[ignore = "needs Node"]
+async fn inner_posts_go_by_their_steps_and_npm_finds_no_project_above_the_workspace() {
+    let site = Site::new().await;
+    site.publish("public/stages", &STAGES);
+    let no_pre = ("action.yml", "inputs: {name: {}}\nruns: {using: node20, main: main.js, post: post.js}");
+    site.publish("public/late", &[&STAGES[1..], &[no_pre]].concat());
+    let steps = format!("{{uses: public/late@v1, with: {{name: a}}}}, {{{}}}", stages("b", ""));
+    site.publish("public/both", &[("action.yml", &composite(&steps))]);
+    let log = site.passes("steps: [uses: public/both@v1, run: 'test $(npm prefix) = $PWD']").await;
+    assert_eq!(log, "pre b -\nmain a -\nmain b r\npost b ra\npost a a\n");
+}
+
+#[tokio::test]
+#[ignore = "needs Node"]
 async fn a_failure_in_any_stage_fails_the_job_and_the_post_stage_still_runs() {
     let site = Site::new().await;
     site.publish("public/stages", &STAGES);

@@ -9,8 +9,9 @@ use crate::expression::{Scope, Text, Value};
 
 /// Beside `event`.
 const BRANCH_NAMES: [&str; 4] = ["ref", "ref_name", "head_ref", "base_ref"];
-/// These may come from the payload too. A forge allows nothing harmful in them, so only that is marked.
-const FORGE_NAMES: [&str; 5] = ["actor", "triggering_actor", "sha", "repository", "repository_owner"];
+/// These may come from the payload too. Few have anything harmful in them, so only those are marked.
+const FORGE_NAMES: [&str; 7] =
+    ["actor", "triggering_actor", "sha", "repository", "repository_owner", "workflow_sha", "workflow_ref"];
 /// Spaces are not among them: a commit called "run tests" says nothing about an output that has those words.
 const SPECIAL: [char; 12] = ['\n', '$', '`', ';', '&', '|', '<', '>', '(', '\'', '"', '\\'];
 /// A shorter fragment could do no harm, and is found in much that is innocent.

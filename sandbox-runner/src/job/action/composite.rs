@@ -3,7 +3,10 @@
 use std::time::Instant;
 
 use towline_protocol::{
-    ExitReason, Stage, StepKind, human_duration, journal::JobReport, runner::Urgency, spec::StepSpec,
+    ExitReason, Stage, Status, StepKind, human_duration,
+    journal::{JobReport, StepReport},
+    runner::{Event, Urgency},
+    spec::StepSpec,
 };
 use towline_workflow::{Composite, Value};
 
@@ -13,7 +16,7 @@ use super::{
 };
 use crate::job::{
     Job,
-    process::{Notes, Run},
+    process::{Notes, Role, Run},
     step::Step,
 };
 
@@ -44,6 +47,12 @@ impl Job<'_> {
         let standing = self.standing();
         let scope = self.state.scope_of(spec, standing)?;
         let (limit, outlasts_cancel) = self.announce(spec, role, &scope)?;
+        // As on GitHub, a cancel that comes while a step's action runs reaches its steps, whatever the step's own `if`.
+        let outlasts_cancel = outlasts_cancel
+            && (call.stage != Stage::Main
+                || matches!(role, Role::Hook)
+                || self.state.frames.last().is_some_and(|frame| frame.outlasts_cancel)
+                || self.supervisor.poll_abort().is_some());
         let earlier_steps = (call.stage == Stage::Post).then(|| self.actions.records[call.record].steps.clone());
         let frame = Frame {
             record: call.record,
@@ -90,14 +99,19 @@ impl Job<'_> {
         }
         let deadline = self.state.frames.last().and_then(|frame| frame.deadline);
         for (number, spec) in (0..).zip(steps) {
-            if !self.may_start_more() || deadline.is_some_and(|deadline| deadline <= Instant::now()) {
+            let is_late = deadline.is_some_and(|deadline| deadline <= Instant::now());
+            if !self.may_start_more() || (is_late && call.stage != Stage::Main) {
                 return;
             }
             let step = Step { spec, call: self.call_of(spec, number, call.kind) };
             if call.stage == Stage::Main {
                 let name = self.inner_title(spec);
                 let Some(report) = self.add_row(call.kind, name) else { return };
-                self.run_step(step, StepKind::Step, report);
+                if is_late {
+                    self.output.report(Event::Step(StepReport { status: Status::Skipped, ..report }));
+                } else {
+                    self.run_step(step, StepKind::Step, report);
+                }
             } else if let Some(inner) = step.call.filter(|_| self.has_pre(spec)) {
                 self.run_stage(inner.record, Stage::Pre, None);
             }

@@ -254,6 +254,8 @@ fn read_manifest(folder: &Path) -> Result<Manifest, String> {
         Ok(Manifest::of_dockerfile())
     } else if folder.is_dir() {
         Err(format!("its folder has no {}", MANIFEST_NAMES.join(" or ")))
+    } else if folder.exists() {
+        Err("that is a file; `uses` names the folder that it is in".to_owned())
     } else {
         Err(format!("its folder does not exist, and so has no {}", MANIFEST_NAMES[0]))
     }

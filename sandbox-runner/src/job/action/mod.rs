@@ -32,9 +32,6 @@ use super::{
 };
 use crate::cache_service::CacheService;
 
-const NO_TOKEN: &str = "This step uses `github.token`, which is empty. If that is why it failed, store a token with \
-                        `towline secret set GITHUB_TOKEN`, or give the repository a GitHub App";
-
 /// All that a job has for its actions.
 #[derive(Default)]
 pub(super) struct Actions {
@@ -140,7 +137,12 @@ impl Job<'_> {
         let written = serde_json::json!([spec, self.execution.job.env]).to_string().to_ascii_lowercase();
         if by_default || ["github.token", "secrets.github_token"].iter().any(|name| written.contains(name)) {
             self.actions.has_advised_on_token = true;
-            self.warn(index, NO_TOKEN, notes);
+            let remedy = match self.execution.seed {
+                Some(_) => "give one with `--secret GITHUB_TOKEN=…`",
+                None => "store one with `towline secret set GITHUB_TOKEN`, or give the repository a GitHub App",
+            };
+            let advice = format!("This step uses `github.token`, which is empty. If that is why it failed, {remedy}");
+            self.warn(index, &advice, notes);
         }
     }
 

@@ -62,8 +62,12 @@ impl Turn<'_, '_> {
         if let Some(chosen) = self.job.actions.nodes.chosen.get(wanted) {
             return Ok(chosen.clone());
         }
-        // Node would otherwise go by a `package.json` of whatever project the agent's folders lie in.
-        let _ = fs::write(self.job.execution.root.join("package.json"), "{}\n");
+        // Node would otherwise go by the `package.json` of a project that the agent's folders lie in. Only then, since
+        // npm takes any above the workspace for its project.
+        let root = &self.job.execution.root;
+        if root.ancestors().any(|folder| folder.join("package.json").exists()) {
+            let _ = fs::write(root.join("package.json"), "{}\n");
+        }
         let program = self.find_node(wanted)?;
         self.job.actions.nodes.chosen.insert(wanted, program.clone());
         Ok(program)

@@ -66,8 +66,10 @@ impl Records {
         self.next_post_in(None)
     }
 
+    /// As on GitHub, a composite action's go by the order of its steps, even where a pre stage has queued one early.
     pub(super) fn next_post_in(&mut self, parent: Option<usize>) -> Option<usize> {
-        let place = self.posts.iter().rposition(|&record| self.all[record].parent == parent)?;
+        let due = self.posts.iter().map(|&record| &self.all[record]).enumerate().filter(|(_, it)| it.parent == parent);
+        let (place, _) = due.max_by_key(|(_, record)| parent.and(record.number))?;
         Some(self.posts.remove(place))
     }
 

@@ -22,15 +22,18 @@ struct Checkout {
 
 impl Turn<'_, '_> {
     pub(super) fn check_out(&mut self, inputs: &Inputs, version: u32) -> Result<(), Setback> {
-        let checkout = self.read_checkout(inputs)?;
+        let mut checkout = self.read_checkout(inputs)?;
         self.set_output("ref", self.fact("ref"));
         self.set_output("commit", self.fact("sha"));
         let target: PathBuf = self.job.state.workspace.path.iter().chain(&checkout.path).collect();
+        // The first one leaves what init and earlier steps have made beside the commit that the job began with.
+        let is_repeat = !self.job.checkout_folders.insert(target.clone());
+        checkout.clean = inputs.parsed("clean", "true or false")?.unwrap_or(is_repeat);
         let (execution, is_own) = (self.job.execution, checkout.request.repository.is_none());
         let url = match &execution.seed {
             Some(seed) if is_own => return self.check_out_working_tree(seed, &checkout, &target),
             _ if is_own && !execution.has_repository => return Err(format!("it {NEEDS_REPOSITORY}").into()),
-            _ if self.job.is_checked_out && checkout == Checkout::default() => execution.repo_url.clone(),
+            _ if self.job.is_checked_out && !is_repeat && checkout == Checkout::default() => execution.repo_url.clone(),
             _ => self.fetch_checkout(&checkout, &target)?,
         };
         self.say(&format!("Checked out {}", self.output("commit")));
@@ -118,7 +121,7 @@ impl Turn<'_, '_> {
             _ => Err("`path` must lie in the workspace"),
         };
         let parts = below.unwrap_or(Path::new(&written)).components().filter(|part| *part != Component::CurDir);
-        Ok(Checkout { request, path: parts.map(part).collect::<Result<_, _>>()?, clean: inputs.flag("clean")? })
+        Ok(Checkout { request, path: parts.map(part).collect::<Result<_, _>>()?, clean: false })
     }
 }
 
