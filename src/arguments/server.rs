@@ -121,15 +121,22 @@ pub(crate) struct ActionArgs {
     #[arg(long, value_name = "BASE", value_parser = address_or_folder)]
     actions_url: Option<String>,
     /// Allow only such actions, as 'actions/*' or 'acme/deploy@v2'; repeat it or use commas [default: all]
-    #[arg(long, value_name = "PATTERN", value_delimiter = ',')]
+    #[arg(long, value_name = "PATTERN", value_delimiter = ',', value_parser = action_pattern)]
     allow_action: Vec<String>,
+}
+
+fn action_pattern(text: &str) -> Result<String, &'static str> {
+    match text.split('@').next().unwrap_or_default().matches('/').count() {
+        0 | 1 => Ok(text.trim().to_owned()),
+        _ => Err("a pattern allows whole repositories, so it has no folder after `owner/repo`"),
+    }
 }
 
 impl ActionArgs {
     pub(crate) fn options(&self) -> towline_orchestrator::Options {
         let mut options = towline_orchestrator::Options::default();
         options.actions_url.clone_from(&self.actions_url);
-        options.allowed_actions = self.allow_action.iter().map(|pattern| pattern.trim().to_owned()).collect();
+        options.allowed_actions.clone_from(&self.allow_action);
         options
     }
 }

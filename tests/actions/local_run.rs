@@ -65,9 +65,10 @@ async fn matrix_chooses_legs_and_a_value_that_none_has_is_an_error() {
     assert_eq!(statuses(&serde_json::from_str(&chosen.stdout()).unwrap()), "success skipped success skipped skipped");
     for (flags, error) in [
         ("--matrix node=23", "no leg has node=23; there are 20, 22, 24"),
-        ("--matrix nod=20", "no matrix has that key"),
         ("--matrix node=20 --matrix os=macos", "no leg has all of these values"),
     ] {
         assert_contains(&run(&home, flags, 2).await.stderr(), error);
     }
+    let refused = run(&home, "--matrix nod=20", 2).await.stderr();
+    assert!(refused.contains("no matrix has the key `nod`") && !refused.contains('▶'), "{refused}");
 }

@@ -161,7 +161,12 @@ async fn plan(shared: &Shared, request: NewRun, actor: String) -> Result<Submiss
     if let Some(job) = job {
         workflow.keep_only(&job).map_err(Problem::invalid)?;
     }
-    workflow.choose_legs(&matrix.unwrap_or_default());
+    let matrix = matrix.unwrap_or_default();
+    // Every leg would run, also those that it was meant to leave out.
+    if let Some(key) = matrix.keys().find(|key| !workflow.may_have_matrix_key(key)) {
+        return Err(Problem::invalid(format!("no matrix has the key `{key}`")));
+    }
+    workflow.choose_legs(&matrix);
     let launch = Launch { workflow_name: file, event, inputs: inputs.unwrap_or_default(), actor, ..launch };
     Ok(Submission { max_log_size_bytes, ..Submission::new(workflow, launch, name, origin).map_err(Problem::invalid)? })
 }

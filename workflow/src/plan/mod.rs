@@ -111,6 +111,21 @@ impl Workflow {
         self.jobs.iter_mut().for_each(|job| job.chosen_legs.clone_from(chosen));
     }
 
+    /// Whether a matrix has this key, or may turn out to have it. A dot in it may lead into a mapping.
+    pub fn may_have_matrix_key(&self, key: &str) -> bool {
+        let is_it =
+            |name: &String| [key, key.split('.').next().unwrap_or(key)].iter().any(|it| name.eq_ignore_ascii_case(it));
+        let may_name = |part: &Json| match part {
+            Json::Object(keys) => keys.keys().any(|name| is_it(name) || name.contains("${{")),
+            other => other.is_string(),
+        };
+        self.jobs.iter().any(|job| {
+            let (matrix, include) = (&job.strategy["matrix"], &job.strategy["matrix"]["include"]);
+            let mut parts = [matrix, include].into_iter().chain(include.as_array().into_iter().flatten());
+            job.strategy.is_string() || parts.any(may_name)
+        })
+    }
+
     /// Drops every job but `key` and what it needs.
     pub fn keep_only(&mut self, key: &str) -> Result<(), String> {
         let keys: Vec<_> = self.jobs.iter().map(JobTemplate::key).collect();
