@@ -1,10 +1,12 @@
 //! The words that all parts of Towline share: ids, states, the job spec and the messages of every hop.
 //!
-//! Nothing here does I/O or reads a clock.
+//! Nothing here reads a clock, and only `input` reads a file.
 
 pub mod api;
 pub mod archive;
 pub mod capability;
+pub mod forge_text;
+pub mod input;
 pub mod journal;
 pub mod pull;
 pub mod runner;
