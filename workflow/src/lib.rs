@@ -39,6 +39,9 @@ pub struct Verdict {
     pub warnings: Vec<Diagnostic>,
 }
 
+/// In one run, with all legs of its matrices.
+pub const MAX_JOBS: usize = 2_048;
+
 pub fn check(text: &str) -> Verdict {
     let root = match yaml::parse(text) {
         Ok(root) => root,
@@ -46,7 +49,9 @@ pub fn check(text: &str) -> Verdict {
     };
     let (tree, findings) = syntax::validate(&root, syntax::Notation::Yaml);
     let workflow = if findings.errors.is_empty() {
-        Workflow::new(tree, &findings).map_err(|message| vec![root.diagnostic(0, message)])
+        Workflow::new(tree, &findings)
+            .and_then(|it| it.check_size().map(|()| it))
+            .map_err(|message| vec![root.diagnostic(0, message)])
     } else {
         Err(findings.errors.iter().cloned().collect())
     };

@@ -1,6 +1,6 @@
 //! YAML text to a tree in which each node knows its place, with anchors resolved and every size bounded.
 
-use std::{borrow::Cow, collections::HashMap, rc::Rc};
+use std::{borrow::Cow, collections::HashMap, ops::Range, rc::Rc};
 
 use saphyr_parser::{Event, Marker, Parser, ScalarStyle, Span, Tag};
 use serde_json::Value as Json;
@@ -122,6 +122,9 @@ impl Node {
     }
 }
 
+const MAX_REREADS: usize = 500;
+const MAX_REREAD_BYTES: usize = 16 << 20;
+
 pub(crate) fn parse(text: &str) -> Result<Node, Diagnostic> {
     if text.len() > MAX_WORKFLOW_BYTES {
         return Err(fault_after("", format!("the workflow is larger than {MAX_WORKFLOW_BYTES} bytes")));
@@ -132,6 +135,51 @@ pub(crate) fn parse(text: &str) -> Result<Node, Diagnostic> {
         return Err(fault_after(&text[..offset], "a workflow cannot contain a NUL character".to_owned()));
     }
 
+    // GitHub asks for no indentation inside brackets and quotes, where it means nothing. So a line that lacks some gets it.
+    let (mut text, mut first_fault) = (Cow::Borrowed(text), None);
+    for _ in 0..(MAX_REREAD_BYTES / text.len().max(1)).min(MAX_REREADS) {
+        if text.len() > 2 * MAX_WORKFLOW_BYTES {
+            break;
+        }
+        let fault = match parse_strictly(&text) {
+            Ok(root) => return Ok(root),
+            Err(fault) if fault.message.starts_with("invalid YAML: invalid indentation") => fault,
+            // A bracket or a quote that is never closed is best shown where it first went wrong.
+            Err(fault) if fault.message.contains("flow") || fault.message.contains("quoted") => {
+                return Err(first_fault.unwrap_or(fault));
+            }
+            Err(fault) => return Err(fault),
+        };
+        let start: usize = text.split_inclusive('\n').take(fault.line.saturating_sub(1)).map(str::len).sum();
+        match quoted_lines(&text, start, &fault) {
+            Some(lines) => {
+                let indented = text[lines.clone()].replace('\n', "\n  ");
+                text.to_mut().replace_range(lines, &indented);
+            }
+            None => text.to_mut().insert_str(start, "  "),
+        }
+        first_fault.get_or_insert(fault);
+    }
+    Err(first_fault.unwrap_or_else(|| fault_after("", "the workflow cannot be read".to_owned())))
+}
+
+/// Where the text in quotes lies that `fault` is about. It is found at its opening quote, in the line from `start` on.
+fn quoted_lines(text: &str, start: usize, fault: &Diagnostic) -> Option<Range<usize>> {
+    let mut characters = text[start..].char_indices().skip(fault.column.saturating_sub(1)).peekable();
+    let (opening, quote) = characters.next().filter(|_| fault.message.contains("quoted"))?;
+    while let Some((offset, character)) = characters.next() {
+        let is_escape = match quote {
+            '"' => character == '\\' && characters.next().is_some(),
+            _ => character == quote && characters.next_if(|&(_, next)| next == quote).is_some(),
+        };
+        if character == quote && !is_escape {
+            return Some(start + opening..start + offset);
+        }
+    }
+    None
+}
+
+fn parse_strictly(text: &str) -> Result<Node, Diagnostic> {
     let mut builder = Builder { lines: text.lines().collect(), ..Builder::default() };
     for event in Parser::new_from_str(text) {
         let (event, span) = event.map_err(|error| at(*error.marker(), format!("invalid YAML: {}", error.info())))?;

@@ -76,10 +76,20 @@ impl Value {
 
     /// This object with `changes` set. Keys are told apart by case here, as variables' names are.
     pub fn with<'a>(&self, changes: impl IntoIterator<Item = (&'a str, Self)>) -> Self {
-        let mut entries = self.entries().to_vec();
-        let mut places: HashMap<&str, usize> = self.entries().iter().map(|(key, _)| &**key).zip(0..).collect();
+        let changes: Vec<_> = changes.into_iter().collect();
+        if changes.is_empty() && matches!(self, Self::Object(_)) {
+            return self.clone();
+        }
+        let mut entries = Vec::with_capacity(self.entries().len() + changes.len());
+        entries.extend_from_slice(self.entries());
+        // Each step changes a few, for which a search is cheaper than an index.
+        let mut places: Option<HashMap<&str, usize>> =
+            (changes.len() > 16).then(|| self.entries().iter().map(|(key, _)| &**key).zip(0..).collect());
         for (key, value) in changes {
-            let place = *places.entry(key).or_insert(entries.len());
+            let place = match &mut places {
+                Some(places) => *places.entry(key).or_insert(entries.len()),
+                None => entries.iter().rposition(|(name, _)| **name == *key).unwrap_or(entries.len()),
+            };
             match entries.get_mut(place) {
                 Some(entry) => entry.1 = value,
                 None => entries.push((Text::new(key, false), value)),

@@ -65,18 +65,8 @@ fn apply_options(spec: &mut ContainerSpec, options: &str) -> Result<(), String> 
 }
 
 fn memory_bytes(written: &str) -> Result<i64, String> {
-    let lower = written.to_ascii_lowercase();
-    let (number, unit) = lower.split_at(lower.find(|c: char| c.is_ascii_alphabetic()).unwrap_or(lower.len()));
-    let power = match unit {
-        "" | "b" => Some(0),
-        "k" | "kb" | "kib" => Some(1),
-        "m" | "mb" | "mib" => Some(2),
-        "g" | "gb" | "gib" => Some(3),
-        "t" | "tb" | "tib" => Some(4),
-        _ => None,
-    };
-    match number.parse::<f64>().ok().zip(power).map(|(number, power)| number * 1024_f64.powi(power)) {
-        Some(bytes) if bytes >= MIN_MEMORY_BYTES => Ok(bytes as i64),
+    match towline_protocol::input::parse_size(written).ok().and_then(|bytes| i64::try_from(bytes).ok()) {
+        Some(bytes) if bytes as f64 >= MIN_MEMORY_BYTES => Ok(bytes),
         _ => Err(format!("`--memory` is a size of at least 6m, such as 512m or 2g, not `{written}`")),
     }
 }

@@ -23,7 +23,7 @@ pub use self::{
     needs::{Needed, needs_context},
 };
 pub(crate) use self::{launch::check_input, settings::labels};
-use crate::{expression::Scope, syntax::Findings};
+use crate::{MAX_JOBS, expression::Scope, syntax::Findings};
 
 /// What `init` can name. The runner has their scripts.
 pub(crate) const PRESETS: &[&str] = &["mise", "auto"];
@@ -109,6 +109,18 @@ impl Workflow {
     /// Of a matrix that has one of these keys, the legs with none of its values are skipped.
     pub fn choose_legs(&mut self, chosen: &BTreeMap<String, Vec<String>>) {
         self.jobs.iter_mut().for_each(|job| job.chosen_legs.clone_from(chosen));
+    }
+
+    /// Of the jobs that are sure to come. Those of a matrix with an expression or an `if` count once they are known.
+    pub fn check_size(&self) -> Result<(), String> {
+        let legs = |job: &JobTemplate| match &job.strategy["matrix"] {
+            written if job.condition.is_none() && written.is_object() && !written.to_string().contains("${{") => {
+                matrix::combinations(&written.into()).map_or(1, |all| all.len())
+            }
+            _ => 1,
+        };
+        let is_within = self.jobs.iter().try_fold(0, |sum, job| Some(sum + legs(job)).filter(|sum| *sum <= MAX_JOBS));
+        is_within.map(drop).ok_or_else(|| format!("a run has at most {MAX_JOBS} jobs, with all legs of its matrices"))
     }
 
     /// Whether a matrix has this key, or may turn out to have it. A dot in it may lead into a mapping.

@@ -1,7 +1,7 @@
 //! Makes the script of a `run:`, such that text from an outsider never runs.
 //!
 //! Such text is pasted in only where it is one harmless word. Any other reaches the script through a variable, where
-//! that is sure to do what its author meant and no more. Everywhere else the step is refused.
+//! a quoted variable would be text. Where even that would be code, the step is refused.
 
 mod outsider;
 mod position;
@@ -63,7 +63,7 @@ impl Script {
                         let name = format!("TOWLINE_TEXT_{}", variables.len() + 1);
                         let rest = rest_of(&pieces[index + 1..]);
                         evaluator.spend(rest.len())?;
-                        let reference = position.reference(&name, &rest).filter(|_| is_posix);
+                        let reference = position.reference(&name, &value, &rest).filter(|_| is_posix);
                         variables.push((name, value.replace('\0', "\u{fffd}")));
                         Text::new(&reference.ok_or_else(|| refusal(source))?, false)
                     }

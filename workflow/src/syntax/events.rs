@@ -15,7 +15,7 @@ macro_rules! event {
 
 macro_rules! types {
     ($($name:literal),*) => {
-        &[key("types", OneOrMany(&Word(&[$($name),*])))]
+        &[key("types", OneOrMany(&Shape::KnownWord(&[$($name),*])))]
     };
 }
 

@@ -34,7 +34,7 @@ fn schema(shape: &Shape, takes_expression: bool, definitions: &mut Map<String, J
         Shape::Null => json!({"type": "null"}),
         Shape::Boolean => json!({"type": "boolean"}),
         Shape::Number => json!({"type": "number"}),
-        Shape::Word(words) => json!({"enum": words}),
+        Shape::Word(words) | Shape::KnownWord(words) => json!({"enum": words}),
         Shape::List(item) => json!({"type": "array", "items": inner(item)}),
         Shape::Map(value) | Shape::Variables(value) => json!({"type": "object", "additionalProperties": inner(value)}),
         Shape::Mapping(variants) => {

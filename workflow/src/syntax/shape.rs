@@ -13,6 +13,8 @@ pub(super) enum Shape {
     Text,
     NonEmpty,
     Word(Names),
+    /// Any other is only a warning, since forges add to them.
+    KnownWord(Names),
     /// An expression, with or without `${{ }}`.
     Condition,
     List(&'static Shape),

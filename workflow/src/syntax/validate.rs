@@ -17,6 +17,7 @@ use crate::{
 };
 
 const MAX_DIAGNOSTICS: usize = 100;
+const MAX_WARNINGS: usize = 10_000;
 const MAX_MESSAGE_BYTES: usize = 500;
 
 /// Sets, because an anchor's fault is found again at each alias.
@@ -78,6 +79,7 @@ impl Findings {
     fn note_at(&mut self, node: &Node, offset: usize, finding: Finding) {
         let (Finding::Error(message) | Finding::Unsupported(message) | Finding::Warning(message)) = &finding;
         let diagnostic = node.diagnostic(offset, clip(message, MAX_MESSAGE_BYTES));
+        let room = if matches!(finding, Finding::Error(_)) { MAX_DIAGNOSTICS } else { MAX_WARNINGS };
         let list = match finding {
             Finding::Error(_) => {
                 self.errors_found += 1;
@@ -89,7 +91,7 @@ impl Findings {
             }
             Finding::Warning(_) => &mut self.warnings,
         };
-        if list.len() < MAX_DIAGNOSTICS {
+        if list.len() < room {
             list.insert(diagnostic);
         }
     }
@@ -138,12 +140,17 @@ impl Findings {
             (Shape::Map(value), Content::Mapping(_)) => self.map(node, value, false, place),
             (Shape::Variables(value), Content::Mapping(_)) => self.map(node, value, true, place),
             (Shape::Mapping(variants), Content::Mapping(_)) => self.mapping(node, variants, place),
-            (Shape::Text | Shape::NonEmpty | Shape::Word(_), Content::Scalar { .. }) => {
+            (Shape::Text | Shape::NonEmpty | Shape::Word(_) | Shape::KnownWord(_), Content::Scalar { .. }) => {
                 match (shape, self.text(node)) {
                     (Shape::NonEmpty, text) if text.is_empty() => self.error(node, format!("{what} is empty")),
                     (Shape::Word(words), text) if !words.contains(&text.as_str()) => {
                         let hint = suggestion(&text, words.iter().copied());
                         self.error(node, format!("{what} is one of {}, not `{text}`{hint}", words.join(", ")))
+                    }
+                    (Shape::KnownWord(words), text) if !words.contains(&text.as_str()) => {
+                        let hint = suggestion(&text, words.iter().copied());
+                        self.note(node, Finding::Warning(format!("no event is known to have the type `{text}`{hint}")));
+                        text.into()
                     }
                     (_, text) => text.into(),
                 }
@@ -338,7 +345,10 @@ impl Shape {
             (Self::Any, _)
             | (Self::List(_) | Self::OneOrMany(_), Content::Sequence(_))
             | (Self::Map(_) | Self::Variables(_) | Self::Mapping(_), Content::Mapping(_))
-            | (Self::Text | Self::NonEmpty | Self::Word(_) | Self::Condition, Content::Scalar { .. }) => true,
+            | (
+                Self::Text | Self::NonEmpty | Self::Word(_) | Self::KnownWord(_) | Self::Condition,
+                Content::Scalar { .. },
+            ) => true,
             (Self::OneOrMany(item), _) => item.fits(node),
             (Self::Null, Content::Scalar { value, .. }) => value.is_null(),
             (Self::Boolean, Content::Scalar { value, .. }) => value.is_boolean(),
@@ -356,7 +366,7 @@ impl Shape {
             Self::Null => "empty".to_owned(),
             Self::Boolean => "true or false".to_owned(),
             Self::Number => "a number".to_owned(),
-            Self::Text | Self::NonEmpty | Self::Word(_) | Self::Condition => "text".to_owned(),
+            Self::Text | Self::NonEmpty | Self::Word(_) | Self::KnownWord(_) | Self::Condition => "text".to_owned(),
             Self::List(_) => "a list".to_owned(),
             Self::Map(_) | Self::Variables(_) | Self::Mapping(_) => "a mapping".to_owned(),
         }

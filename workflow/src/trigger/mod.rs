@@ -4,6 +4,7 @@ mod pattern;
 mod schedule;
 
 use serde_json::Value as Json;
+use towline_protocol::forge_text::SKIP_MARKS;
 
 use self::pattern::Patterns;
 pub use self::schedule::{DueSlots, Missed, Schedule};
@@ -13,7 +14,6 @@ use crate::Workflow;
 pub(crate) const DELIVERED: &[&str] = &["push", "pull_request", "release", "repository_dispatch", "schedule"];
 /// What a pull request does that brings other code, and so starts a workflow without `types`.
 pub const CODE_ACTIONS: &[&str] = &["opened", "reopened", "synchronize"];
-const SKIP_MARKS: &[&str] = &["[skip ci]", "[ci skip]", "[no ci]", "[skip actions]", "[actions skip]"];
 
 /// What the filters of `on` look at.
 #[derive(Clone, Copy, Debug, Default)]
