@@ -1,8 +1,14 @@
 //! Calls the orchestrator's API.
 
-use std::time::Duration;
+use std::{
+    sync::{Mutex, PoisonError},
+    time::Duration,
+};
 
-use reqwest::{Certificate, Method, RequestBuilder, Response, StatusCode, header::CONTENT_LENGTH};
+use reqwest::{
+    Certificate, Method, RequestBuilder, Response, StatusCode,
+    header::{CONTENT_LENGTH, WARNING},
+};
 use serde::{Serialize, de::DeserializeOwned};
 use towline_protocol::{
     JobId, RunId, Secret,
@@ -15,7 +21,7 @@ use towline_protocol::{
 };
 use url::Url;
 
-use crate::{arguments::Connection, failure::Failure};
+use crate::{arguments::Connection, failure::Failure, terminal};
 
 /// The longest that a request asks the orchestrator to wait. Proxies commonly give up after 60 s.
 pub(crate) const LONG_WAIT: Duration = Duration::from_secs(25);
@@ -232,6 +238,7 @@ impl Client {
 
     async fn open(&self, request: RequestBuilder) -> Result<Response> {
         let response = request.send().await.map_err(|error| self.unreachable(&error))?;
+        show_warnings(&response);
         let status = response.status();
         if status.is_success() {
             return Ok(response);
@@ -245,6 +252,18 @@ impl Client {
             Err(_) if is_passing => Error::Unavailable(format!("{} answers {status}", self.url)),
             Err(_) => Error::Unexpected(format!("{} answers {status}; is that the orchestrator's address?", self.url)),
         })
+    }
+}
+
+/// Each once, although a list has several pages.
+fn show_warnings(response: &Response) {
+    static LAST: Mutex<Vec<String>> = Mutex::new(Vec::new());
+    let warnings = response.headers().get_all(WARNING).iter().filter_map(|it| it.to_str().ok()?.split('"').nth(1));
+    let warnings: Vec<_> = warnings.map(str::to_owned).collect();
+    let mut last = LAST.lock().unwrap_or_else(PoisonError::into_inner);
+    if !warnings.is_empty() && *last != warnings {
+        warnings.iter().for_each(|warning| terminal::aside(&format!("warning: {warning}")));
+        *last = warnings;
     }
 }
 

@@ -1,7 +1,7 @@
 //! Follows a run to its end, also across restarts of the orchestrator, and shows what its jobs write.
 
 use std::{
-    collections::HashMap,
+    collections::{HashMap, HashSet},
     time::{Duration, Instant},
 };
 
@@ -23,6 +23,9 @@ const SAME_OUTAGE: Duration = Duration::from_secs(60);
 /// A shorter wait is not worth a line. While a job waits, the run is also read this often, since the
 /// reason can change without the run.
 const NOTABLE_WAIT: Duration = Duration::from_secs(1);
+/// Each change of a run sends all its jobs, so a larger one is asked for less often.
+const FEW_JOBS: usize = 20;
+const REST_FOR_EACH_JOB: Duration = Duration::from_millis(1);
 
 enum Update {
     Run(Box<Run>),
@@ -47,6 +50,8 @@ struct Follower<'a> {
     view: &'a mut LiveView,
     /// Of the jobs that are shown.
     stages: HashMap<JobId, Stage>,
+    /// Their places in the run, until they have been shown to their end.
+    unshown: Vec<usize>,
     /// Why each job waits, and since when, until that has been said.
     waits: HashMap<JobId, (String, Option<Instant>)>,
     updates: mpsc::Sender<Update>,
@@ -57,17 +62,28 @@ struct Follower<'a> {
 pub(crate) async fn follow(client: &Client, mut run: Run, view: &mut LiveView) -> Result<Run, Failure> {
     // Small, so that a slow terminal holds the downloads back.
     let (updates, mut received) = mpsc::channel(2);
-    let mut follower =
-        Follower { client, view, stages: HashMap::new(), waits: HashMap::new(), updates, tasks: JoinSet::new() };
+    let mut follower = Follower {
+        client,
+        view,
+        stages: HashMap::new(),
+        unshown: Vec::new(),
+        waits: HashMap::new(),
+        updates,
+        tasks: JoinSet::new(),
+    };
     follower.tasks.spawn(watch_run(client.clone(), run.clone(), follower.updates.clone()));
 
     let mut last_complaint = None;
     // Records change nothing about which jobs are shown, and come by the thousand.
     let mut is_stale = true;
+    follower.learn(&run)?;
     while !(std::mem::replace(&mut is_stale, true) && follower.advance(&run)?) {
         let Some(update) = received.recv().await else { break };
         match update {
-            Update::Run(newer) => run = *newer,
+            Update::Run(newer) => {
+                run = *newer;
+                follower.learn(&run)?;
+            }
             Update::Records(job, records) => {
                 follower.view.records(job, &records)?;
                 is_stale = false;
@@ -108,50 +124,60 @@ pub(crate) async fn cancel_on_interrupt(client: &Client, run: RunId, mut interru
 }
 
 impl Follower<'_> {
-    /// Begins and ends what `run` allows, and tells whether all is shown.
-    fn advance(&mut self, run: &Run) -> Result<bool, Failure> {
-        // A matrix adds jobs while the run goes on.
+    /// A matrix adds jobs while the run goes on.
+    fn learn(&mut self, run: &Run) -> Result<(), Failure> {
         self.view.learn(run);
-        for job in run.jobs.iter().filter(|job| self.view.shows(job.id)) {
-            self.stages.entry(job.id).or_insert(Stage::NotBegun);
-        }
-        let mut has_moved = true;
-        while std::mem::take(&mut has_moved) {
-            for job in &run.jobs {
-                let next = match self.stages.get(&job.id) {
-                    Some(Stage::NotBegun) => self.begin(run, job),
-                    Some(Stage::LogEnded) if job.status.is_final() => {
-                        Some(self.view.job_ended(job).map(|()| Stage::Shown)?)
-                    }
-                    _ => None,
-                };
-                has_moved |= next.is_some();
-                self.stages.extend(next.map(|stage| (job.id, stage)));
+        self.unshown.clear();
+        for (index, job) in run.jobs.iter().enumerate().filter(|(_, job)| self.view.shows(job.id)) {
+            if *self.stages.entry(job.id).or_insert(Stage::NotBegun) != Stage::Shown {
+                self.unshown.push(index);
             }
         }
-        for job in &run.jobs {
-            self.explain_wait(run, job)?;
-        }
-        Ok(self.stages.values().all(|&stage| stage == Stage::Shown))
+        run.jobs.iter().try_for_each(|job| self.explain_wait(run, job))
     }
 
-    /// A job is shown after those that it needs, even where the viewer has fallen behind.
-    fn begin(&mut self, run: &Run, job: &Job) -> Option<Stage> {
-        let is_shown = |other: &Job| self.stages.get(&other.id).is_none_or(|&stage| stage == Stage::Shown);
-        if !run.jobs.iter().filter(|other| job.needs.contains(&other.key)).all(is_shown) {
-            return None;
-        }
-        let stage = match (job.attempt, job.status.is_final()) {
-            (0, true) => return Some(Stage::LogEnded),
-            (0, false) => return None,
-            (_, true) if self.stages.values().any(|&stage| matches!(stage, Stage::Replay | Stage::LogEnded)) => {
-                return None;
+    /// Begins and ends what `run` allows, and tells whether all is shown.
+    fn advance(&mut self, run: &Run) -> Result<bool, Failure> {
+        let mut has_moved = true;
+        while std::mem::take(&mut has_moved) {
+            // Most of a large run's jobs are still to come.
+            let begun = self
+                .unshown
+                .iter()
+                .map(|&index| &run.jobs[index])
+                .filter(|job| job.attempt > 0 || job.status.is_final());
+            let (begun, mut awaited): (Vec<_>, Option<HashSet<_>>) = (begun.collect(), None);
+            let mut is_replaying =
+                begun.iter().any(|job| matches!(self.stages[&job.id], Stage::Replay | Stage::LogEnded));
+            for job in begun {
+                // A job is shown after those that it needs, even where the viewer has fallen behind.
+                let keys = || self.unshown.iter().map(|&index| &run.jobs[index].key).collect();
+                let next = match (self.stages[&job.id], job.status.is_final()) {
+                    (Stage::LogEnded, true) => self.view.job_ended(job).map(|()| Stage::Shown)?,
+                    (Stage::NotBegun, true) if is_replaying && job.attempt > 0 => continue,
+                    (Stage::NotBegun, _)
+                        if job.needs.iter().any(|need| awaited.get_or_insert_with(keys).contains(need)) =>
+                    {
+                        continue;
+                    }
+                    (Stage::NotBegun, _) if job.attempt == 0 => Stage::LogEnded,
+                    (Stage::NotBegun, is_final) => {
+                        self.tasks.spawn(read_log(self.client.clone(), job.id, self.updates.clone()));
+                        if is_final { Stage::Replay } else { Stage::Live }
+                    }
+                    _ => continue,
+                };
+                is_replaying |= matches!(next, Stage::Replay | Stage::LogEnded);
+                has_moved |= matches!(next, Stage::Shown | Stage::LogEnded);
+                self.stages.insert(job.id, next);
             }
-            (_, true) => Stage::Replay,
-            (_, false) => Stage::Live,
-        };
-        self.tasks.spawn(read_log(self.client.clone(), job.id, self.updates.clone()));
-        Some(stage)
+            if has_moved {
+                self.unshown.retain(|&index| {
+                    !run.jobs[index].status.is_final() || self.stages[&run.jobs[index].id] != Stage::Shown
+                });
+            }
+        }
+        Ok(self.unshown.is_empty())
     }
 
     fn explain_wait(&mut self, run: &Run, job: &Job) -> Result<(), Failure> {
@@ -185,6 +211,9 @@ async fn watch_run(client: Client, mut run: Run, updates: mpsc::Sender<Update>) 
         let (id, revision) = (run.id, run.revision);
         run = until_answered(&updates, || client.run_after(id, revision, wait)).await?;
         updates.send(Update::Run(Box::new(run.clone()))).await.ok()?;
+        if run.jobs.len() > FEW_JOBS && !run.status.is_final() {
+            tokio::time::sleep(REST_FOR_EACH_JOB * run.jobs.len() as u32).await;
+        }
     }
     None
 }

@@ -56,7 +56,7 @@ fn start_logging(command: &Command) -> Result<(), Failure> {
         Command::Up(arguments) => ("warn", arguments.orchestrator.log.log_format),
         _ => ("warn", LogFormat::Text),
     };
-    let filter = env::var("TOWLINE_LOG").unwrap_or_else(|_| default.to_owned());
+    let filter = arguments::tidy_variable("TOWLINE_LOG").unwrap_or_else(|| default.to_owned());
     let filter: Targets = filter.parse().map_err(|error| Failure::Usage(format!("TOWLINE_LOG: {error}")))?;
     let layer = tracing_subscriber::fmt::layer()
         .with_writer(io::stderr)

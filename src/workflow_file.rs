@@ -7,12 +7,13 @@ use std::{
 };
 
 use serde_json::{Map, Value};
-use towline_protocol::{api::NewRun, one_line, spec::MAX_NAME_BYTES, typescript::is_source};
+use towline_protocol::{api::NewRun, input::is_litter, one_line, spec::MAX_NAME_BYTES, typescript::is_source};
 use towline_workflow::{FOLDERS, MAX_WORKFLOW_BYTES, is_yaml};
 
 use crate::{
     arguments::LaunchArgs,
     failure::Failure,
+    terminal,
     typescript::{self, Export},
 };
 
@@ -68,7 +69,7 @@ impl LaunchArgs {
 /// However an editor saved it; `-` is standard input.
 pub(crate) fn read(path: &Path, max_bytes: usize) -> Result<Source, Failure> {
     let is_stdin = path == Path::new("-");
-    let file = if is_stdin { "standard input".to_owned() } else { path.display().to_string() };
+    let file = if is_stdin { "standard input".to_owned() } else { terminal::inert(&path.display().to_string()) };
     // UTF-16 takes twice the bytes.
     let limit = 2 * max_bytes + 2;
     let mut bytes = Vec::new();
@@ -113,7 +114,8 @@ pub(crate) fn find_all(root: &Path) -> Result<Vec<PathBuf>, Failure> {
         .collect();
     paths.retain(|path| {
         let name = path.to_string_lossy();
-        is_yaml(&name) || (folder == FOLDERS[0] && is_source(&name))
+        (is_yaml(&name) || (folder == FOLDERS[0] && is_source(&name)))
+            && !path.file_name().is_some_and(|name| is_litter(&name.to_string_lossy()))
     });
     paths.sort();
     if paths.is_empty() { Err(Failure::Usage(format!("{folder} has no .yml, .yaml or .ts file"))) } else { Ok(paths) }

@@ -29,7 +29,7 @@ async fn files_are_named_and_placed_as_on_github(fleet: Fleet) {
         "mkdir -p dist/bin doc; touch dist/bin/app dist/.env dist/x.tmp doc/a.md; chmod +x dist/bin/app; ln -s ../doc/a.md dist/link",
         upload(json!({"name": "app-dist", "path": "dist/\n!**/*.tmp"})),
         upload(json!({"name": "app-both", "path": "dist/bin\ndoc/*.md"})),
-        action("upload-artifact", json!({"path": "dist/.env"})),
+        action("upload-artifact", json!({"path": "dist/.env", "include-hidden-files": true})),
         "echo '${{ steps.upload-artifact.outputs.artifact-url }} ${{ steps.upload-artifact.outputs.artifact-digest }}' >$OUT/told",
     ]);
     let take = json!([

@@ -154,6 +154,6 @@ async fn a_newcomers_slips_are_met_with_the_next_step() {
     within(&folder, &["init"], 0).await;
     says(&format!("submit {WORKFLOW}"), 0, "start in an empty folder").await;
     run_in(folder.path(), "git commit --allow-empty --message empty");
-    says(&format!("repo add app {}", folder.path().display()), 0, "`towline submit --repo app -f`").await;
+    says(&format!("repo add app {}", folder.path().display()), 0, "no workflow yet; `towline init` writes one").await;
     says("submit --repo app", 2, "commit one in .towline/workflows").await;
 }

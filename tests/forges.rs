@@ -98,7 +98,7 @@ jobs:
                 "tag-event.json",
                 "Tag Push Hook",
                 "refs/tags/v1.0.0",
-                "push refs/tags/v1.0.0 acme/app John Smith jsmith/example master John Smith",
+                "push refs/tags/v1.0.0 acme/app John Smith jsmith/example master John Smith change",
             ],
             [
                 "merge-request-event.json",

@@ -107,7 +107,7 @@ async fn auto_finds_mise_by_its_marker_files() {
     assert_eq!(run("ci.yml", 0).await, "\n");
     for marker in ["mise.toml", ".mise.toml", ".tool-versions"] {
         fs::write(folder.path().join(marker), "").unwrap();
-        assert_eq!(run("ci.yml", 0).await, "installing\na b /first:/second\n");
+        assert!(run("ci.yml", 0).await.ends_with("installing\na b /first:/second\n"));
         fs::remove_file(folder.path().join(marker)).unwrap();
     }
     assert_contains(&run("bare.yml", 1).await, "mise is not on the PATH");

@@ -127,7 +127,7 @@ async fn under_another_key_only_the_jobs_that_name_a_secret_fail_and_say_why() {
     let naming = steps(&[&format!("test ${{{{ secrets.TOKEN }}}} = {TOKEN}")]);
     fleet.restart_orchestrator().await;
     assert_eq!(fleet.run(&naming).await.0.status, Status::Success);
-    fs::remove_file(fleet.path("orchestrator/secrets.key")).unwrap();
+    fs::write(fleet.path("orchestrator/secrets.key"), "1".repeat(64)).unwrap();
     fleet.restart_orchestrator().await;
     assert_contains(error_of(&fleet.run(&naming).await.0), "TOKEN was encrypted under another key");
     assert_eq!(fleet.run(&steps(&["true"])).await.0.status, Status::Success);

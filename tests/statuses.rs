@@ -90,7 +90,7 @@ async fn the_outbox_waits_out_a_rate_limit_and_a_restart_and_drops_only_what_is_
         states.dedup();
         assert_eq!(states, ["pending", "success"]);
     }
-    assert!(forge.api().requests_over_limit <= 1);
+    assert!(forge.api().requests_over_limit <= 2, "one status, and the poll that follows a first webhook");
 
     until("all is sent", async || repo(&fleet).await.status_error.is_none()).await;
     sqlx::query("DELETE FROM statuses").execute(&mut fleet.database().await).await.unwrap();
@@ -140,7 +140,7 @@ async fn a_github_app_clones_and_reports_with_a_token_made_for_each() {
     assert_eq!(fleet.outcome(&delivery).await.1, "1\n");
     until("it is green", async || forge.states(&project.head(), 2).await.contains(&"success".into())).await;
     let made = forge.api().app_tokens.clone();
-    assert!(made.iter().all(|token| token.contains("contents") != token.contains("statuses")), "{made:?}");
+    assert!(made.iter().all(|token| token.matches('=').count() == 1), "{made:?}");
     fleet.outcome(&fleet.deliver("push", &project.push("true")).await).await;
     forge.states(&project.head(), 2).await;
     assert_eq!(forge.api().app_tokens, made, "a token is used again");

@@ -25,7 +25,7 @@ pub(crate) async fn serve(
 }
 
 async fn ready(State(shared): State<Arc<Shared>>) -> (StatusCode, &'static str) {
-    match shared.roster.read(|state| (state.connected, state.draining)) {
+    match shared.roster.read(|state| (state.connected, state.is_closed())) {
         (false, _) => (StatusCode::SERVICE_UNAVAILABLE, "not connected\n"),
         (true, true) => (StatusCode::SERVICE_UNAVAILABLE, "draining\n"),
         (true, false) => (StatusCode::OK, "ready\n"),
@@ -38,7 +38,7 @@ async fn metrics(State(shared): State<Arc<Shared>>) -> String {
         let backlog = progress.map(|progress| progress.written.offset - progress.acknowledged.offset).sum();
         [
             ("connected", "gauge", "Whether it has a session with the orchestrator.", u64::from(state.connected)),
-            ("draining", "gauge", "Whether it has stopped taking jobs.", u64::from(state.draining)),
+            ("draining", "gauge", "Whether it has stopped taking jobs.", u64::from(state.is_closed())),
             ("slots", "gauge", "How many jobs it runs at once.", u64::from(shared.roster.slots)),
             ("active_jobs", "gauge", "Jobs that have a sandbox.", state.active.len() as u64),
             ("backlog_bytes", "gauge", "Journalled bytes that are not acknowledged.", backlog),

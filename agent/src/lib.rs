@@ -10,6 +10,7 @@ mod health;
 mod http;
 mod job;
 mod journal;
+mod room;
 mod roster;
 mod sandbox;
 mod session;
@@ -38,7 +39,7 @@ use crate::{
 };
 pub use crate::{
     http::{is_loopback, read_certificates},
-    sandbox::{SandboxConfig, docker_api_version, empty_folder},
+    sandbox::{PullPolicy, SandboxConfig, docker_api_version, empty_folder},
 };
 
 /// After a cancel, results that the orchestrator has not taken by then wait on disk for the next start.
@@ -84,6 +85,7 @@ pub struct Options {
     pub node_url: Option<String>,
     /// Patterns for labels that it also takes, where no known agent has the label.
     pub fallback_labels: Vec<String>,
+    pub pull_policy: PullPolicy,
 }
 
 #[derive(Clone)]
@@ -150,7 +152,11 @@ impl Agent {
             Some(address) => Some(health::serve(address, shared.clone()).await?),
             None => None,
         };
-        session::keep_connected(shared, shared.roster.finished(LAST_REPORT_PATIENCE)).await
+        tokio::select! {
+            biased;
+            () = room::keep(shared) => Ok(()),
+            ended = session::keep_connected(shared, shared.roster.finished(LAST_REPORT_PATIENCE)) => ended,
+        }
     }
 
     /// Takes no more jobs; `run` returns once those in hand are finished and acknowledged.

@@ -27,11 +27,20 @@ pub(crate) struct State {
     /// Those that have a sandbox, and so take up a slot.
     pub(crate) active: BTreeSet<AttemptId>,
     pub(crate) draining: bool,
+    /// Why it takes no jobs until that has passed.
+    pub(crate) problem: Option<String>,
     /// The agent has been told to stop its jobs.
     pub(crate) stop: Option<Stop>,
     pub(crate) connected: bool,
     pub(crate) jobs_taken: u64,
     pub(crate) connections: u64,
+}
+
+impl State {
+    /// To the orchestrator, that is draining.
+    pub(crate) fn is_closed(&self) -> bool {
+        self.draining || self.problem.is_some()
+    }
 }
 
 impl Roster {
@@ -54,7 +63,7 @@ impl Roster {
     /// Why a dispatch cannot be taken now.
     pub(crate) fn refusal(&self) -> Option<&'static str> {
         self.read(|state| match state {
-            State { draining: true, .. } => Some(REJECT_DRAINING),
+            _ if state.is_closed() => Some(REJECT_DRAINING),
             State { active, .. } if active.len() >= self.slots as usize => Some(REJECT_BUSY),
             _ => None,
         })
@@ -90,6 +99,18 @@ impl Roster {
         self.state.send_modify(|state| {
             state.connected = connected;
             state.connections += u64::from(connected);
+        });
+    }
+
+    pub(crate) fn set_problem(&self, problem: Option<String>) {
+        self.state.send_if_modified(|state| {
+            match (&state.problem, &problem) {
+                (None, Some(problem)) => tracing::error!("taking no jobs: {problem}"),
+                (Some(_), None) => tracing::info!("taking jobs again"),
+                _ => return false,
+            }
+            state.problem = problem;
+            true
         });
     }
 

@@ -101,6 +101,17 @@ impl Address {
         Some(path.strip_suffix(".git").unwrap_or(path))
     }
 
+    /// However the end of its path is written, and whoever logs in.
+    pub fn is_same_as(&self, other: &Self) -> bool {
+        let place = |it: &Self| {
+            let path = it.path().unwrap_or(it.text.trim_start_matches("file://")).trim_end_matches('/');
+            let path = path.trim_end_matches(".git").trim_end_matches('/');
+            let path = if it.is_local() { path.to_owned() } else { path.to_lowercase() };
+            (it.host().map(str::to_lowercase), it.url.as_ref().and_then(Url::port), path)
+        };
+        place(self) == place(other)
+    }
+
     /// All that stands before the path.
     fn server(&self) -> Option<&str> {
         self.url.as_ref().map(|url| &url[..Position::BeforePath])

@@ -80,12 +80,6 @@ impl Git {
         self.set("credential.helper", "")
     }
 
-    /// As a variable, since the user's own would win over a setting.
-    pub(crate) fn over_ssh(mut self, command: &str) -> Self {
-        self.command.env("GIT_SSH_COMMAND", command);
-        self
-    }
-
     /// For this process alone, through its environment: arguments are there for all users to read.
     pub fn set(mut self, key: &str, value: &str) -> Self {
         let number = self.settings;
@@ -93,6 +87,16 @@ impl Git {
         self.command.env(format!("GIT_CONFIG_KEY_{number}"), key).env(format!("GIT_CONFIG_VALUE_{number}"), value);
         self.command.env("GIT_CONFIG_COUNT", self.settings.to_string());
         self
+    }
+
+    pub(crate) fn variable(mut self, name: &str, value: &str) -> Self {
+        self.command.env(name, value);
+        self
+    }
+
+    /// A commit that it makes is Towline's.
+    pub fn as_towline(self) -> Self {
+        self.set("user.name", "Towline").set("user.email", "towline@localhost")
     }
 
     /// A commit that it makes has this time, in seconds since 1970.
@@ -130,7 +134,17 @@ impl Git {
         Ok(String::from_utf8_lossy(&self.output().await?).trim_end_matches('\n').to_owned())
     }
 
-    pub async fn output(mut self) -> Result<Vec<u8>> {
+    pub async fn output(self) -> Result<Vec<u8>> {
+        Ok(self.run(&[0]).await?.1)
+    }
+
+    /// For a command that says no by its exit code 1. Tells whether it has said yes.
+    pub async fn answer(self) -> Result<(bool, String)> {
+        let (is_yes, output) = self.run(&[0, 1]).await?;
+        Ok((is_yes, String::from_utf8_lossy(&output).into_owned()))
+    }
+
+    async fn run(mut self, good_codes: &[i32]) -> Result<(bool, Vec<u8>)> {
         let broken = |error: io::Error| Error::Failed(format!("cannot run git: {error}"));
         let mut group = Group(self.command.spawn().map_err(broken)?);
         let pipes = group.0.stdout.take().zip(group.0.stderr.take());
@@ -153,7 +167,9 @@ impl Git {
             }
         };
         match (status.map_err(broken)?, one_line(&String::from_utf8_lossy(&complaint), MAX_COMPLAINT_BYTES)) {
-            (status, _) if status.success() => Ok(output),
+            (status, _) if status.code().is_some_and(|code| good_codes.contains(&code)) => {
+                Ok((status.success(), output))
+            }
             (status, complaint) if complaint.is_empty() => Err(Error::Failed(format!("git ended with {status}"))),
             (_, complaint) => Err(Error::Failed(complaint.replace("fatal: ", "").replace(STOCK_ADVICE, ""))),
         }

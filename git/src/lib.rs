@@ -2,6 +2,7 @@
 
 mod address;
 mod command;
+mod merge;
 mod mirror;
 mod remote;
 mod snapshot;
@@ -9,8 +10,9 @@ mod snapshot;
 pub use crate::{
     address::Address,
     command::Git,
+    merge::Merged,
     mirror::Mirror,
-    remote::{Login, Remote, Tip},
+    remote::{Listed, Login, Remote, Tip},
 };
 
 #[derive(Debug, thiserror::Error)]

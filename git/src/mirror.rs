@@ -134,7 +134,7 @@ impl Mirror {
         fs::rename(&draft, &self.path).map_err(|error| self.unusable(&error))
     }
 
-    async fn lock(&self) -> Result<File> {
+    pub(crate) async fn lock(&self) -> Result<File> {
         let path = self.lock_path();
         let locked = spawn_blocking(move || {
             path.parent().map(fs::create_dir_all).transpose()?;

@@ -37,6 +37,13 @@ pub struct Tip {
     pub sha: String,
 }
 
+pub struct Listed {
+    pub git_ref: String,
+    pub sha: String,
+    /// The commit, where `sha` is an annotated tag's own.
+    pub peeled: Option<String>,
+}
+
 impl Remote {
     pub fn new(address: Address, credential: Option<GitCredential>) -> Self {
         Self { address, login: credential.map_or(Login::Machine, Login::Token) }
@@ -44,23 +51,56 @@ impl Remote {
 
     /// A git that can reach it. The user's configuration is read, for its proxies and certificates.
     pub fn git(&self, folder: &Path) -> Git {
+        let git = self.without_token(folder);
+        let Some((credential, origin)) = self.token() else { return git };
+        let basic = BASE64_STANDARD.encode(format!("{}:{}", credential.username, credential.token.expose()));
+        git.set(&format!("http.{origin}/.extraHeader"), &format!("Authorization: Basic {basic}"))
+            .set("credential.helper", "")
+            // Git would take the header along to wherever it is sent.
+            .set("http.followRedirects", "false")
+    }
+
+    /// For git-lfs, which would send an extra header beside the one that the host gives it for each download.
+    pub fn git_for_lfs(&self, folder: &Path) -> Git {
+        let git = self.without_token(folder);
+        let Some((credential, origin)) = self.token() else { return git };
+        let helper = r#"!f() { printf 'username=%s\npassword=%s\n' "$LFS_USER" "$LFS_TOKEN"; }; f"#;
+        git.set("credential.helper", "")
+            .set(&format!("credential.{origin}.helper"), helper)
+            .variable("LFS_USER", &credential.username)
+            .variable("LFS_TOKEN", credential.token.expose())
+    }
+
+    /// With the origin that it is for.
+    fn token(&self) -> Option<(&GitCredential, String)> {
+        let (Login::Token(credential) | Login::OnlyToken(credential)) = &self.login else { return None };
+        Some((credential, self.address.http_origin()?))
+    }
+
+    fn without_token(&self, folder: &Path) -> Git {
         let git =
             Git::with_user_settings(folder).set("http.lowSpeedLimit", "1").set("http.lowSpeedTime", STALL_SECONDS);
-        let git = match &self.login {
+        match &self.login {
             Login::Anonymous | Login::OnlyToken(_) => git.without_user("http:https"),
-            Login::Ssh(command) => git.without_user("ssh").over_ssh(command),
+            Login::Ssh(command) => git.without_user("ssh").variable("GIT_SSH_COMMAND", command),
             Login::Machine | Login::Token(_) => git,
-        };
-        match (&self.login, self.address.http_origin()) {
-            (Login::Token(credential) | Login::OnlyToken(credential), Some(origin)) => {
-                let basic = BASE64_STANDARD.encode(format!("{}:{}", credential.username, credential.token.expose()));
-                git.set(&format!("http.{origin}/.extraHeader"), &format!("Authorization: Basic {basic}"))
-                    .set("credential.helper", "")
-                    // Git would take the header along to wherever it is sent.
-                    .set("http.followRedirects", "false")
-            }
-            _ => git,
         }
+    }
+
+    pub async fn branches_and_tags(&self) -> Result<Vec<Listed>> {
+        let mut refs = Vec::<Listed>::new();
+        for (sha, name) in self.list(&["refs/heads/*", "refs/tags/*"]).await?.into_iter().filter(|(sha, _)| is_sha(sha))
+        {
+            match (name.strip_suffix("^{}"), refs.last_mut()) {
+                (Some(tag), Some(last)) if last.git_ref == tag => last.peeled = Some(sha),
+                // A pattern also matches the end of a name.
+                _ if is_ref_name(&name) && ["refs/heads/", "refs/tags/"].iter().any(|it| name.starts_with(it)) => {
+                    refs.push(Listed { git_ref: name, sha, peeled: None });
+                }
+                _ => {}
+            }
+        }
+        Ok(refs)
     }
 
     pub async fn default_branch(&self) -> Result<Tip> {
@@ -103,8 +143,10 @@ impl Remote {
             return Err(missing());
         }
         let prefixes = if name.starts_with("refs/") { &[""] } else { prefixes };
-        let listing = self.list(&[name, &format!("{name}^{{}}")]).await?;
-        prefixes.iter().find_map(|prefix| find(&listing, &format!("{prefix}{name}"))).ok_or_else(missing)
+        let at_gitlab = name.replacen("refs/pull/", "refs/merge-requests/", 1);
+        let listing = self.list(&[name, &format!("{name}^{{}}"), &at_gitlab]).await?;
+        let tip = prefixes.iter().find_map(|prefix| find(&listing, &format!("{prefix}{name}")));
+        tip.or_else(|| Some(Tip { git_ref: name.to_owned(), ..find(&listing, &at_gitlab)? })).ok_or_else(missing)
     }
 
     /// From the bare repository in `folder`.

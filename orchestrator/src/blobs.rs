@@ -138,7 +138,24 @@ fn open_folder(
 
 async fn open_bucket(url: &Url) -> object_store::Result<Arc<dyn ObjectStore>> {
     let client = AmazonS3ConfigKey::Client;
-    let bucket = AmazonS3Builder::from_env()
+    let mut bucket = AmazonS3Builder::new();
+    // As `from_env` does, but an empty variable is none, and a line end is no part of one.
+    for (name, value) in
+        std::env::vars_os().filter_map(|(name, value)| Some((name.into_string().ok()?, value.into_string().ok()?)))
+    {
+        if let Ok(key) = name.to_ascii_lowercase().parse()
+            && name.starts_with("AWS_")
+            && !value.trim().is_empty()
+        {
+            bucket = bucket.with_config(key, value.trim());
+        }
+    }
+    let is_plain = bucket.get_config_value(&AmazonS3ConfigKey::Endpoint).is_some_and(|it| it.starts_with("http://"));
+    if is_plain && bucket.get_config_value(&client(ClientConfigKey::AllowHttp)).is_none_or(|it| it == "false") {
+        let source = "its endpoint is plain HTTP; use https, or set AWS_ALLOW_HTTP=true".into();
+        return Err(object_store::Error::Generic { store: "S3", source });
+    }
+    let bucket = bucket
         .with_bucket_name(url.host_str().unwrap_or_default())
         // The default, 30 s, is for a whole download.
         .with_config(client(ClientConfigKey::Timeout), "24h")

@@ -14,6 +14,7 @@ const DELIVERIES_LIFE: Duration = DAY.saturating_mul(30);
 const OFFLINE_AGENTS_LIFE: Duration = DAY.saturating_mul(30);
 const APPROVAL_PATIENCE: Duration = DAY.saturating_mul(30);
 const EXPIRY_INTERVAL: Duration = Duration::from_secs(1);
+const SHRINK_INTERVAL: Duration = Duration::from_secs(5);
 const SWEEP_INTERVAL: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy)]
@@ -52,7 +53,15 @@ pub(crate) async fn keep_house(shared: Arc<Shared>) {
         while shared.store.expire(rules.queue_ttl, now()).await? {}
         Ok(())
     };
-    tokio::join!(repeat(EXPIRY_INTERVAL, expire), repeat(SWEEP_INTERVAL, || sweep(&shared, rules)));
+    let shrink = || async {
+        while shared.store.shrink().await? {}
+        Ok(())
+    };
+    tokio::join!(
+        repeat(EXPIRY_INTERVAL, expire),
+        repeat(SHRINK_INTERVAL, shrink),
+        repeat(SWEEP_INTERVAL, || sweep(&shared, rules))
+    );
 }
 
 async fn repeat<F: Future<Output = Result<()>>>(every: Duration, pass: impl Fn() -> F) {

@@ -130,6 +130,10 @@ impl Orchestrator {
         // Or a flood from their proxy's address could keep the agents from coming back.
         shared.store.token_hashes().await?.iter().for_each(|hash| shared.rates.judge(hash, true));
         shared.start_work(is_lasting);
+        if is_lasting {
+            let store = shared.store.clone();
+            shared.spawn_until_shutdown(async move { store.check_pages().await });
+        }
         let api = api.await.unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()));
         let router = server::router(shared.clone(), api, is_lasting);
         for (listener, tls) in plain.map(|plain| (plain, None)).into_iter().chain([(listener, tls)]) {
@@ -186,12 +190,17 @@ impl Shared {
         let data_error = |source| StartError::Data { path: config.data.clone(), source };
         let (data, place) =
             (std::path::absolute(&config.data).map_err(data_error)?, place_of(data_lock).map_err(data_error)?);
+        if matches!(config.database, Database::Sqlite) {
+            store::check_file(&data).map_err(data_error)?;
+        }
         let blobs = Blobs::open(config.blob_url.as_ref(), &data).await?;
-        let vault = Vault::open(&config, &blobs).await.map_err(StartError::SecretsKey)?;
+        let mut store =
+            Store::open(&config.database, &data, Vault::temporary().map_err(StartError::SecretsKey)?).await?;
+        let open_vault = async |has_sealed| Vault::open(&config, &blobs, has_sealed).await;
+        store.set_vault(open_vault).await?.map_err(StartError::SecretsKey)?;
         let blobs_place = config.blob_url.as_ref().map_or(place.as_str(), |url| url.as_str().trim_end_matches('/'));
         let own =
-            Member { blobs: credentials::hash(blobs_place), vault: vault.print.clone(), place, ..Member::default() };
-        let mut store = Store::open(&config.database, &data, vault).await?;
+            Member { blobs: credentials::hash(blobs_place), vault: store.key_print(), place, ..Member::default() };
         (store.profiles, store.is_traced) = (Profiles::new(config.profiles), config.collector.is_some());
         store.default_retry = config.default_retry;
         store.retention_days = config.housekeeping.keep_artifacts_for.as_secs().div_ceil(24 * 60 * 60);
@@ -252,6 +261,7 @@ fn lead(shared: &Arc<Shared>, is_lasting: bool, tasks: &mut JoinSet<()>) {
         tasks.spawn(housekeeping::keep_house(shared.clone()));
         tasks.spawn(keep_up::<trigger::WorkOffDeliveries>(shared.clone()));
         tasks.spawn(keep_up::<trigger::SurveyRepos>(shared.clone()));
+        tasks.spawn(trigger::keep_polling(shared.clone()));
         tasks.spawn(keep_up::<trigger::FireSchedules>(shared.clone()));
         tasks.spawn(keep_up::<forge::SendStatuses>(shared.clone()));
         tasks.spawn(keep_up::<forge::RevokeJobTokens>(shared.clone()));

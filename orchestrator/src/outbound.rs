@@ -67,9 +67,14 @@ impl From<String> for Setback {
 }
 
 pub(crate) async fn send(request: RequestBuilder) -> Result<Reply, Setback> {
+    send_for(request, MAX_BODY_BYTES).await
+}
+
+/// The body is cut soon after `max_bytes`.
+pub(crate) async fn send_for(request: RequestBuilder, max_bytes: usize) -> Result<Reply, Setback> {
     let broken = |error: reqwest::Error| one_line(&error_chain(&error.without_url()), MAX_QUOTE_BYTES);
     let (mut response, mut body) = (request.send().await.map_err(broken)?, Vec::new());
-    while body.len() < MAX_BODY_BYTES
+    while body.len() < max_bytes
         && let Some(chunk) = response.chunk().await.map_err(broken)?
     {
         body.extend(chunk);

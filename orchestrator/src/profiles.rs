@@ -1,7 +1,7 @@
 //! The profiles of coding agents: the built-in ones, and an operator's folders, which are read at each use.
 
 use std::{
-    collections::BTreeSet,
+    collections::{BTreeMap, BTreeSet},
     fs, io,
     os::unix::fs::PermissionsExt,
     path::{Path, PathBuf},
@@ -10,6 +10,7 @@ use std::{
 use serde_json::{Map, Value as Json};
 use towline_protocol::{
     api::ProfileInfo,
+    input,
     spec::JobSpec,
     task::{Profile, ProfileFile, mcp_servers_in},
 };
@@ -47,13 +48,19 @@ impl Profiles {
     }
 
     /// Those that its `prompt` steps name, with a task's own settings over them.
-    pub(crate) async fn add_to(&self, job: &mut JobSpec) -> Result<(), String> {
-        let overrides = job.task.as_ref().map(|task| task.overrides.clone()).unwrap_or_default();
+    pub(crate) async fn for_job(&self, job: &JobSpec) -> Result<BTreeMap<String, Profile>, String> {
+        let (overrides, mut profiles) =
+            (job.task.as_ref().map(|task| task.overrides.clone()).unwrap_or_default(), BTreeMap::new());
         for name in job.prompts().map(|step| step.profile().to_owned()).collect::<BTreeSet<_>>() {
-            let profile = self.get(&name).await?.with(&overrides);
-            job.profiles.insert(name, profile);
+            let mut profile = self.get(&name).await?.with(&overrides);
+            // A repository's own settings can name hooks and helpers to run. As a part of the command, this reaches
+            // agents of every version.
+            if is_read_only(&profile) {
+                profile.command.push("--setting-sources=user".to_owned());
+            }
+            profiles.insert(name, profile);
         }
-        Ok(())
+        Ok(profiles)
     }
 
     /// By their names, and also those that cannot be used.
@@ -110,7 +117,14 @@ impl Profiles {
             }
             let folder = self.folder_of(&name).filter(|_| !is_beneath);
             let text = match &folder {
-                Some(folder) => read(&folder.join(FILE)).map_err(|error| format!("{name}/{FILE}: {error}"))?,
+                Some(folder) => read(
+                    &[FILE, "profile.yaml"]
+                        .map(|it| folder.join(it))
+                        .into_iter()
+                        .find(|it| it.exists())
+                        .unwrap_or_else(|| folder.join(FILE)),
+                )
+                .map_err(|error| format!("{name}/{FILE}: {error}"))?,
                 None => built_in.ok_or_else(|| self.unknown(&name, chain.last()))?,
             };
             let text = ProfileText::parse(&text).map_err(|fault| format!("{name}/{FILE}:{fault}"))?;
@@ -127,12 +141,19 @@ impl Profiles {
     }
 }
 
+fn is_read_only(profile: &Profile) -> bool {
+    let changes = |tool: &String| {
+        let (name, rule) = tool.split_once('(').unwrap_or((tool, "*)"));
+        ["Edit", "MultiEdit", "Write", "NotebookEdit"].contains(&name.trim()) || (name.trim() == "Bash" && rule == "*)")
+    };
+    profile.allowed_tools.as_ref().is_some_and(|tools| !tools.iter().any(changes))
+}
+
 fn read(path: &Path) -> io::Result<String> {
-    match path.metadata()? {
-        it if !it.is_file() => Err(io::Error::other("it is not a file")),
-        it if it.len() > MAX_BYTES as u64 => Err(io::Error::other(format!("it is larger than {MAX_BYTES} bytes"))),
-        _ => fs::read_to_string(path),
+    if !path.metadata()?.is_file() {
+        return Err(io::Error::other("it is not a file"));
     }
+    Ok(input::read_file(path, MAX_BYTES)?.replace("\r\n", "\n"))
 }
 
 fn mcp_servers(folder: &Path) -> Result<Map<String, Json>, String> {
@@ -144,7 +165,11 @@ fn mcp_servers(folder: &Path) -> Result<Map<String, Json>, String> {
 
 fn add_files(profile: &mut Profile, folder: &Path) -> Result<(), String> {
     let mut room = MAX_BYTES.saturating_sub(profile.files.values().map(|file| file.text.len()).sum());
-    for entry in WalkDir::new(folder).follow_links(true).into_iter().filter(|_| folder.exists()) {
+    let entries = WalkDir::new(folder).follow_links(true).into_iter();
+    for entry in entries
+        .filter_entry(|entry| !input::is_litter(&entry.file_name().to_string_lossy()))
+        .filter(|_| folder.exists())
+    {
         let entry = entry.map_err(|error| error.to_string())?;
         if entry.file_type().is_dir() {
             continue;

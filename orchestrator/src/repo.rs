@@ -1,14 +1,25 @@
 //! A repository: where its code is, where its forge's API is, and what lets Towline in.
 
+use std::time::Duration;
+
 use percent_encoding::percent_decode_str;
 use serde::{Deserialize, Serialize};
 use towline_git::Address;
-use towline_protocol::{Forge, RepoId, Secret, Timestamp, api::RepoFields, matches_pattern, spec::check_name};
+use towline_protocol::{
+    Forge, RepoId, Secret, Timestamp,
+    api::{PullRequests, RepoFields},
+    input::without_mark,
+    matches_pattern, parse_duration,
+    spec::check_name,
+};
 use towline_workflow::Launch;
 use url::Url;
 
 use crate::forge;
 
+/// For a repository that has had a webhook, whose deliveries may be lost.
+const DEFAULT_POLL: Duration = Duration::from_secs(5 * 60);
+const NO_POLL: &str = "off";
 const MAX_PATTERNS: usize = 200;
 const MAX_SECRET_BYTES: usize = 16 * 1024;
 
@@ -20,6 +31,8 @@ pub(crate) struct Repo {
     /// `None` where they were encrypted under another key.
     pub(crate) secrets: Option<Secrets>,
     pub(crate) seen_forge: Option<Forge>,
+    pub(crate) has_webhook: bool,
+    pub(crate) poll_error: Option<String>,
     pub(crate) default_branch: Option<String>,
     pub(crate) error: Option<String>,
     pub(crate) refused_at: Option<Timestamp>,
@@ -46,6 +59,13 @@ pub(crate) struct Settings {
     pub(crate) skip_labels: Vec<String>,
     #[serde(default)]
     pub(crate) shared_with: Vec<String>,
+    #[serde(default)]
+    pub(crate) pull_requests: PullRequests,
+    pub(crate) poll: Option<String>,
+    #[serde(default)]
+    pub(crate) dependabot_secrets: bool,
+    #[serde(default)]
+    pub(crate) task_workflows: bool,
 }
 
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -66,6 +86,10 @@ pub(crate) struct Site {
 }
 
 impl Settings {
+    pub(crate) fn has_address_of(&self, other: &Self) -> bool {
+        matches!([self, other].map(|it| Address::parse(&it.url)), [Ok(one), Ok(other)] if one.is_same_as(&other))
+    }
+
     /// Why a job with these labels is skipped, if it is.
     pub(crate) fn skips(&self, labels: &[String]) -> Option<String> {
         let label =
@@ -78,6 +102,11 @@ impl Repo {
     /// Whether the jobs of the repository with this name may read its code and its artifacts.
     pub(crate) fn is_open_to(&self, name: &str) -> bool {
         self.name == name || self.settings.shared_with.iter().any(|pattern| matches_pattern(pattern, name))
+    }
+
+    /// `None` where it is not polled.
+    pub(crate) fn poll_interval(&self) -> Option<Duration> {
+        self.settings.poll.as_deref().map_or(self.has_webhook.then_some(DEFAULT_POLL), |it| parse_duration(it).ok())
     }
 
     /// For `github.api_url`. Without one the toolkit would send a job's token to GitHub, whatever the forge.
@@ -128,12 +157,16 @@ impl Repo {
     }
 
     /// The name of a workflow's check, where statuses can be sent. It is known also of a file that cannot be read.
-    pub(crate) fn status_context(&self, path: &str, event: &str) -> Option<String> {
+    /// `others` are the commit's workflows.
+    pub(crate) fn status_context(&self, path: &str, others: &[String], event: &str) -> Option<String> {
         let can_sign_in = self.secrets.as_ref().is_none_or(|it| it.token.is_some() || it.app_key.is_some());
-        let name = path.rsplit('/').next()?;
-        // TypeScript keeps its extension and its export, so that `ci.ts` beside `ci.yml` has a check of its own.
-        let stem = [".yml", ".yaml"].into_iter().find_map(|extension| name.strip_suffix(extension)).unwrap_or(name);
-        (can_sign_in && self.site().is_some()).then(|| format!("towline/{stem} ({event})"))
+        // TypeScript keeps its extension and its export, and `ci.yaml` keeps its own beside `ci.yml`.
+        let is_taken = |stem: &&str| {
+            others.iter().any(|other| other != path && (other == stem || other.strip_suffix(".yml") == Some(stem)))
+        };
+        let stem = [".yml", ".yaml"].into_iter().find_map(|extension| path.strip_suffix(extension));
+        let name = stem.filter(|stem| !is_taken(stem)).unwrap_or(path).rsplit('/').next()?;
+        (can_sign_in && self.site().is_some()).then(|| format!("towline/{name} ({event})"))
     }
 
     pub(crate) fn page_of_commit(&self, sha: &str) -> Option<String> {
@@ -173,6 +206,8 @@ pub(crate) fn launch_at(url: String) -> Launch {
         settings: Settings { url, ..Settings::default() },
         secrets: None,
         seen_forge: None,
+        has_webhook: false,
+        poll_error: None,
         default_branch: None,
         error: None,
         refused_at: None,
@@ -198,19 +233,23 @@ pub(crate) fn apply(fields: RepoFields, settings: &mut Settings, secrets: &mut S
     }
     let given = [
         ("webhookSecret", webhook_secret, &mut secrets.webhook),
-        ("token", token.map(|token| Secret::new(token.expose().trim())), &mut secrets.token),
+        ("token", token.map(|token| Secret::new(without_mark(token.expose()).trim())), &mut secrets.token),
         ("appKey", app_key, &mut secrets.app_key),
     ];
     for (field, value, kept) in given {
         if value.as_ref().is_some_and(|value| value.expose().len() > MAX_SECRET_BYTES) {
             return Err(format!("`{field}` is longer than {MAX_SECRET_BYTES} bytes"));
         }
-        *kept = value.or(kept.take()).filter(|value| !value.expose().is_empty());
+        *kept = value
+            .map(|value| Secret::new(without_mark(value.expose())))
+            .or(kept.take())
+            .filter(|value| !value.expose().is_empty());
     }
     let given = [
         ("apiUrl", api_url, &mut settings.api_url),
         ("project", project, &mut settings.project),
         ("appId", app_id, &mut settings.app_id),
+        ("poll", fields.poll, &mut settings.poll),
     ];
     for (field, value, kept) in given {
         *kept =
@@ -230,12 +269,17 @@ pub(crate) fn apply(fields: RepoFields, settings: &mut Settings, secrets: &mut S
         }
     }
     settings.public_badge = public_badge.unwrap_or(settings.public_badge);
+    settings.pull_requests = fields.pull_requests.unwrap_or(settings.pull_requests);
+    settings.dependabot_secrets = fields.dependabot_secrets.unwrap_or(settings.dependabot_secrets);
+    settings.task_workflows = fields.task_workflows.unwrap_or(settings.task_workflows);
     settings.forge = forge.or(settings.forge);
     check(settings, secrets)
 }
 
 fn check(settings: &Settings, secrets: &Secrets) -> Result<(), String> {
     settings.api_url.as_deref().map(|url| http_url("apiUrl", url)).transpose()?;
+    let poll = settings.poll.as_deref().filter(|poll| *poll != NO_POLL).map(parse_duration);
+    poll.transpose().map_err(|fault| format!("`poll` is `{NO_POLL}` or a duration, and {fault}"))?;
     secrets.app_key.as_ref().map(forge::check_app_key).transpose()?;
     let is_printable = |token: &Secret| token.expose().bytes().all(|byte| byte.is_ascii_graphic());
     if settings.url.is_empty() {
@@ -284,6 +328,8 @@ mod tests {
             settings,
             secrets: Some(secrets),
             seen_forge: None,
+            has_webhook: false,
+            poll_error: None,
             default_branch: None,
             error: None,
             refused_at: None,

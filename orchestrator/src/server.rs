@@ -47,6 +47,7 @@ pub(crate) fn router(shared: Arc<Shared>, api: api::Routers, is_lasting: bool) -
     Router::new()
         .fallback_service(routes)
         .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
+        .layer(middleware::from_fn(api::warnings::collect))
         .layer(middleware::from_fn_with_state(shared.clone(), finish_changes))
         .layer(middleware::from_fn_with_state(shared.clone(), refuse_without_database))
         .layer(middleware::from_fn_with_state(shared.clone(), rates::limit))

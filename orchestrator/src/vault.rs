@@ -7,13 +7,14 @@ use std::{
     path::Path,
 };
 
-use object_store::{ObjectStoreExt, PutMode};
+use object_store::ObjectStoreExt;
 use ring::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
-use towline_protocol::Secret;
+use towline_protocol::{Secret, input};
 
 use crate::{Config, Database, blobs::Blobs, credentials, store};
 
-const KEY_FILE: &str = "secrets.key";
+const MAX_KEY_BYTES: usize = 1_024;
+pub(crate) const KEY_FILE: &str = "secrets.key";
 /// The first byte of a sealed value. The nonce follows, and then the ChaCha20-Poly1305 text with its tag.
 const FORMAT: u8 = 1;
 
@@ -24,16 +25,37 @@ pub(crate) struct Vault {
 }
 
 impl Vault {
-    pub(crate) async fn open(config: &Config, blobs: &Blobs) -> io::Result<Self> {
+    /// A key is made only unless the database `has_sealed` anything, which a new key could not read.
+    pub(crate) async fn open(config: &Config, blobs: &Blobs, has_sealed: bool) -> io::Result<Self> {
         let path = config.data.join(KEY_FILE);
-        let key = match (&config.secrets_key, &config.database) {
-            (Some(key), _) => key.expose().to_owned(),
-            (None, Database::Throwaway) => new_key()?,
-            (None, _) if path.try_exists()? => fs::read_to_string(&path)?,
-            (None, Database::Url(_)) if config.blob_url.is_some() => shared_key(blobs).await?,
-            (None, _) => write_new_key(&path)?,
+        let is_shared = matches!(config.database, Database::Url(_)) && config.blob_url.is_some();
+        let known = match (&config.secrets_key, &config.database) {
+            (Some(key), _) => Some(key.expose().to_owned()),
+            (None, Database::Throwaway) => return Self::temporary(),
+            (None, _) if path.try_exists()? => Some(input::read_file(&path, MAX_KEY_BYTES)?),
+            (None, _) if is_shared => shared_key(blobs).await?,
+            (None, _) => None,
         };
-        Self::from_hex(&key)
+        Self::from_hex(&match known {
+            Some(key) => key,
+            None if has_sealed => {
+                let place = if is_shared { "the blob store".to_owned() } else { config.data.display().to_string() };
+                return Err(io::Error::other(format!(
+                    "{KEY_FILE} is missing from {place}, and the database has secrets that only that key can read. \
+                     Restore it. To give those secrets up, put a new key there, as from `openssl rand -hex 32`"
+                )));
+            }
+            None if is_shared => {
+                let key = new_key()?;
+                blobs.store.put(&KEY_FILE.into(), key.clone().into()).await?;
+                key
+            }
+            None => write_new_key(&path)?,
+        })
+    }
+
+    pub(crate) fn temporary() -> io::Result<Self> {
+        Self::from_hex(&new_key()?)
     }
 
     pub(crate) fn from_hex(key: &str) -> io::Result<Self> {
@@ -68,13 +90,11 @@ fn new_key() -> io::Result<String> {
 }
 
 /// In the blob store, where all orchestrators find it, and which is still apart from the database.
-async fn shared_key(Blobs { store, .. }: &Blobs) -> io::Result<String> {
-    let path = KEY_FILE.into();
-    match store.put_opts(&path, new_key()?.into(), PutMode::Create.into()).await {
-        Ok(_) | Err(object_store::Error::AlreadyExists { .. }) => {}
-        Err(error) => return Err(error.into()),
+async fn shared_key(Blobs { store, .. }: &Blobs) -> io::Result<Option<String>> {
+    match store.get(&KEY_FILE.into()).await {
+        Err(object_store::Error::NotFound { .. }) => Ok(None),
+        found => input::read(&found?.bytes().await?[..], MAX_KEY_BYTES).map(Some),
     }
-    Ok(String::from_utf8_lossy(&store.get(&path).await?.bytes().await?).into_owned())
 }
 
 /// Whole or not at all, and on the disk before anything is encrypted with it.

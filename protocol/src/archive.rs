@@ -92,6 +92,9 @@ pub struct NewArchive {
     #[serde(default)]
     pub overwrite: bool,
     pub retention_days: Option<u32>,
+    /// The artifact of its name whose files it has too. It takes that one's place, and no other's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub extends: Option<ArchiveId>,
 }
 
 /// How an upload stands.
@@ -121,7 +124,15 @@ pub struct Overlay {
 
 impl NewArchive {
     pub fn artifact(name: String, checksum: Checksum) -> Self {
-        Self { name, cache_version: None, transcript: false, checksum, overwrite: true, retention_days: None }
+        Self {
+            name,
+            cache_version: None,
+            transcript: false,
+            checksum,
+            overwrite: true,
+            retention_days: None,
+            extends: None,
+        }
     }
 }
 

@@ -4,5 +4,8 @@
 /// JavaScript and composite actions, a job's token, and the inputs of the built-in actions that reach beyond the run.
 pub const ACTIONS: &str = "actions";
 
+/// Making the merge of a pull request, which its forge does not have.
+pub const MERGES: &str = "merges";
+
 /// Those of this version's agent.
-pub const ALL: &[&str] = &[ACTIONS];
+pub const ALL: &[&str] = &[ACTIONS, MERGES];

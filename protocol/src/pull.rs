@@ -33,6 +33,9 @@ pub struct NewPuller {
     pub lease_seconds: Option<u32>,
     #[serde(default)]
     pub draining: bool,
+    /// Why it takes no jobs for now. It then also says that it drains.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub problem: Option<String>,
     /// All that it has in flight. Where this is given, its other attempts are given up.
     pub attempts: Option<Vec<AttemptId>>,
 }

@@ -94,6 +94,12 @@ pub struct Changes {
     pub are_to_be_pushed: bool,
     pub title: String,
     pub body: String,
+    /// Those in the workspace's history that the run's commit lacks, newest first, each with its subject.
+    #[serde(default)]
+    pub commits: Vec<(String, String)>,
+    /// Each submodule that has moved, with its commit.
+    #[serde(default)]
+    pub submodules: Vec<(String, String)>,
 }
 
 impl Changes {

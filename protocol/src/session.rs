@@ -32,7 +32,14 @@ pub enum AgentMessage {
     #[serde(rename = "agent.register")]
     Register(Registration),
     #[serde(rename = "agent.status")]
-    Status { active_jobs: u32, draining: bool, load: Option<f32> },
+    Status {
+        active_jobs: u32,
+        draining: bool,
+        load: Option<f32>,
+        /// Why it takes no jobs for now. It then also says that it drains.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        problem: Option<String>,
+    },
     #[serde(rename = "heartbeat")]
     Heartbeat,
     #[serde(rename = "job.ack")]
@@ -73,6 +80,9 @@ pub struct Registration {
     pub slots: u32,
     #[serde(default)]
     pub draining: bool,
+    /// Why it takes no jobs for now. It then also says that it drains.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub problem: Option<String>,
     /// Every attempt whose final status has not been acknowledged.
     #[serde(default)]
     pub attempts: Vec<AttemptId>,
@@ -172,6 +182,9 @@ pub struct Dispatch {
     /// The job's `GITHUB_TOKEN` is to be asked for, since its forge makes one for each attempt.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub has_job_token: bool,
+    /// For the beginning of its log.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub warnings: Vec<String>,
 }
 
 impl Dispatch {

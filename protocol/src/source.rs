@@ -25,9 +25,18 @@ pub struct Source {
     pub fork: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub overlay: Option<Overlay>,
+    /// Where the host does not have `sha`, since it is the merge of these.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub merge: Option<Merge>,
     pub credential: Option<GitCredential>,
     /// Why there is no credential although there should be one.
     pub credential_error: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Merge {
+    pub base: String,
+    pub head: String,
 }
 
 impl Source {

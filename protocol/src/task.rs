@@ -89,6 +89,9 @@ pub struct TaskSpec {
     pub base_branch: Option<String>,
     /// Of the pull request that an earlier job has pushed for and has not opened.
     pub unopened_title: Option<String>,
+    /// The pull request of `branch`, where an earlier job has opened one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub pr_url: Option<String>,
     /// As they were asked for.
     pub runs_on: Vec<String>,
     /// The job that has prepared its worktree.
@@ -128,6 +131,9 @@ pub struct Message {
     /// The call whose subagent this is from.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub parent_tool_use_id: Option<String>,
+    /// Of one answer of the model, on the first message that it has become.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub usage: Option<Tokens>,
 }
 
 /// Of all of a job's `prompt` steps so far. Texts are the last one's.
@@ -190,8 +196,32 @@ pub struct Proposal {
 
 impl Message {
     pub fn new(kind: MessageKind, step_index: u32, timestamp: Timestamp, text: String) -> Self {
-        let (turn, tool, tool_use_id, input, parent_tool_use_id) = (None, None, None, None, None);
-        Self { kind, timestamp, step_index, turn, text, tool, tool_use_id, input, is_error: false, parent_tool_use_id }
+        Self {
+            kind,
+            timestamp,
+            step_index,
+            turn: None,
+            text,
+            tool: None,
+            tool_use_id: None,
+            input: None,
+            is_error: false,
+            parent_tool_use_id: None,
+            usage: None,
+        }
+    }
+}
+
+impl std::ops::Add for Tokens {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        Self {
+            input: self.input.saturating_add(other.input),
+            output: self.output.saturating_add(other.output),
+            cache_read: self.cache_read.saturating_add(other.cache_read),
+            cache_write: self.cache_write.saturating_add(other.cache_write),
+        }
     }
 }
 

@@ -1,13 +1,22 @@
 //! Patterns that choose files, one on each line, as GitHub's actions read them.
 
-use std::path::{Component, Path, PathBuf};
+use std::{
+    collections::HashMap,
+    path::{Component, Path, PathBuf},
+};
 
-use globset::{GlobBuilder, GlobMatcher};
+use globset::{Glob, GlobBuilder, GlobSet};
 
-pub(crate) struct Patterns(Vec<Pattern>);
+pub(crate) struct Patterns {
+    all: Vec<Pattern>,
+    /// In the same order. A path is matched against all at once.
+    globs: GlobSet,
+    /// The greatest of those that include.
+    depth: usize,
+}
 
 struct Pattern {
-    glob: GlobMatcher,
+    glob: Glob,
     excludes: bool,
     /// The folders at its start that have no wildcard. Nothing outside them can match.
     base: PathBuf,
@@ -22,35 +31,39 @@ pub(crate) fn lines(text: &str) -> impl Iterator<Item = &str> {
 
 impl Patterns {
     pub(crate) fn parse(workspace: &Path, lines: impl Iterator<Item = impl AsRef<str>>) -> Result<Self, String> {
-        lines.map(|line| Pattern::parse(workspace, line.as_ref())).collect::<Result<_, _>>().map(Self)
+        let all = lines.map(|line| Pattern::parse(workspace, line.as_ref())).collect::<Result<Vec<_>, _>>()?;
+        let globs =
+            GlobSet::new(all.iter().map(|it| &it.glob)).map_err(|error| format!("the patterns: {}", error.kind()))?;
+        Ok(Self { depth: all.iter().filter(|it| !it.excludes).map(|it| it.depth).max().unwrap_or(0), all, globs })
     }
 
     /// A folder that matches brings all that is in it, and a later pattern overrides an earlier one.
     pub(crate) fn choose(&self, file: &Path) -> bool {
-        let last = self.0.iter().rfind(|pattern| file.ancestors().any(|path| pattern.glob.is_match(path)));
-        last.is_some_and(|pattern| !pattern.excludes)
+        file.ancestors().flat_map(|path| self.globs.matches(path)).max().is_some_and(|last| !self.all[last].excludes)
     }
 
     /// Whether it, or anything in it, can be chosen.
     pub(crate) fn may_reach(&self, path: &Path) -> bool {
-        let depth = path.iter().count();
-        self.0.iter().any(|pattern| !pattern.excludes && depth <= pattern.depth) || self.choose(path)
+        path.iter().count() <= self.depth || self.choose(path)
     }
 
     /// One for each pattern.
     pub(crate) fn bases(&self) -> Vec<PathBuf> {
-        self.0.iter().map(|pattern| pattern.base.clone()).collect()
+        self.all.iter().map(|pattern| pattern.base.clone()).collect()
     }
 
     /// Where in `within` to look, none inside another, each with the number of its pattern.
     pub(crate) fn search_paths(&self, within: &Path) -> Vec<(usize, &Path)> {
-        let mut paths: Vec<(usize, &Path)> = Vec::new();
-        for (number, Pattern { excludes, base, .. }) in self.0.iter().enumerate() {
-            if !excludes && base.starts_with(within) && !paths.iter().any(|(_, path)| base.starts_with(path)) {
-                paths.retain(|(_, path)| !path.starts_with(base));
-                paths.push((number, base));
-            }
+        let mut firsts = HashMap::new();
+        for (number, pattern) in
+            self.all.iter().enumerate().filter(|(_, it)| !it.excludes && it.base.starts_with(within))
+        {
+            firsts.entry(pattern.base.as_path()).or_insert(number);
         }
+        let is_outermost = |base: &Path| base.ancestors().skip(1).all(|folder| !firsts.contains_key(folder));
+        let mut paths: Vec<_> =
+            firsts.iter().filter(|(base, _)| is_outermost(base)).map(|(base, number)| (*number, *base)).collect();
+        paths.sort_unstable();
         paths
     }
 }
@@ -79,7 +92,7 @@ impl Pattern {
         let glob = format!("{}/{inside}", globset::escape(root.to_string_lossy().trim_end_matches('/')));
         let glob = GlobBuilder::new(glob.trim_end_matches('/')).literal_separator(true).build();
         Ok(Self {
-            glob: glob.map_err(|error| format!("`{written}`: {}", error.kind()))?.compile_matcher(),
+            glob: glob.map_err(|error| format!("`{written}`: {}", error.kind()))?,
             excludes,
             depth: if inside.contains("**") { usize::MAX } else { root.join(&inside).iter().count() },
             base: base.collect(),

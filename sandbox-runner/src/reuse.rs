@@ -6,15 +6,29 @@ use towline_protocol::runner::Execution;
 
 /// What a step of the same user can change of its runner from outside, and later steps would inherit.
 #[derive(PartialEq)]
-pub(crate) struct Attributes([Option<String>; 4]);
+pub(crate) struct Attributes {
+    files: [Option<String>; 6],
+    affinity: Option<Vec<String>>,
+    scheduling: Option<Vec<String>>,
+    io_priority: Option<ioprio::Priority>,
+}
 
 impl Attributes {
     pub(crate) fn now() -> Self {
         let read = |name| fs::read_to_string(format!("/proc/self/{name}")).ok();
-        let processors =
-            |status: String| status.lines().find(|line| line.starts_with("Cpus_allowed:")).map(str::to_owned);
-        let priority = rustix::process::getpriority_process(None).ok().map(|nice| nice.to_string());
-        Self([read("limits"), read("cgroup"), read("status").and_then(processors), priority])
+        let affinity =
+            |status: String| status.lines().filter(|line| line.contains("_allowed:")).map(str::to_owned).collect();
+        // After the name: nice, the real-time priority and the policy.
+        let scheduling = |stat: String| {
+            let fields: Vec<_> = stat.rsplit_once(") ")?.1.split(' ').collect();
+            [16, 37, 38].iter().map(|&place| fields.get(place).map(|&field| field.to_owned())).collect()
+        };
+        Self {
+            files: ["limits", "cgroup", "oom_score_adj", "timerslack_ns", "coredump_filter", "autogroup"].map(read),
+            affinity: read("status").map(affinity),
+            scheduling: read("stat").and_then(scheduling),
+            io_priority: ioprio::get_priority(ioprio::Target::Process(ioprio::Pid::from_raw(0))).ok(),
+        }
     }
 }
 

@@ -19,6 +19,9 @@ use nix::{
 };
 use towline_protocol::spec::Env;
 
+/// As on GitHub: an error ends the script, and the last program's exit code is the step's.
+const POWERSHELL: &str = "$ErrorActionPreference = 'stop'\n{0}\nif ((Test-Path -LiteralPath variable:\\LASTEXITCODE)) { exit $LASTEXITCODE }\n";
+
 /// A program that has been found, and its arguments, in which `{0}` stands for the script's file.
 pub(crate) struct Shell {
     pub(crate) name: String,
@@ -48,6 +51,8 @@ impl Shell {
         directory: &Path,
     ) -> Result<(u32, PipeReader), String> {
         let file = file.with_extension(extension(&self.name));
+        let script =
+            if file.extension().is_some_and(|it| it == "ps1") { &POWERSHELL.replace("{0}", script) } else { script };
         write_over(&file, script).map_err(|error| format!("cannot write `{}`: {error}", file.display()))?;
 
         let mut command = Command::new(&self.program);
@@ -110,7 +115,7 @@ fn extension(shell: &str) -> &'static str {
     match shell.rsplit('/').next() {
         Some("bash" | "sh") => "sh",
         Some("python" | "python3") => "py",
-        Some("pwsh") => "ps1",
+        Some("pwsh" | "powershell") => "ps1",
         _ => "",
     }
 }

@@ -2,9 +2,9 @@
 
 use std::{net::SocketAddr, path::PathBuf, time::Duration};
 
-use clap::{Args, value_parser};
-use towline_agent::SandboxConfig;
-use towline_protocol::{SandboxKind, Secret, Transport};
+use clap::Args;
+use towline_agent::{PullPolicy, SandboxConfig};
+use towline_protocol::{SandboxKind, Secret, Transport, input::parse_size};
 use url::Url;
 
 use super::{
@@ -56,11 +56,10 @@ pub(crate) struct WorkerArgs {
     #[arg(long, value_name = "ADDRESS", value_parser = address)]
     health_listen: Option<SocketAddr>,
     /// A job's writes block while this much of its log waits for the orchestrator
-    #[arg(long, default_value_t = DEFAULT_MAX_BACKLOG_BYTES, value_name = "N")]
-    #[arg(value_parser = value_parser!(u64).range(1..))]
+    #[arg(long, default_value_t = DEFAULT_MAX_BACKLOG_BYTES, value_name = "SIZE", value_parser = some_bytes)]
     max_backlog_bytes: u64,
     /// The room for the agent's own copies of caches and artifacts
-    #[arg(long, default_value_t = 10 << 30, value_name = "N")]
+    #[arg(long, default_value_t = 10 << 30, value_name = "SIZE", value_parser = parse_size)]
     max_copies_bytes: u64,
     #[command(flatten)]
     pub(crate) sandbox: SandboxArgs,
@@ -94,11 +93,14 @@ pub(crate) struct SandboxArgs {
     #[arg(long, value_name = "BASE", value_parser = address_or_folder)]
     node_url: Option<String>,
     /// The cap on each step's log, unless its run sets one
-    #[arg(long, default_value_t = 256 << 20, value_name = "N")]
+    #[arg(long, default_value_t = 256 << 20, value_name = "SIZE", value_parser = parse_size)]
     max_log_size_bytes: u64,
     /// The time from SIGTERM to SIGKILL [default: 30; in a container 10]
     #[arg(long, value_name = "N", value_parser = seconds(0))]
     grace_seconds: Option<u32>,
+    /// When images are pulled: always (unless one was built here), missing or never
+    #[arg(long, default_value = "always", value_name = "POLICY", value_parser = pull_policy)]
+    pull_policy: PullPolicy,
     /// How long an image pull may go without progress
     #[arg(long, default_value_t = 300, value_name = "N", value_parser = seconds(1))]
     pull_timeout_seconds: u32,
@@ -143,6 +145,7 @@ impl SandboxArgs {
     pub(crate) fn options(&self) -> towline_agent::Options {
         let mut options = towline_agent::Options::default();
         (options.tool_cache, options.node_url) = (self.tool_cache.clone(), self.node_url.clone());
+        options.pull_policy = self.pull_policy;
         options
     }
 
@@ -186,4 +189,17 @@ impl SandboxArgs {
 
 fn transport(text: &str) -> Result<Transport, &'static str> {
     text.parse().ok().filter(|it| *it != Transport::Launcher).ok_or("it is websocket or poll")
+}
+
+fn pull_policy(text: &str) -> Result<PullPolicy, &'static str> {
+    match text {
+        "always" => Ok(PullPolicy::Always),
+        "missing" | "if-not-present" => Ok(PullPolicy::Missing),
+        "never" => Ok(PullPolicy::Never),
+        _ => Err("it is always, missing or never"),
+    }
+}
+
+fn some_bytes(text: &str) -> Result<u64, String> {
+    Some(parse_size(text)?).filter(|bytes| *bytes > 0).ok_or_else(|| "it must be above 0".to_owned())
 }

@@ -3,16 +3,19 @@
 //! A flag wins over its variable, and the variable over the file.
 
 use std::{
-    fs,
+    env,
+    ffi::OsStr,
     path::{Path, PathBuf},
 };
 
 use clap::{Arg, ArgAction, Command, builder::BoolishValueParser, value_parser};
 use toml::{Table, Value};
+use towline_protocol::input;
 
 use crate::failure::Failure;
 
 const CONFIGURABLE: [&str; 3] = ["up", "orchestrator", "agent"];
+const MAX_FILE_BYTES: usize = 1 << 20;
 const CONFIG: &str = "config";
 
 pub(super) fn apply(mut towline: Command) -> Result<Command, Failure> {
@@ -29,13 +32,18 @@ pub(super) fn apply(mut towline: Command) -> Result<Command, Failure> {
         })
     });
 
+    // To go through all flags takes time, and an idle agent's memory.
+    if env::vars_os().any(|(name, value)| is_untidy(&name, &value)) {
+        towline = with_tidy_variables(towline);
+    }
+
     let Some((name, path)) = config_file(&towline) else { return Ok(towline) };
     let settings = read(&path).and_then(|table| settings_of(&towline, table));
     let settings = settings.map_err(|fault| Failure::Usage(format!("{}: {fault}", path.display())))?;
     Ok(towline.mut_subcommand(name, |command| {
         command.mut_args(|flag| match settings.iter().find(|(long, _)| flag.get_long() == Some(long)) {
-            Some((_, values)) => flag.default_values(values),
-            None => flag,
+            Some((long, values)) if tidy_variable(&variable_of(long)).is_none() => flag.default_values(values),
+            _ => flag,
         })
     }))
 }
@@ -49,23 +57,51 @@ fn with_variable(flag: Arg) -> Arg {
     }
 }
 
+/// Its value, as from a file that Windows has saved. An empty one is not set.
+pub(crate) fn tidy_variable(name: &str) -> Option<String> {
+    let value = env::var(name).or_else(|_| env::var(format!("\u{feff}{name}"))).ok()?;
+    Some(input::without_mark(&value).trim().to_owned()).filter(|value| !value.is_empty())
+}
+
+fn is_untidy(name: &OsStr, value: &OsStr) -> bool {
+    let Some((name, value)) = name.to_str().zip(value.to_str()) else { return false };
+    let own = input::without_mark(name);
+    ["TOWLINE_", "OTEL_"].iter().any(|prefix| own.starts_with(prefix))
+        && (own != name || tidy_variable(own).as_deref() != Some(value))
+}
+
+/// The parser would read them as they are, so it is given each as a default instead.
+fn with_tidy_variables(command: Command) -> Command {
+    let tidy = |flag: Arg| {
+        let Some(name) = flag.get_env().and_then(OsStr::to_str).map(str::to_owned) else { return flag };
+        match (tidy_variable(&name), env::var_os(&name)) {
+            (Some(value), given) if given.as_ref().is_none_or(|given| *given != *value) => {
+                flag.env(None).default_value(value)
+            }
+            (None, Some(given)) if given.to_str().is_some() => flag.env(None),
+            _ => flag,
+        }
+    };
+    command.mut_args(tidy).mut_subcommands(with_tidy_variables)
+}
+
 fn variable_of(flag: &str) -> String {
     format!("TOWLINE_{}", flag.to_uppercase().replace('-', "_"))
 }
 
 /// A first, forgiving pass over the command line, only to learn the subcommand and its file.
 fn config_file(towline: &Command) -> Option<(String, PathBuf)> {
-    std::env::args_os().nth(1).filter(|name| CONFIGURABLE.iter().any(|it| name == it))?;
+    env::args_os().nth(1).filter(|name| CONFIGURABLE.iter().any(|it| name == it))?;
     // The copy would stay in an idle agent's heap.
-    let has_flag = std::env::args_os().any(|word| word.to_string_lossy().starts_with(&format!("--{CONFIG}")));
-    (has_flag || std::env::var_os(variable_of(CONFIG)).is_some()).then_some(())?;
+    let has_flag = env::args_os().any(|word| word.to_string_lossy().starts_with(&format!("--{CONFIG}")));
+    (has_flag || tidy_variable(&variable_of(CONFIG)).is_some()).then_some(())?;
     let matches = towline.clone().ignore_errors(true).try_get_matches().ok()?;
     let (name, flags) = matches.subcommand()?;
     Some((name.to_owned(), flags.try_get_one::<PathBuf>(CONFIG).ok()??.clone()))
 }
 
 fn read(path: &Path) -> Result<Table, String> {
-    let text = fs::read_to_string(path).map_err(|error| error.to_string())?;
+    let text = input::read_file(path, MAX_FILE_BYTES).map_err(|error| error.to_string())?;
     // The parser's own rendering would quote the line, which may hold a token.
     text.parse().map_err(|error: toml::de::Error| {
         let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();

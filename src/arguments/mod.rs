@@ -20,6 +20,7 @@ use url::Url;
 pub(crate) use self::{
     agent::AgentArgs,
     caches::CacheCommand,
+    config_file::tidy_variable,
     database::DbCommand,
     repos::{AccessArgs, DeliveriesArgs, ReplayArgs, RepoCommand, SchedulesArgs, WebhookCommand, WorkflowArgs},
     runs::{CancelArgs, DashboardArgs, DownloadArgs, LogsArgs, OneRunArgs, RequeueArgs, RunsArgs, ShowArgs},
@@ -115,10 +116,10 @@ pub(crate) enum Command {
     /// Create, list and revoke tokens
     #[command(subcommand)]
     Token(TokenCommand),
-    /// Set, list and delete secrets
+    /// Set, import, list and delete secrets
     #[command(subcommand)]
     Secret(SettingCommand),
-    /// Set, list and delete the variables of the `vars` context
+    /// Set, import, list and delete the variables of the `vars` context
     #[command(subcommand)]
     Variable(SettingCommand),
     /// Check git, Docker, Node and the connection, and say what to do
@@ -194,6 +195,13 @@ pub(crate) enum SettingCommand {
         name: String,
         /// By default, or with -, it is read from standard input, which keeps it out of the shell's history
         value: Option<Secret>,
+        #[command(flatten)]
+        scope: ScopeArgs,
+    },
+    /// Set all that a .env file has
+    Import {
+        /// Lines of NAME=VALUE, or - for standard input
+        file: std::path::PathBuf,
         #[command(flatten)]
         scope: ScopeArgs,
     },

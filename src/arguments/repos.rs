@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use clap::{Args, Subcommand};
-use towline_protocol::{DeliveryStatus, EventKind, Forge, Secret};
+use towline_protocol::{DeliveryStatus, EventKind, Forge, Secret, api::PullRequests};
 
 use super::{Connection, ListArgs};
 
@@ -36,7 +36,7 @@ pub(crate) enum RepoCommand {
         #[command(flatten)]
         list: ListArgs,
     },
-    /// Remove a repository with its deliveries and schedules; its runs and secrets stay
+    /// Remove a repository with its deliveries and schedules; its runs stay, and its secrets wait for its return
     Remove {
         name: String,
         #[command(flatten)]
@@ -56,7 +56,7 @@ pub(crate) struct AccessArgs {
     /// Instead of one that Towline makes; - reads it from standard input
     #[arg(long, value_name = "SECRET")]
     pub(crate) webhook_secret: Option<Secret>,
-    /// github, gitlab, gitea or forgejo [default: by the address, or by the first delivery]
+    /// github, gitlab, gitea or forgejo [default: by the address, the host or the first delivery]
     #[arg(long, value_parser = forge)]
     pub(crate) forge: Option<Forge>,
     /// The forge's API, such as https://git.example.com/api/v1 [default: by the address]
@@ -80,6 +80,18 @@ pub(crate) struct AccessArgs {
     /// Let the jobs of the repositories with such a name use its actions, its code and its artifacts
     #[arg(long, value_name = "PATTERN", num_args = 1.., value_delimiter = ',')]
     pub(crate) shared_with: Option<Vec<String>>,
+    /// What the run of a pull request builds: its head, or its merge into the base [default: head]
+    #[arg(long, value_name = "head|merge", value_parser = pull_requests)]
+    pub(crate) pull_requests: Option<PullRequests>,
+    /// How often to look for pushes and pull requests, such as 1m, or off [default: 5m once it has had a webhook]
+    #[arg(long, value_name = "DURATION")]
+    pub(crate) poll: Option<String>,
+    /// Whether the runs that Dependabot starts get secrets [default: false]
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+    pub(crate) dependabot_secrets: Option<bool>,
+    /// Whether a task may change .github/workflows through the GitHub App [default: false]
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+    pub(crate) task_workflows: Option<bool>,
     /// Print the repository as JSON
     #[arg(long)]
     pub(crate) json: bool,
@@ -160,4 +172,8 @@ pub(crate) enum WebhookCommand {
 
 fn forge(name: &str) -> Result<Forge, String> {
     if name == "forgejo" { Ok(Forge::Gitea) } else { name.parse().map_err(|error| format!("{error}, forgejo")) }
+}
+
+fn pull_requests(name: &str) -> Result<PullRequests, &'static str> {
+    serde_json::from_value(name.into()).map_err(|_| "it is head or merge")
 }

@@ -19,6 +19,9 @@ pub(crate) struct RunsArgs {
     /// Only runs of which this agent has had a job
     #[arg(long, value_name = "NAME")]
     pub(crate) agent: Option<String>,
+    /// Only runs that have had a coding agent with this profile
+    #[arg(long)]
+    pub(crate) profile: Option<String>,
     /// Only runs from this time on: a date, an RFC 3339 time, or an age such as 2h
     #[arg(long, value_name = "TIME", value_parser = time)]
     pub(crate) since: Option<Timestamp>,

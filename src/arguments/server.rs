@@ -5,7 +5,7 @@ use std::{env, fs::DirBuilder, net::SocketAddr, os::unix::fs::DirBuilderExt, pat
 use clap::{Args, ValueEnum, value_parser};
 use rustix::fs::Access;
 use towline_orchestrator::{Certificate, Database, Housekeeping, Leases};
-use towline_protocol::{ExitReason, Secret, parse_duration, spec::Retry};
+use towline_protocol::{ExitReason, Secret, input::parse_size, parse_duration, spec::Retry};
 use url::Url;
 
 use super::{
@@ -98,7 +98,7 @@ pub(crate) struct OrchestratorArgs {
     #[arg(long, default_value = "90d", value_name = "DURATION", value_parser = parse_duration)]
     keep_artifacts_for: Duration,
     /// The room for each repository's caches; those that were used least recently give way
-    #[arg(long, default_value_t = Housekeeping::default().max_cache_bytes, value_name = "N")]
+    #[arg(long, default_value_t = Housekeeping::default().max_cache_bytes, value_name = "SIZE", value_parser = parse_size)]
     max_cache_bytes: u64,
     /// The folder of the coding agents' profiles [default: profiles in the data folder]
     #[arg(long, value_name = "DIR", value_parser = path)]

@@ -32,6 +32,9 @@ pub(crate) struct TaskArgs {
     /// Who is asking, for the history: manual, web, chat, slack or discord
     #[arg(long)]
     pub(crate) trigger: Option<Trigger>,
+    /// How long it may wait for an agent, such as 10m [default: the orchestrator's]
+    #[arg(long, value_name = "DURATION", value_parser = super::values::whole_seconds)]
+    pub(crate) queue_ttl: Option<u32>,
     #[command(flatten)]
     pub(crate) overrides: OverrideArgs,
     #[command(flatten, next_help_heading = "Output")]

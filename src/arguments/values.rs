@@ -7,7 +7,7 @@ use std::{
 };
 
 use clap::{builder::RangedI64ValueParser, value_parser};
-use towline_protocol::session::MAX_SLOTS;
+use towline_protocol::{parse_duration, session::MAX_SLOTS};
 use url::Url;
 
 pub(super) fn slots() -> RangedI64ValueParser<u32> {
@@ -30,6 +30,10 @@ pub(super) fn address(text: &str) -> Result<SocketAddr, &'static str> {
 /// Up to a day.
 pub(super) fn seconds(least: i64) -> RangedI64ValueParser<u32> {
     value_parser!(u32).range(least..=86_400)
+}
+
+pub(super) fn whole_seconds(duration: &str) -> Result<u32, String> {
+    parse_duration(duration).map(|duration| duration.as_secs().try_into().unwrap_or(u32::MAX))
 }
 
 pub(super) fn pair(text: &str) -> Result<(String, String), &'static str> {

@@ -75,6 +75,9 @@ pub(crate) struct SubmitArgs {
     /// Run on this working tree, with what is not committed or pushed, and by default its only workflow
     #[arg(long, conflicts_with = "path")]
     pub(crate) working_tree: bool,
+    /// How long each job may wait for an agent, such as 10m [default: the orchestrator's]
+    #[arg(long, value_name = "DURATION", value_parser = super::values::whole_seconds)]
+    pub(crate) queue_ttl: Option<u32>,
     #[command(flatten)]
     pub(crate) report: ReportArgs,
 }

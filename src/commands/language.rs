@@ -37,10 +37,10 @@ pub(super) fn check(arguments: &CheckArgs) -> Result<ExitCode, Failure> {
 /// Tells whether it is valid.
 fn check_file(path: &Path) -> Result<bool, Failure> {
     if let Some((file, _)) = typescript::split(path) {
-        let exports = typescript::compile(&file)?;
+        let (exports, file) = (typescript::compile(&file)?, terminal::inert(&file.display().to_string()));
         return match exports.iter().map(|export| export.warnings).reduce(|sum, more| sum + more) {
-            Some(warnings) => print_verdict(&file.display().to_string(), 0, warnings),
-            None => terminal::print(format!("{} exports no workflow", file.display())).map(|()| true),
+            Some(warnings) => print_verdict(&file, 0, warnings),
+            None => terminal::print(format!("{file} exports no workflow")).map(|()| true),
         };
     }
     let Source { file, text } = workflow_file::read(path, MAX_WORKFLOW_BYTES)?;

@@ -103,6 +103,10 @@ fn fields(url: Option<String>, access: AccessArgs) -> Result<RepoFields, Failure
         public_badge: access.public_badge,
         skip_labels: access.skip_labels,
         shared_with: access.shared_with,
+        pull_requests: access.pull_requests,
+        poll: access.poll,
+        dependabot_secrets: access.dependabot_secrets,
+        task_workflows: access.task_workflows,
         app_id: access.app_id,
         app_key: key.map(Secret::new),
     })

@@ -42,7 +42,7 @@ pub(super) async fn submit(arguments: SubmitArgs) -> Result<ExitCode, Failure> {
     if request.compiled.is_some() && arguments.repo.is_none() {
         return Err(typescript::needs_repository());
     }
-    let mut request = NewRun { repo: arguments.repo, ..request };
+    let mut request = NewRun { repo: arguments.repo, queue_ttl_seconds: arguments.queue_ttl, ..request };
     let client = Client::connect(&arguments.report.connection)?;
     if let Some(tree) = &tree {
         request = overlay::add_to(request, tree, &client).await?;
@@ -90,6 +90,7 @@ pub(super) async fn list(arguments: RunsArgs) -> Result<(), Failure> {
         ("repo", arguments.repo),
         ("trigger", arguments.trigger.map(|trigger| trigger.to_string())),
         ("agent", arguments.agent),
+        ("profile", arguments.profile),
         ("since", arguments.since.map(|time| time.to_string())),
         ("until", arguments.until.map(|time| time.to_string())),
     ];

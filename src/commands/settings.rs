@@ -1,9 +1,16 @@
 //! `secret` and `variable`.
 
-use std::io::{self, IsTerminal, Read};
+use std::{
+    collections::BTreeMap,
+    io::{self, IsTerminal},
+    path::Path,
+};
 
-use console::Term;
-use towline_protocol::{Secret, api::NewSetting};
+use towline_protocol::{
+    Secret,
+    api::{MAX_SETTING_BYTES, NewSetting},
+    input,
+};
 
 use crate::{
     arguments::SettingCommand,
@@ -13,7 +20,8 @@ use crate::{
 };
 
 /// Well above what the orchestrator takes, so that it is the one to say so.
-const MAX_READ_BYTES: u64 = 256 * 1024;
+const MAX_READ_BYTES: usize = 256 * 1024;
+const MAX_FILE_BYTES: usize = 4 << 20;
 
 #[derive(Clone, Copy)]
 pub(super) struct Kind {
@@ -34,6 +42,18 @@ pub(super) async fn execute(Kind { route, noun }: Kind, command: SettingCommand)
                 .map_err(|error| Failure::Usage(format!("cannot read the value: {error}")))?;
             client.set(route, &name, &NewSetting { value, repo: scope.repo }).await?;
             terminal::print(format!("The {noun} {} is set", name.to_uppercase()))
+        }
+        SettingCommand::Import { file, scope } => {
+            let (client, pairs) = (Client::connect(&scope.connection)?, read_pairs(&file)?);
+            for (name, value) in &pairs {
+                let setting = NewSetting { value: Secret::new(value), repo: scope.repo.clone() };
+                client
+                    .set(route, name, &setting)
+                    .await
+                    .inspect_err(|_| terminal::aside(&format!("{name} and those after it are not set")))?;
+                terminal::print(format!("The {noun} {name} is set"))?;
+            }
+            Ok(())
         }
         SettingCommand::Delete { name, scope } => {
             Client::connect(&scope.connection)?.unset(route, &name, scope.repo.as_deref()).await?;
@@ -57,14 +77,30 @@ pub(super) fn given_or_read(name: &str, given: Option<Secret>) -> Result<Option<
     }
 }
 
-/// A value of one line loses the line end that `echo` gave it. A key file keeps its own, which some tools insist on.
 fn read_value(name: &str) -> io::Result<Secret> {
-    if io::stdin().is_terminal() {
-        let terminal = Term::stderr();
-        terminal.write_str(&format!("The value of {name}: "))?;
-        return terminal.read_secure_line().map(Secret::new);
+    let text = if io::stdin().is_terminal() {
+        terminal::read_hidden(&format!("The value of {name}: "), MAX_READ_BYTES)?
+    } else {
+        input::read(io::stdin(), MAX_READ_BYTES)?
+    };
+    Ok(Secret::new(input::value_of(&text)))
+}
+
+/// All are checked before the first is set. Of two with one name, the later counts.
+fn read_pairs(path: &Path) -> Result<BTreeMap<String, String>, Failure> {
+    let text = if path == Path::new("-") {
+        input::read(io::stdin(), MAX_FILE_BYTES)
+    } else {
+        input::read_file(path, MAX_FILE_BYTES)
+    };
+    let fault = |cause: String| Failure::Usage(format!("{}: {cause}; nothing is set", path.display()));
+    let pairs = text.map_err(|error| error.to_string()).and_then(|text| input::parse_env(&text)).map_err(fault)?;
+    let pairs: BTreeMap<_, _> = pairs.into_iter().map(|(name, value)| (name.to_uppercase(), value)).collect();
+    match pairs.iter().find(|(_, value)| value.len() > MAX_SETTING_BYTES || value.contains('\0')) {
+        Some((name, _)) => {
+            Err(fault(format!("the value of {name} has a NUL character, or more than {MAX_SETTING_BYTES} bytes")))
+        }
+        None if pairs.is_empty() => Err(fault("it has no line NAME=VALUE".to_owned())),
+        None => Ok(pairs),
     }
-    let text = io::read_to_string(io::stdin().take(MAX_READ_BYTES))?;
-    let line = text.trim_end_matches(['\r', '\n']);
-    Ok(Secret::new(if line.contains('\n') { &text } else { line }))
 }

@@ -1,17 +1,13 @@
 //! `task`, `profiles`, `worktree` and `mcp`.
 
-use std::{
-    fs,
-    io::{self, Read},
-    path::Path,
-    process::ExitCode,
-};
+use std::{io, path::Path, process::ExitCode};
 
 use futures_util::future::BoxFuture;
 use serde_json::{Map, Value as Json};
 use towline_orchestrator::mcp::{Api, Call, serve_stdio};
 use towline_protocol::{
     api::{NewTask, NewWorktree, Worktree},
+    input,
     task::{MAX_PROMPT_BYTES, Overrides},
 };
 
@@ -24,13 +20,26 @@ use crate::{
 };
 
 pub(super) async fn task(arguments: TaskArgs) -> Result<ExitCode, Failure> {
-    let TaskArgs { prompt, repo, place, name, resume, fork, worktree, trigger, overrides, report } = arguments;
+    let TaskArgs { prompt, repo, place, name, resume, fork, worktree, trigger, queue_ttl, overrides, report } =
+        arguments;
     let PlaceArgs { base_ref, profile, runs_on } = place;
     let client = Client::connect(&report.connection)?;
     let prompt = prompt.map(|prompt| if prompt == "-" { read_prompt() } else { Ok(prompt) }).transpose()?;
     let (session_name, overrides) = (name, read_overrides(overrides)?);
-    let request =
-        NewTask { prompt, repo, base_ref, profile, runs_on, session_name, resume, fork, worktree, trigger, overrides };
+    let request = NewTask {
+        prompt,
+        repo,
+        base_ref,
+        profile,
+        runs_on,
+        session_name,
+        resume,
+        fork,
+        worktree,
+        trigger,
+        queue_ttl_seconds: queue_ttl,
+        overrides,
+    };
     announce(&client, client.start_run(&["tasks"], &request).await?, &report).await
 }
 
@@ -60,12 +69,8 @@ impl Api for Client {
 }
 
 fn read_prompt() -> Result<String, Failure> {
-    let mut bytes = Vec::new();
-    io::stdin().take(MAX_PROMPT_BYTES as u64 + 1).read_to_end(&mut bytes).map_err(Failure::internal)?;
-    if bytes.len() > MAX_PROMPT_BYTES {
-        return Err(Failure::Usage(format!("the prompt is longer than {MAX_PROMPT_BYTES} bytes")));
-    }
-    String::from_utf8(bytes).map_err(|_| Failure::Usage("the prompt is not UTF-8".to_owned()))
+    input::read(io::stdin(), MAX_PROMPT_BYTES)
+        .map_err(|error| Failure::Usage(format!("cannot read the prompt: {error}")))
 }
 
 fn read_overrides(arguments: OverrideArgs) -> Result<Overrides, Failure> {
@@ -82,5 +87,7 @@ fn read_overrides(arguments: OverrideArgs) -> Result<Overrides, Failure> {
 }
 
 fn mcp_servers(path: &Path) -> Result<Map<String, Json>, String> {
-    towline_protocol::task::mcp_servers_in(&fs::read_to_string(path).map_err(|error| error.to_string())?)
+    towline_protocol::task::mcp_servers_in(
+        &input::read_file(path, MAX_PROMPT_BYTES).map_err(|error| error.to_string())?,
+    )
 }

@@ -4,6 +4,7 @@ mod caches;
 mod diagnostics;
 mod live;
 mod nesting;
+mod prompt;
 mod repos;
 mod screen;
 mod table;
@@ -23,6 +24,7 @@ pub(crate) use self::{
     caches::caches,
     diagnostics::diagnostics,
     live::{Choice, Destination, LiveView},
+    prompt::read_hidden,
     repos::{deliveries, repo, repos, schedules, warn_of_repo, webhook_form, webhooks},
     tasks::profiles,
     views::{agents, artifacts, run, runs, settings, tokens},
@@ -83,6 +85,6 @@ fn mark(status: Status) -> (&'static str, Style) {
 }
 
 /// Text from an agent or a workflow, without what could steer the terminal.
-fn inert(text: &str) -> String {
+pub(crate) fn inert(text: &str) -> String {
     text.replace(char::is_control, " ")
 }

@@ -3,7 +3,7 @@
 use console::style;
 use towline_protocol::{
     DeliveryStatus, EventKind, Forge, Timestamp,
-    api::{Delivery, Repo, Schedule, Subscription},
+    api::{Delivery, PullRequests, Repo, Schedule, Subscription},
     human_duration, one_line,
 };
 use url::Url;
@@ -43,6 +43,9 @@ pub(crate) fn repo(repo: &Repo) -> String {
         ("disabled", inert(&repo.disabled.join(", "))),
         ("skips labels", inert(&repo.skip_labels.join(", "))),
         ("shared with", inert(&repo.shared_with.join(", "))),
+        ("pull requests", if repo.pull_requests == PullRequests::Merge { "built as merged" } else { "" }.to_owned()),
+        ("poll", text(repo.poll.as_ref())),
+        ("last poll", text(repo.poll_error.as_ref())),
         ("problem", text(repo.error.as_ref())),
         ("last status", text(repo.status_error.as_ref())),
         ("wrong signature", repo.refused_at.map(ago).unwrap_or_default()),
@@ -63,7 +66,7 @@ pub(crate) fn webhook_form(repo: &Repo) -> String {
             ("Settings > Webhooks", ["URL", "Secret token"], "Push, Tag push, Merge request, Releases")
         }
         Some(Forge::Gitea) => {
-            ("Settings > Webhooks", ["Target URL", "Secret"], "Push, Pull request, Pull request synchronized, Release")
+            ("Settings > Webhooks", ["Target URL", "Secret"], "Push, Release, and all of Pull request")
         }
         None => ("its forge", ["URL", "Secret"], "pushes, tags, pull or merge requests, releases"),
     };
@@ -90,7 +93,13 @@ pub(crate) fn warn_of_repo(repo: &Repo, is_new: bool) {
     // Last, where it is seen.
     match &repo.error {
         Some(error) => aside(&format!("warning: {}", inert(error))),
-        None if is_new => aside(&format!("`towline submit --repo {} -f` runs it now", inert(&repo.name))),
+        None if is_new => aside(&inert(&match &repo.workflows[..] {
+            [] => "its default branch has no workflow yet; `towline init` writes one".to_owned(),
+            [_] => format!("`towline submit --repo {} -f` runs it now", repo.name),
+            [first, ..] => {
+                format!("`towline submit --repo {} --path {first} -f` runs one of its workflows now", repo.name)
+            }
+        })),
         None => {}
     }
 }
@@ -164,7 +173,7 @@ fn why_no_statuses(repo: &Repo) -> Option<&'static str> {
         Repo { has_token: false, app_id: None, .. } => Some("they need --forge-token, or a GitHub App"),
         Repo { api_url: Some(_), .. } => None,
         Repo { project: None, .. } | Repo { forge: Some(_), .. } => Some("a local path needs --api-url and --project"),
-        _ => Some("not before the first delivery, or --forge, says which forge this is"),
+        _ => Some("the forge is unknown; set it with --forge"),
     }
 }
 

@@ -79,7 +79,10 @@ pub(crate) fn agents(agents: &[Agent]) -> String {
         let jobs = format!("{}/{}", agent.active_jobs, agent.slots);
         [
             inert(&agent.name),
-            status.to_string(),
+            agent
+                .problem
+                .as_ref()
+                .map_or_else(|| status.to_string(), |problem| format!("{status}: {}", inert(problem))),
             ago(agent.since),
             jobs,
             inert(&agent.labels.join(", ")),

@@ -80,10 +80,17 @@ impl Forge {
         self.inner.api.lock().unwrap()
     }
 
-    /// The states that the commit's checks have been given, once `count` of them have arrived.
+    /// The states that the commit's checks have been given, once `count` of them have arrived. A `pending` that only
+    /// says that the run has begun is left out.
     pub(crate) async fn states(&self, sha: &str, count: usize) -> Vec<String> {
-        let states =
-            || self.api().statuses.iter().filter(|it| it.sha == sha).map(|it| it.state.clone()).collect::<Vec<_>>();
+        let states = || {
+            self.api()
+                .statuses
+                .iter()
+                .filter(|it| it.sha == sha && (&*it.state, &*it.description) != ("pending", "Running"))
+                .map(|it| it.state.clone())
+                .collect::<Vec<_>>()
+        };
         super::eventually(&format!("{count} statuses have arrived"), async || {
             Some(states()).filter(|all| all.len() >= count)
         })
@@ -104,6 +111,10 @@ async fn answer(
     headers: HeaderMap,
     body: Bytes,
 ) -> Response {
+    // As nginx does.
+    if headers.get_all("authorization").iter().count() > 1 {
+        return StatusCode::BAD_REQUEST.into_response();
+    }
     // `/moved/HOST/…` has gone to that host, and as on GitLab an address without `.git` leads to the one with it.
     let moved = uri.path().strip_prefix("/moved/").map(|place| format!("http://{place}"));
     let bare = uri.path().strip_suffix("/info/refs").filter(|repo| !repo.ends_with(".git"));
@@ -175,7 +186,8 @@ fn large_file(inner: &Inner, repo: &str, route: &str, body: &[u8]) -> Response {
     let mut batch: Value = serde_json::from_slice(body).unwrap();
     for object in batch["objects"].as_array_mut().unwrap() {
         let href = format!("{}{repo}.git/info/lfs/objects/{}", inner.url, object["oid"].as_str().unwrap());
-        object["actions"] = json!({"download": {"href": href}});
+        let login = format!("Basic {}", BASE64_STANDARD.encode(format!("lfs:{FORGE_TOKEN}")));
+        object["actions"] = json!({"download": {"href": href, "header": {"Authorization": login}}});
     }
     ([("content-type", "application/vnd.git-lfs+json")], json!({"objects": batch["objects"]}).to_string())
         .into_response()

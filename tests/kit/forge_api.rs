@@ -36,6 +36,7 @@ pub(crate) struct Api {
 
 #[derive(Clone, Debug)]
 pub(crate) struct Posted {
+    pub(crate) path: String,
     pub(crate) sha: String,
     pub(crate) state: String,
     pub(crate) context: String,
@@ -54,7 +55,9 @@ impl Api {
 
     pub(super) fn answer(&mut self, method: &Method, uri: &Uri, headers: &HeaderMap, body: &[u8]) -> Response {
         let path = uri.path();
-        if let Some(status) = self.failures.pop_front() {
+        // A poll comes whenever it likes, and must not take the failure that is meant for another request.
+        let is_poll = uri.query().is_some_and(|query| query.contains("&limit="));
+        if let Some(status) = self.failures.pop_front_if(|_| !is_poll) {
             return refuse(status, "as the test has asked");
         }
         if let Some(until) = self.limited_until.filter(|&until| SystemTime::now() < until) {
@@ -91,7 +94,8 @@ impl Api {
                 header("authorization").strip_prefix("token ").unwrap_or_default(),
                 "pending success error failure warning",
             ),
-            ("POST", "/api/v4/projects/acme%2Fapp/statuses") => {
+            // The second is a fork of it.
+            ("POST", "/api/v4/projects/acme%2Fapp/statuses" | "/api/v4/projects/77/statuses") => {
                 (header("private-token"), "pending running success failed canceled skipped")
             }
             _ => return self.as_app(method, path, bearer, &json),
@@ -106,6 +110,7 @@ impl Api {
         let (is_github, is_gitlab) = (path.starts_with("/api/v3/"), path.starts_with("/api/v4/"));
         let text = |key: &str| body[key].as_str().unwrap_or_default().to_owned();
         let posted = Posted {
+            path: path.to_owned(),
             sha: sha.to_owned(),
             state: text("state"),
             context: text(if is_gitlab { "name" } else { "context" }),

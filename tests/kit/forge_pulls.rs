@@ -14,6 +14,8 @@ pub(crate) struct Pulls {
     /// The next one is opened, and its answer is a 502.
     pub(crate) loses_an_answer: bool,
     pub(crate) are_forbidden: bool,
+    /// So many requests do not find their branch, as on GitLab just after a push.
+    pub(crate) branch_lag: u32,
 }
 
 #[derive(Clone, Debug)]
@@ -53,6 +55,11 @@ impl Pulls {
                 .find_map(|pair| pair.strip_prefix("head=acme:").or(pair.strip_prefix("source_branch=")));
             let found = self.open.iter().filter(|pull| wanted.is_none_or(|head| pull.head == head));
             return Json(found.map(shown).collect::<Vec<_>>()).into_response();
+        }
+        if let Some(less) = self.branch_lag.checked_sub(1) {
+            self.branch_lag = less;
+            return (StatusCode::BAD_REQUEST, Json(json!({"message": {"source_branch": ["does not exist"]}})))
+                .into_response();
         }
         let text = |key: &str| fields[key].as_str().unwrap_or_default().to_owned();
         let url = format!("https://forge.test/acme/app/pull/{}", self.open.len() + 1);

@@ -48,6 +48,11 @@ impl Copies {
         let _ = tokio::fs::remove_file(self.path(owner, checksum)).await;
     }
 
+    pub(crate) async fn clear(&self) {
+        let folder = self.folder.clone();
+        let _ = tokio::task::spawn_blocking(move || prune(&folder, 0)).await;
+    }
+
     /// Nothing depends on its success.
     pub(super) async fn keep(&self, owner: &str, checksum: &Checksum, source: File) {
         let Some(room) = self.max_bytes.checked_sub(checksum.size) else { return };

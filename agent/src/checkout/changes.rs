@@ -7,16 +7,17 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use anyhow::Context;
+use anyhow::{Context, anyhow};
 use towline_git::{Git, Remote};
+use towline_protocol::source::is_sha;
 use walkdir::WalkDir;
-
-const AUTHOR: [(&str, &str); 2] = [("user.name", "Towline"), ("user.email", "towline@localhost")];
 
 pub(crate) struct Draft {
     /// Bare, and with the objects of the mirror.
     repository: PathBuf,
     base: String,
+    /// Of the commit: the base, or what has been merged into it, or both.
+    parents: Vec<String>,
     tree: String,
 }
 
@@ -29,7 +30,7 @@ impl Draft {
         if mirror.join("shallow").exists() {
             fs::copy(mirror.join("shallow"), repository.join("shallow"))?;
         }
-        let draft = Self { repository, base: base.to_owned(), tree: String::new() };
+        let draft = Self { repository, base: base.to_owned(), parents: vec![base.to_owned()], tree: String::new() };
         draft.git().args(["read-tree", base]).output().await?;
         Ok(draft)
     }
@@ -42,6 +43,26 @@ impl Draft {
             .output()
             .await
             .map(drop)?)
+    }
+
+    /// The commit is to have these in its history too. Returns those that become its parents beside the base.
+    pub(crate) async fn merge(&mut self, commits: &[String]) -> anyhow::Result<Vec<String>> {
+        let parents = self.git().args(["merge-base", "--independent", &self.base]).args(commits).text().await?;
+        self.parents = parents.lines().map(str::to_owned).collect();
+        self.parents.sort_by_key(|parent| *parent != self.base);
+        Ok(self.parents.iter().filter(|parent| **parent != self.base).cloned().collect())
+    }
+
+    /// A commit of all zeros removes it.
+    pub(crate) async fn move_submodule(&self, path: &str, commit: &str) -> anyhow::Result<()> {
+        anyhow::ensure!(is_sha(commit), "the submodule `{path}` is at no commit");
+        let git = self.git().args(["--work-tree=.", "update-index"]);
+        let git = if commit.bytes().all(|digit| digit == b'0') {
+            git.args(["--force-remove", "--", path])
+        } else {
+            git.args(["--add", "--replace", "--cacheinfo", &format!("160000,{commit},{path}")])
+        };
+        Ok(git.output().await.map(drop)?)
     }
 
     /// Both are out of the sandbox's reach. Tells whether the result differs from the base.
@@ -84,13 +105,20 @@ impl Draft {
     }
 
     pub(crate) async fn commit(&self, message: &str, seconds: u64) -> anyhow::Result<String> {
-        let git = AUTHOR.into_iter().fold(self.git().dated(seconds), |git, (key, value)| git.set(key, value));
-        Ok(git.args(["commit-tree", "-p", &self.base, "-m", message, &self.tree]).text().await?)
+        let git = self.git().as_towline().dated(seconds).args(["commit-tree", "-m", message]);
+        Ok(git.args(self.parents.iter().flat_map(|parent| ["-p", parent])).args([&self.tree]).text().await?)
     }
 
     pub(crate) async fn push(&self, remote: &Remote, commit: &str, branch: &str, force: bool) -> anyhow::Result<()> {
         let refspec = format!("{}{commit}:refs/heads/{branch}", if force { "+" } else { "" });
-        remote.push(&self.repository, &refspec).await.with_context(|| format!("cannot push {branch}"))
+        let advice = |error: towline_git::Error| match error.to_string() {
+            cause if cause.contains("without `workflows` permission") => anyhow!(
+                "the changes touch .github/workflows, which a task may not change through a GitHub App. To allow it, \
+                 give the App the permission for workflows, and run `towline repo set NAME --task-workflows`"
+            ),
+            cause => anyhow!(cause),
+        };
+        remote.push(&self.repository, &refspec).await.map_err(advice).with_context(|| format!("cannot push {branch}"))
     }
 
     fn diff(&self, flags: &[&str]) -> Git {

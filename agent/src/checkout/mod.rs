@@ -11,8 +11,8 @@ use std::{
 
 use anyhow::{Context, anyhow};
 use sha2::{Digest, Sha256};
-use towline_git::{Address, Error, Mirror, Remote, Tip};
-use towline_protocol::source::{CheckoutOptions, CheckoutRequest, GitCredential, Source, Sparse, Submodules};
+use towline_git::{Address, Error, Git, Merged, Mirror, Remote, Tip};
+use towline_protocol::source::{CheckoutOptions, CheckoutRequest, GitCredential, Merge, Source, Sparse, Submodules};
 
 pub(crate) use self::changes::Draft;
 use self::tree::Tree;
@@ -35,6 +35,11 @@ impl Mirrors {
     pub(crate) fn open(folder: PathBuf) -> Self {
         Mirror::prune(&folder, |_, unused_for| unused_for > UNUSED_MIRROR_LIFE);
         Self(folder)
+    }
+
+    pub(crate) async fn clear(&self) {
+        let folder = self.0.clone();
+        let _ = tokio::task::spawn_blocking(move || Mirror::prune(&folder, |_, _| true)).await;
     }
 
     /// Makes `folder`, and returns what stands in it.
@@ -67,8 +72,36 @@ impl Mirrors {
     pub(crate) async fn draft(&self, source: &Source, folder: PathBuf) -> anyhow::Result<Draft> {
         let remote = remote_of(source, source.credential.clone())?;
         let mirror = self.of(&source.repo, &remote.address);
+        make_merge(&mirror, &remote, source).await?;
         mirror.fetch_commit(&remote, &source.sha, &source.git_ref).await?;
         Draft::new(folder, mirror.path(), &source.sha).await
+    }
+
+    /// Those of `commits` that a branch or a tag of the host leads to.
+    pub(crate) async fn published(&self, source: &Source, commits: &[&str]) -> anyhow::Result<Vec<String>> {
+        let remote = remote_of(source, source.credential.clone())?;
+        let mirror = self.of(&source.repo, &remote.address);
+        persist(async || mirror.fetch_all(&remote, &source.sha).await).await?;
+        let list = || mirror.git().args(["rev-list", "--ignore-missing"]).args(commits);
+        let known = list().args(["--no-walk"]).text().await?;
+        let stray = list().args(["--not", "--branches", "--tags"]).text().await?;
+        Ok(known.lines().filter(|sha| !stray.contains(sha)).map(str::to_owned).collect())
+    }
+
+    /// Adds `origin/NAME` to a checkout, as it stands at the host now.
+    pub(crate) async fn add_branch(
+        &self,
+        source: &Source,
+        name: &str,
+        depth: u32,
+        folder: &Path,
+    ) -> anyhow::Result<()> {
+        let remote = remote_of(source, source.credential.clone())?;
+        let (mirror, tip) =
+            (self.of(&source.repo, &remote.address), remote.resolve(&format!("refs/heads/{name}")).await?);
+        mirror.fetch_commit(&remote, &tip.sha, &tip.git_ref).await?;
+        let fetch = Git::at(folder).fetch().args([&format!("--depth={depth}"), "--"]).args([mirror.path()]);
+        Ok(fetch.args([format!("+{}:refs/remotes/origin/{name}", tip.sha)]).output().await.map(drop)?)
     }
 
     /// Each repository has mirrors of its own, so that none gets from the cache what its credential could not fetch.
@@ -80,7 +113,9 @@ impl Mirrors {
 impl Checkout<'_> {
     async fn make(&self, folder: &Path, sparse: Option<&Sparse>) -> anyhow::Result<Tip> {
         let Source { repo, sha, git_ref, .. } = self.source;
-        let tip = match self.options.git_ref.as_deref().filter(|&name| name != git_ref) {
+        // Few forges have a pull request's own ref, and a fork's newer commit has not been approved.
+        let is_own = |name: &str| name == git_ref && (name.starts_with("refs/pull/") || self.source.fork);
+        let tip = match self.options.git_ref.as_deref().filter(|name| !is_own(name)) {
             Some(name) => persist(async || self.remote.resolve(name).await).await?,
             None => Tip { git_ref: git_ref.clone(), sha: sha.clone() },
         };
@@ -100,6 +135,9 @@ impl Checkout<'_> {
                 if options.depth == 0 || options.tags {
                     mirror.fetch_all(remote, &tip.sha).await?;
                 }
+                if tip.sha == self.source.sha {
+                    make_merge(mirror, remote, self.source).await?;
+                }
                 mirror.fetch_commit(remote, &tip.sha, &tip.git_ref).await
             })
             .await?;
@@ -118,6 +156,20 @@ impl Checkout<'_> {
                 other => other.into(),
             })
             .with_context(|| format!("cannot check out {}", tip.sha))
+    }
+}
+
+/// Where the run's commit is one that the orchestrator has made.
+async fn make_merge(mirror: &Mirror, remote: &Remote, source: &Source) -> towline_git::Result<()> {
+    let Some(Merge { base, head }) = &source.merge else { return Ok(()) };
+    for parent in [base, head] {
+        mirror.fetch_commit(remote, parent, &source.git_ref).await?;
+    }
+    match mirror.merge(base, head).await? {
+        Merged::Commit(sha) if sha == source.sha => Ok(()),
+        _ => Err(Error::Failed(format!(
+            "this agent's git merges {head} into {base} otherwise than the orchestrator's; give them the same version"
+        ))),
     }
 }
 

@@ -87,7 +87,7 @@ impl Tree<'_> {
         if !self.is_fork {
             self.git().args(["read-tree", &self.tip.sha]).output().await?;
         }
-        let fetch = self.remote.git(self.folder).args(["lfs", "fetch", "origin", &self.tip.sha]);
+        let fetch = self.remote.git_for_lfs(self.folder).args(["lfs", "fetch", "origin", &self.tip.sha]);
         fetch.output().await.map_err(|error| Error::Failed(format!("git-lfs: {error}")))?;
         for (key, value) in LFS_FILTER {
             self.git().args(["config", key, value]).output().await?;

@@ -110,6 +110,7 @@ impl Job<'_> {
             git_ref: whole_ref,
             fork: own.is_some_and(|own| own.fork),
             overlay: None,
+            merge: None,
             credential: None,
             credential_error: None,
         };

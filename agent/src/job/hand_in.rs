@@ -7,8 +7,10 @@ use serde_json::json;
 use towline_archive::{FAST, Packer, Summing};
 use towline_protocol::{
     archive::{Checksum, NewArchive},
+    forge_text::{inert, without_skip_marks},
+    one_line,
     runner::{Changes, HandedIn, archive_file},
-    source::{GitCredential, Source},
+    source::{GitCredential, Source, is_sha},
     task::{PATCH_FILE, Proposal, Pushed},
 };
 
@@ -19,8 +21,10 @@ use crate::{
     sandbox::WorkFolder,
 };
 
+const MAX_SUBJECTS: usize = 100;
+
 impl Job<'_> {
-    pub(super) async fn hand_in(&self, id: u32, changes: Changes) -> anyhow::Result<HandedIn> {
+    pub(super) async fn hand_in(&self, id: u32, mut changes: Changes) -> anyhow::Result<HandedIn> {
         let source = self.dispatch.source.as_ref().context("the run has no repository")?;
         let work = self.shared.sandboxes.folder_of(self.dispatch);
         let (parcel, folder) = (work.open(&archive_file(id))?, work.stage_anew(&format!("changes-{id}"))?);
@@ -33,7 +37,8 @@ impl Job<'_> {
             draft.apply(&patch).await?;
         }
         let (leaked, mut lines) = (leaks::mask(&self.dispatch.secrets, &files, &draft).await?, Vec::new());
-        if !draft.take(&files, &folder.join(Changes::DELETED)).await? {
+        let has_merged = self.follow_history(source, &mut draft, &mut changes, &mut lines).await?;
+        if !draft.take(&files, &folder.join(Changes::DELETED)).await? && !has_merged {
             // Its branch has the earlier job's commit, and that job could not open the pull request.
             let owed = self.dispatch.job.task.as_ref().and_then(|task| task.unopened_title.clone());
             let Some(title) = owed.filter(|_| changes.are_to_be_pushed) else { return Ok(HandedIn::default()) };
@@ -62,6 +67,32 @@ impl Job<'_> {
         Ok(HandedIn { lines, error })
     }
 
+    /// Keeps what the coding agent has merged, and leaves only its own commits in `changes`. Tells whether it has merged.
+    async fn follow_history(
+        &self,
+        source: &Source,
+        draft: &mut Draft,
+        changes: &mut Changes,
+        lines: &mut Vec<String>,
+    ) -> anyhow::Result<bool> {
+        for (path, commit) in &changes.submodules {
+            draft.move_submodule(path, commit).await?;
+        }
+        let commits: Vec<_> = changes.commits.iter().map(|(sha, _)| sha.as_str()).filter(|sha| is_sha(sha)).collect();
+        if commits.is_empty() {
+            return Ok(false);
+        }
+        let published = self.shared.mirrors.published(source, &commits).await?;
+        changes.commits.retain(|(sha, _)| !published.contains(sha));
+        if changes.commits.len() > 1 {
+            lines.push(format!("Its {} commits become one, whose message lists them", changes.commits.len()));
+        }
+        let merged = draft.merge(&published).await?;
+        let fate = if changes.are_to_be_pushed { "becomes a parent of the commit" } else { "a patch cannot record" };
+        lines.extend(merged.iter().map(|sha| format!("It has merged {sha}, which {fate}")));
+        Ok(!merged.is_empty())
+    }
+
     async fn propose(
         &self,
         source: &Source,
@@ -72,7 +103,11 @@ impl Job<'_> {
     ) -> anyhow::Result<()> {
         let (job, archives) = (self.dispatch.attempt.job_id, Archives::of(self.shared, self.dispatch)?);
         let Changes { title, body, .. } = changes.clone();
-        let commit = draft.commit(&format!("{title}\n\n{body}\n\nTowline-Job: {job}"), seconds).await?;
+        let subjects = changes.commits.iter().take(MAX_SUBJECTS).rev();
+        let subjects: String = subjects.map(|(_, subject)| format!("* {}\n", one_line(subject, 200))).collect();
+        let text = inert(format!("{body}\n\n{subjects}").trim());
+        let commit =
+            draft.commit(&format!("{}\n\n{text}\n\nTowline-Job: {job}", without_skip_marks(&title)), seconds).await?;
         // Asked for now: the job's own may only read, or have run out, and a superseded attempt gets none.
         let credential: Option<GitCredential> = archives.post("push-credential", &json!({})).await?;
         let remote = remote_of(source, credential)?;

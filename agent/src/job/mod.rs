@@ -63,6 +63,9 @@ struct Job<'a> {
 
 pub(crate) async fn run(shared: Arc<Shared>, mut dispatch: Dispatch, journal: Journal) {
     tracing::info!("job #{} {} begins", dispatch.run_number, dispatch.job.key);
+    for warning in &dispatch.warnings {
+        journal.say(&format!("::warning::{warning}")).await;
+    }
     if dispatch.has_job_token {
         token::add_to(&shared, &mut dispatch, &journal).await;
     }

@@ -56,6 +56,12 @@ impl Job<'_> {
             }
         }
         Git::at(folder).args(["checkout", "--quiet", "--no-track", "-B", &self.branch()]).output().await?;
+        // So that the coding agent can compare with it and merge it, for which it has no credential.
+        if let Some(base) = &task.base_branch
+            && let Err(error) = self.shared.mirrors.add_branch(source, base, DEPTH, folder).await
+        {
+            self.journal.say(&format!("The worktree has no origin/{base}: {error:#}")).await;
+        }
         let Some(patch) = &task.patch else { return Ok(()) };
 
         let (packed, unpacked) =

@@ -53,15 +53,15 @@ impl Host {
     }
 
     /// One that waits, or else a new one.
-    pub(super) fn runner_on(&self, pipes: &Pipes) -> anyhow::Result<(Runner, Link)> {
-        self.spares.take(pipes).map_or_else(|| self.start_runner(pipes), Ok)
+    pub(super) fn runner_on(&self, pipes: &Pipes, owner: &str) -> anyhow::Result<(Runner, Link)> {
+        self.spares.take(pipes, owner).map_or_else(|| self.start_runner(pipes), Ok)
     }
 
     /// What fails here fails again for the job, which says why.
     pub(super) fn start_spare_runner(&self) {
         let pipes = self.spares.new_pipes();
         if let Ok((runner, _)) = self.start_runner(&pipes) {
-            self.spares.add(runner, pipes);
+            self.spares.add(runner, pipes, None);
         }
     }
 

@@ -27,13 +27,16 @@ use towline_protocol::{
     AttemptId, SandboxKind, journal::AttemptRef, matches_pattern, session::Dispatch, spec::ContainerSpec,
 };
 
-pub use self::{container::docker_api_version, removal::empty_folder};
 use self::{
     container::{ContainerSandbox, Engine},
     host::Host,
     process::ProcessSandbox,
     work_folder::WorkFolders,
     worktrees::Worktrees,
+};
+pub use self::{
+    container::{PullPolicy, docker_api_version},
+    removal::empty_folder,
 };
 pub(crate) use self::{
     container::{container_name, runtime},
@@ -169,7 +172,7 @@ impl Sandboxes {
             tools: Tools::new(options, tools_folder.unwrap_or_else(|| data.root.join("tools")), host.user())?,
             worktrees: folders.worktrees(),
             folders,
-            engine: Arc::new(Engine::new(&config, data)),
+            engine: Arc::new(Engine::new(&config, options.pull_policy, data)),
             host,
             default_image: config.default_image,
             label_images: config.label_images,
@@ -180,6 +183,14 @@ impl Sandboxes {
 
     pub(crate) fn default_kind(&self) -> SandboxKind {
         self.default_kind
+    }
+
+    pub(crate) fn work_folder(&self) -> &Path {
+        &self.folders.parent
+    }
+
+    pub(crate) async fn remove_pulled_images(&self) {
+        self.engine.remove_pulled_images().await;
     }
 
     pub(crate) fn start_spare_runner(&self) {
@@ -217,7 +228,7 @@ impl Sandboxes {
             None => {
                 let grace = self.grace.unwrap_or(PROCESS_GRACE);
                 let sandbox = ProcessSandbox::new(self.host.clone(), self.default_kind, folder, grace);
-                Box::new(sandbox.at_place(dispatch.job.uses_actions().then(|| place_for(dispatch, slots))))
+                Box::new(sandbox.at_place(place_for(dispatch, slots), owner_of(dispatch)))
             }
         }
     }
@@ -265,8 +276,14 @@ impl Sandboxes {
 /// other's, so each job and leg has its own.
 fn place_for(dispatch: &Dispatch, slots: u32) -> String {
     let job = (slots > 1).then(|| (&dispatch.job.key, dispatch.contexts.get("matrix")));
-    let identity = serde_json::json!([dispatch.source.as_ref().map(|source| &source.repo), job]);
-    hex::encode(&Sha256::digest(identity.to_string())[..6])
+    let identity = serde_json::json!([owner_of(dispatch), job]);
+    hex::encode(&Sha256::digest(identity.to_string())[..4])
+}
+
+/// The name of its run's repository, also of one that has not been added.
+fn owner_of(dispatch: &Dispatch) -> String {
+    let named = || dispatch.contexts.get("github")?["repository"].as_str();
+    dispatch.source.as_ref().map(|source| source.repo.as_str()).or_else(named).unwrap_or_default().to_owned()
 }
 
 fn choose_kind(config: &SandboxConfig, file_system: &Path) -> SandboxKind {

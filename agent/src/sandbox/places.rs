@@ -1,7 +1,7 @@
 //! Names for work folders that are the same from job to job.
 //!
-//! An action's cache fits only the very paths that it was saved from, so a job that uses actions needs the workspace's
-//! path that it had before. Its folder is still a new one, which is moved to such a name for as long as the job runs.
+//! A cache or a virtual environment fits only the very paths that it was made at, so a job needs the workspace's path
+//! that it had before. Its folder is still a new one, which is moved to such a name for as long as the job runs.
 
 use std::{
     collections::HashMap,
@@ -14,7 +14,8 @@ use std::{
 use nix::unistd::Uid;
 use towline_protocol::AttemptId;
 
-const PREFIX: &str = "towline-job-";
+/// Short, since the path of a socket below it has at most 107 bytes.
+const PREFIX: &str = "tl-";
 /// In a folder that has been moved: its own name, by which a later process knows whose it is.
 const OWN_NAME: &str = "name";
 /// Of one name, for jobs that run at once.

@@ -24,6 +24,8 @@ pub(super) struct ProcessSandbox {
     folder: WorkFolder,
     /// The name that its folder is to have in each such job.
     place: Option<String>,
+    /// The name of its repository. `None` for one that has been adopted.
+    owner: Option<String>,
     grace: Duration,
     runner: Option<Runner>,
     /// Its job has ended, and it waits for another.
@@ -34,11 +36,11 @@ pub(super) struct ProcessSandbox {
 
 impl ProcessSandbox {
     pub(super) fn new(host: Arc<Host>, kind: SandboxKind, folder: WorkFolder, grace: Duration) -> Self {
-        Self { host, kind, folder, place: None, grace, runner: None, is_spare: false, adopted: None }
+        Self { host, kind, folder, place: None, owner: None, grace, runner: None, is_spare: false, adopted: None }
     }
 
-    pub(super) fn at_place(self, place: Option<String>) -> Self {
-        Self { place, ..self }
+    pub(super) fn at_place(self, place: String, owner: String) -> Self {
+        Self { place: Some(place), owner: Some(owner), ..self }
     }
 
     pub(super) fn adopting(self, runner: Option<(u32, u64)>) -> Self {
@@ -69,7 +71,7 @@ impl Sandbox for ProcessSandbox {
     }
 
     async fn execute(&mut self) -> anyhow::Result<Link> {
-        let (runner, link) = self.host.runner_on(&self.folder.pipes())?;
+        let (runner, link) = self.host.runner_on(&self.folder.pipes(), self.owner.as_deref().unwrap_or_default())?;
         self.runner = Some(runner);
         Ok(link)
     }
@@ -95,8 +97,8 @@ impl Sandbox for ProcessSandbox {
 
     async fn tear_down(&mut self, _: bool) -> anyhow::Result<()> {
         let mut runner = self.runner.take();
-        if self.is_spare {
-            runner = runner.and_then(|runner| self.host.spares.keep(runner, &self.folder.pipes()));
+        if let Some(owner) = self.owner.as_ref().filter(|_| self.is_spare) {
+            runner = runner.and_then(|runner| self.host.spares.keep(runner, &self.folder.pipes(), owner));
         }
         if let Some(Runner { mut child, writer }) = runner {
             drop(writer);

@@ -13,7 +13,7 @@ use super::{Link, pipes::Pipes};
 /// An idle agent has none.
 const LIFE: Duration = Duration::from_secs(60);
 
-/// No more than the agent has slots, since a runner is started only where there is none.
+/// No more than the agent has slots, since a runner is started only where there is none, or in the place of one.
 pub(super) struct Spares<Runner> {
     folder: PathBuf,
     state: Mutex<State<Runner>>,
@@ -29,6 +29,8 @@ struct State<Runner> {
 struct Spare<Runner> {
     runner: Runner,
     pipes: Pipes,
+    /// The repository whose job it has run. It runs no other's, whatever that job may have done to it.
+    owner: Option<String>,
     expires_at: Instant,
 }
 
@@ -45,28 +47,34 @@ impl<Runner: Send + 'static> Spares<Runner> {
     }
 
     /// Gives it back where its pipes cannot be moved, as from another file system.
-    pub(super) fn keep(self: &Arc<Self>, runner: Runner, its_pipes: &Pipes) -> Option<Runner> {
+    pub(super) fn keep(self: &Arc<Self>, runner: Runner, its_pipes: &Pipes, owner: &str) -> Option<Runner> {
         let pipes = self.new_pipes();
         if its_pipes.move_to(&pipes).is_err() {
             return Some(runner);
         }
-        self.add(runner, pipes);
+        self.add(runner, pipes, Some(owner.to_owned()));
         None
     }
 
     /// `pipes` are from `new_pipes`.
-    pub(super) fn add(self: &Arc<Self>, runner: Runner, pipes: Pipes) {
+    pub(super) fn add(self: &Arc<Self>, runner: Runner, pipes: Pipes, owner: Option<String>) {
         let mut state = self.state();
-        state.waiting.push(Spare { runner, pipes, expires_at: Instant::now() + LIFE });
+        state.waiting.push(Spare { runner, pipes, owner, expires_at: Instant::now() + LIFE });
         if !std::mem::replace(&mut state.is_watched, true) {
             tokio::spawn(self.clone().dismiss_old());
         }
     }
 
     /// One that is alive. Its pipes become `pipes`.
-    pub(super) fn take(&self, pipes: &Pipes) -> Option<(Runner, Link)> {
+    pub(super) fn take(&self, pipes: &Pipes, owner: &str) -> Option<(Runner, Link)> {
         loop {
-            let Spare { runner, pipes: own, .. } = self.state().waiting.pop()?;
+            let waiting = &mut self.state().waiting;
+            let Some(place) = waiting.iter().rposition(|spare| spare.owner.as_deref().is_none_or(|own| own == owner))
+            else {
+                waiting.drain(..waiting.len().min(1)).for_each(|oldest| oldest.pipes.remove());
+                return None;
+            };
+            let Spare { runner, pipes: own, .. } = waiting.remove(place);
             if let Ok(link) = own.open()
                 && own.move_to(pipes).is_ok()
             {
@@ -108,7 +116,7 @@ mod tests {
         let add = || {
             let pipes = spares.new_pipes();
             pipes.create().unwrap();
-            spares.add(runner.clone(), pipes);
+            spares.add(runner.clone(), pipes, None);
         };
         let runners_and_pipes = || (Arc::strong_count(&runner) - 1, folder.path().read_dir().unwrap().count());
         // Again after all have gone.

@@ -23,7 +23,7 @@ const SEED: &str = "seed.tar";
 const STAGE: &str = "stage";
 
 pub(super) struct WorkFolders {
-    parent: PathBuf,
+    pub(super) parent: PathBuf,
     /// Holds the agent's tag, since the parent may be shared.
     prefix: String,
     seed: Option<PathBuf>,
@@ -56,7 +56,12 @@ impl WorkFolders {
             (None, None) => data.root.join("work"),
         };
         let context = || format!("cannot use the work folder `{}`", parent.display());
+        let missing: Vec<_> = parent.ancestors().take_while(|it| !it.as_os_str().is_empty() && !it.exists()).collect();
         fs::create_dir_all(&parent).with_context(context)?;
+        // Whatever the agent's umask is.
+        for folder in missing.into_iter().filter(|_| run_as.is_some()) {
+            fs::set_permissions(folder, Permissions::from_mode(0o755)).with_context(context)?;
+        }
         let parent = fs::canonicalize(&parent).with_context(context)?;
         if let Some(user) = run_as {
             for folder in parent.ancestors() {

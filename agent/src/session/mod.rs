@@ -19,7 +19,7 @@ use towline_protocol::{
 
 pub(crate) use self::socket::Socket;
 use self::{backoff::Backoff, poll::Poller};
-use crate::{Shared, background, job, journal::Journal};
+use crate::{Shared, background, job, journal::Journal, room};
 
 const REGISTER_TIMEOUT: Duration = Duration::from_secs(20);
 const CLOSE_TIMEOUT: Duration = Duration::from_millis(500);
@@ -88,7 +88,9 @@ async fn register(shared: &Shared) -> anyhow::Result<(Link, Duration)> {
 }
 
 fn registration(shared: &Shared) -> Registration {
-    let (draining, attempts) = shared.roster.read(|state| (state.draining, state.attempts.keys().copied().collect()));
+    let (draining, problem, attempts) = shared
+        .roster
+        .read(|state| (state.is_closed(), state.problem.clone(), state.attempts.keys().copied().collect()));
     Registration {
         protocol_version: PROTOCOL_VERSION,
         key: Some(shared.data.key.clone()),
@@ -99,6 +101,7 @@ fn registration(shared: &Shared) -> Registration {
         capabilities: towline_protocol::capability::ALL.iter().map(|&name| name.to_owned()).collect(),
         slots: shared.roster.slots,
         draining,
+        problem,
         attempts,
         lease_seconds: shared.config.lease_seconds,
     }
@@ -122,6 +125,9 @@ fn take(shared: &Arc<Shared>, dispatch: Dispatch) -> AgentMessage {
     if shared.roster.get(attempt_id).is_some() {
         return AgentMessage::JobAck { attempt_id };
     }
+    if let Some(problem) = room::problem(shared) {
+        shared.roster.set_problem(Some(problem));
+    }
     if let Some(reason) = shared.roster.refusal() {
         return AgentMessage::JobReject { attempt_id, reason: reason.to_owned() };
     }
@@ -136,4 +142,11 @@ fn take(shared: &Arc<Shared>, dispatch: Dispatch) -> AgentMessage {
             AgentMessage::JobReject { attempt_id, reason: format!("it cannot create a journal: {error}") }
         }
     }
+}
+
+/// The reason for giving a job back.
+fn unreadable(error: &serde_json::Error) -> String {
+    // The parser's words could quote a secret.
+    tracing::error!("rejected a job that cannot be read, at column {}", error.column());
+    "it cannot read the job, which may be of a newer version".to_owned()
 }

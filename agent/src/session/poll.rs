@@ -12,10 +12,10 @@ use anyhow::Context;
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use reqwest::{Method, RequestBuilder, StatusCode, header};
 use serde::de::DeserializeOwned;
-use serde_json::json;
+use serde_json::{json, value::RawValue};
 use tokio::time::{Instant, sleep, sleep_until};
 use towline_protocol::{
-    AgentId, AttemptId, Secret,
+    AgentId, AttemptId, JobId, Secret,
     api::Page,
     pull::{Claim, NewPuller, Opening, Puller, Standing},
     session::{AgentMessage, MISSED_HEARTBEATS, Registration, heartbeat_interval},
@@ -42,7 +42,7 @@ pub(super) struct Poller {
 impl Poller {
     /// Returns the interval of heartbeats. Each attempt's cursor is then the orchestrator's.
     pub(super) async fn register(shared: &Shared) -> anyhow::Result<(Self, Duration)> {
-        let Registration { key, name, labels, capabilities, slots, draining, attempts, lease_seconds, .. } =
+        let Registration { key, name, labels, capabilities, slots, draining, problem, attempts, lease_seconds, .. } =
             registration(shared);
         let new = NewPuller {
             name,
@@ -52,6 +52,7 @@ impl Poller {
             key,
             lease_seconds,
             draining,
+            problem,
             attempts: Some(attempts),
         };
         let request = shared.http.request(Method::POST, &["pull", "agents"]).json(&new);
@@ -88,11 +89,11 @@ impl Poller {
         Ok(())
     }
 
-    /// Until it has begun to drain.
+    /// Until it has begun to drain, or has recovered.
     async fn claim_jobs(&self, shared: &Arc<Shared>) -> anyhow::Result<()> {
         let (id, mut roster) = (self.id.to_string(), shared.roster.subscribe());
         if self.was_draining {
-            return std::future::pending().await;
+            return Ok(roster.wait_for(|state| !state.is_closed()).await.map(drop)?);
         }
         loop {
             let list = async {
@@ -104,7 +105,7 @@ impl Poller {
             };
             let openings = tokio::select! {
                 biased;
-                () = async { drop(roster.wait_for(|state| state.draining).await) } => return Ok(()),
+                () = async { drop(roster.wait_for(State::is_closed).await) } => return Ok(()),
                 page = list => page?.map(|page| page.items),
             };
             let mut is_stuck = openings.as_ref().is_none_or(|openings| !openings.is_empty());
@@ -112,8 +113,10 @@ impl Poller {
                 let request = shared
                     .http
                     .request(Method::POST, &["pull", "agents", &id, "jobs", &opening.id.to_string(), "claim"]);
-                if let Some(claim) = ask(request, 3 * PATIENCE, &[StatusCode::CONFLICT, StatusCode::NOT_FOUND]).await? {
-                    is_stuck &= !self.start(shared, claim).await?;
+                if let Some(claim) =
+                    ask::<Box<RawValue>>(request, 3 * PATIENCE, &[StatusCode::CONFLICT, StatusCode::NOT_FOUND]).await?
+                {
+                    is_stuck &= !self.start(shared, opening.id, claim.get()).await?;
                 }
             }
             if is_stuck {
@@ -123,11 +126,22 @@ impl Poller {
     }
 
     /// Tells whether it has taken the job.
-    async fn start(&self, shared: &Arc<Shared>, Claim { claim_id, job, .. }: Claim) -> anyhow::Result<bool> {
-        let ids = job.attempt;
-        self.claims().insert(ids.attempt_id, claim_id.clone());
-        let AgentMessage::JobReject { reason, .. } = take(shared, job) else { return Ok(true) };
-        let request = shared.http.request(Method::PUT, &["pull", "jobs", &ids.job_id.to_string(), "status"]);
+    async fn start(&self, shared: &Arc<Shared>, job_id: JobId, claim: &str) -> anyhow::Result<bool> {
+        #[derive(serde::Deserialize)]
+        #[serde(rename_all = "camelCase")]
+        struct Head {
+            claim_id: Secret,
+        }
+
+        let (claim_id, reason) = match serde_json::from_str(claim) {
+            Ok(Claim { claim_id, job, .. }) => {
+                self.claims().insert(job.attempt.attempt_id, claim_id.clone());
+                let AgentMessage::JobReject { reason, .. } = take(shared, job) else { return Ok(true) };
+                (claim_id, reason)
+            }
+            Err(error) => (serde_json::from_str::<Head>(claim)?.claim_id, super::unreadable(&error)),
+        };
+        let request = shared.http.request(Method::PUT, &["pull", "jobs", &job_id.to_string(), "status"]);
         let request = request.json(&json!({"claimId": claim_id, "status": "queued", "error": reason}));
         ask::<Standing>(request, PATIENCE, &[StatusCode::CONFLICT]).await?;
         sleep(PAUSE).await;

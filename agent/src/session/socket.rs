@@ -105,6 +105,15 @@ pub(super) async fn hold(
     Ok(())
 }
 
+/// What can be read of any dispatch.
+#[derive(serde::Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Head {
+    #[serde(rename = "type")]
+    kind: String,
+    attempt_id: towline_protocol::AttemptId,
+}
+
 async fn read(
     shared: &Arc<Shared>,
     mut source: Source,
@@ -138,7 +147,13 @@ async fn read(
                 | OrchestratorMessage::RegisterAck { .. }
                 | OrchestratorMessage::Unknown,
             ) => {}
-            Err(error) => tracing::warn!("passed over a malformed frame: {error}"),
+            Err(error) => match serde_json::from_str(&text) {
+                Ok(Head { kind, attempt_id }) if kind == "job.dispatch" => {
+                    let rejection = AgentMessage::JobReject { attempt_id, reason: super::unreadable(&error) };
+                    timeout(patience, answers.send(rejection)).await.map_err(silent)??;
+                }
+                _ => tracing::warn!("passed over a malformed frame: {error}"),
+            },
         }
     }
 }
@@ -169,7 +184,7 @@ async fn write(
             }
             Ok(()) = roster.changed() => {
                 shared.roster.read(|state| outflow.follow(state.attempts.values()));
-                if shared.roster.read(|state| std::mem::replace(&mut was_draining, state.draining) != state.draining) {
+                if shared.roster.read(|state| std::mem::replace(&mut was_draining, state.is_closed()) != state.is_closed()) {
                     send(sink, &shared.roster.read(status)).await?;
                 }
             }
@@ -186,7 +201,12 @@ async fn write(
 
 fn status(state: &State) -> AgentMessage {
     let load = <procfs::LoadAverage as procfs::Current>::current().ok().map(|load| load.one);
-    AgentMessage::Status { active_jobs: state.active.len() as u32, draining: state.draining, load }
+    AgentMessage::Status {
+        active_jobs: state.active.len() as u32,
+        draining: state.is_closed(),
+        load,
+        problem: state.problem.clone(),
+    }
 }
 
 async fn send(sink: &mut Sink, message: &AgentMessage) -> anyhow::Result<()> {

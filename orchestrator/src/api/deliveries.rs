@@ -9,7 +9,7 @@ use super::{
     App,
     input::{PageParams, Paging, Query, Reference, check_text, parsed},
     problem::{Problem, Result},
-    repos,
+    repos, warnings,
 };
 use crate::{Shared, now, store::Arrival, trigger::Occurrence};
 
@@ -31,6 +31,7 @@ pub(super) async fn list(
     Query(filter): Query<Filter>,
 ) -> Result<Json<Page<Delivery>>> {
     check_text("repo", filter.repo.as_deref())?;
+    warnings::check_repo(&shared, filter.repo.as_deref()).await?;
     let (status, before) = (parsed("status", filter.status.as_deref())?, paging.cursor.unwrap_or(u64::MAX));
     let deliveries = shared.store.deliveries(filter.repo.as_deref(), status, before, paging.rows_to_read()).await?;
     let Page { items, next } = paging.page(deliveries, |&(number, _)| number);
@@ -58,7 +59,7 @@ pub(super) async fn replay(State(shared): App, Reference(id): Reference) -> Resu
     };
     let id = shared
         .store
-        .receive(arrival, now())
+        .receive(arrival, &[], now())
         .await?
         .map_err(|full| Problem::new(StatusCode::TOO_MANY_REQUESTS, full))?;
     Ok((StatusCode::ACCEPTED, Json(find(&shared, &id.to_string()).await?.0)))

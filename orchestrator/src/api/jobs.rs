@@ -64,7 +64,7 @@ pub(super) async fn get(State(shared): App, Reference(reference): Reference) -> 
 pub(super) async fn cancel(
     State(shared): App,
     Reference(reference): Reference,
-    input::Body(CancelRun { force }): input::Body<CancelRun>,
+    input::Written(CancelRun { force }): input::Written<CancelRun>,
 ) -> Result<(StatusCode, Json<Cancellation<Job>>)> {
     let Job { id, run_id, .. } = find(&shared, &reference).await?;
     let has_siblings = runs::view_with(&shared, run_id, Detail::Jobs).await?.jobs.len() > 1;

@@ -26,6 +26,7 @@ mod subscriptions;
 mod tasks;
 pub(crate) mod tokens;
 pub(crate) mod wait;
+pub(crate) mod warnings;
 mod webhooks;
 
 use std::sync::{Arc, OnceLock};

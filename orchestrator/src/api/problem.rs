@@ -60,6 +60,7 @@ impl From<store::Error> for Problem {
         match error {
             store::Error::Database(_) => Self::no_database(),
             store::Error::Full => Self::new(StatusCode::SERVICE_UNAVAILABLE, error.to_string()),
+            store::Error::Corrupt(_) => Self::new(StatusCode::INTERNAL_SERVER_ERROR, error.to_string()),
             _ => Self::new(StatusCode::INTERNAL_SERVER_ERROR, "the store failed; the orchestrator's log says how"),
         }
     }

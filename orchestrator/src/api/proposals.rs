@@ -2,7 +2,9 @@
 
 use axum::{Json, extract::State, http::StatusCode};
 use towline_protocol::{
-    clip, one_line,
+    clip,
+    forge_text::{inert, without_skip_marks},
+    one_line,
     source::{GitCredential, is_sha},
     task::{Proposal, Pushed},
 };
@@ -14,7 +16,7 @@ use super::{
 };
 use crate::{
     Shared,
-    forge::PullRequest,
+    forge::{self, PullRequest},
     now,
     outbound::Setback,
     repo::Repo,
@@ -49,15 +51,16 @@ pub(super) async fn pull_request(State(shared): App, pass: Pass, Body(pushed): B
     let branch = if pushed.own_branch { pass.job.branch() } else { branch };
     let mut proposal = Proposal { branch: Some(branch.clone()), commit: Some(pushed.commit), pr_url };
     shared.store.propose(&pass, &proposal, now()).await?;
+    let repo = forge::detect(&shared, &repo).await?;
     if proposal.pr_url.is_none() && repo.site().is_some() {
         let open = async {
             let base = match base {
                 Some(base) => base,
                 None => default_branch(&shared, &repo).await.map_err(|error| error.to_string())?,
             };
-            let text = clip(&pushed.body, MAX_DESCRIPTION_BYTES);
+            let text = clip(&inert(&pushed.body), MAX_DESCRIPTION_BYTES);
             let body = format!("{text}\n\n---\nMade by a coding agent in {}", shared.page_of(pass.run));
-            let title = one_line(&pushed.title, MAX_TITLE_BYTES);
+            let title = one_line(&without_skip_marks(&pushed.title), MAX_TITLE_BYTES);
             PullRequest { head: &branch, base: &base, title: &title, body: &body }.open(&shared, &repo).await
         };
         proposal.pr_url = open.await.map_err(failure("cannot open the pull request"))?;

@@ -41,7 +41,7 @@ pub(super) async fn register(
     Extension(caller): Extension<Caller>,
     Body(new): Body<NewPuller>,
 ) -> Result<(StatusCode, Json<pull::Puller>)> {
-    let NewPuller { name, labels, capabilities, slots, key, lease_seconds, draining, attempts } = new;
+    let NewPuller { name, labels, capabilities, slots, key, lease_seconds, draining, problem, attempts } = new;
     let registration = Registration {
         protocol_version: PROTOCOL_VERSION,
         key,
@@ -52,6 +52,7 @@ pub(super) async fn register(
         capabilities,
         slots: slots.unwrap_or(1),
         draining,
+        problem,
         attempts: attempts.clone().unwrap_or_default(),
         lease_seconds,
     };

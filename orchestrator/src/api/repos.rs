@@ -15,8 +15,9 @@ use uuid::Uuid;
 
 use super::{
     App,
-    input::{Body, PageParams, Paging, Query, Reference, check_text},
+    input::{PageParams, Paging, Query, Reference, Written, check_text},
     problem::{Problem, Result},
+    warnings::warn,
 };
 use crate::{
     Shared, credentials, now,
@@ -36,7 +37,7 @@ pub(super) struct OfRepo {
 #[utoipa::path(post, path = "/api/v1/repos", request_body = NewRepo, responses((status = 201, body = api::Repo)))]
 pub(super) async fn add(
     State(shared): App,
-    Body(NewRepo { name, fields }): Body<NewRepo>,
+    Written(NewRepo { name, fields }): Written<NewRepo>,
 ) -> Result<(StatusCode, Json<api::Repo>)> {
     if !is_name(&name) {
         let rule = format!("at most {MAX_NAME_BYTES} letters, digits, `.`, `_` and `-`, in parts with `/` between");
@@ -58,11 +59,14 @@ pub(super) async fn add(
 pub(super) async fn change(
     State(shared): App,
     Reference(name): Reference,
-    Body(fields): Body<RepoFields>,
+    Written(fields): Written<RepoFields>,
 ) -> Result<Json<api::Repo>> {
     let repo = find(&shared, &name).await?;
     let (mut settings, mut secrets) = (repo.settings.clone(), repo.secrets.clone().unwrap_or_default());
     let made = apply(fields, &mut settings, &mut secrets)?;
+    if !settings.has_address_of(&repo.settings) {
+        warn(format!("{name} has another address now, and keeps its secrets and caches"));
+    }
     shared.store.change_repo(&repo, &settings, &secrets, now()).await?;
     probed(&shared, &name, made).await
 }
@@ -70,7 +74,7 @@ pub(super) async fn change(
 /// Remove a repository
 #[utoipa::path(delete, path = "/api/v1/repos/{name}", responses((status = 204)))]
 pub(super) async fn remove(State(shared): App, Reference(name): Reference) -> Result<StatusCode> {
-    shared.store.remove_repo(&find(&shared, &name).await?).await?;
+    shared.store.remove_repo(&find(&shared, &name).await?, now()).await?;
     shared.store.give_up_approvals(Default::default(), now()).await?;
     Ok(StatusCode::NO_CONTENT)
 }
@@ -148,8 +152,8 @@ fn apply(fields: RepoFields, settings: &mut Settings, secrets: &mut Secrets) -> 
 }
 
 async fn probed(shared: &Shared, name: &str, webhook_secret: Option<Secret>) -> Result<Json<api::Repo>> {
-    trigger::probe(shared, &find(shared, name).await?).await?;
-    Ok(Json(api::Repo { webhook_secret, ..view(shared, find(shared, name).await?).await? }))
+    let workflows = trigger::probe(shared, &find(shared, name).await?).await?;
+    Ok(Json(api::Repo { webhook_secret, workflows, ..view(shared, find(shared, name).await?).await? }))
 }
 
 pub(crate) async fn view(shared: &Shared, repo: Repo) -> Result<api::Repo> {
@@ -167,6 +171,12 @@ pub(crate) async fn view(shared: &Shared, repo: Repo) -> Result<api::Repo> {
         public_badge: repo.settings.public_badge,
         skip_labels: repo.settings.skip_labels.clone(),
         shared_with: repo.settings.shared_with.clone(),
+        pull_requests: repo.settings.pull_requests,
+        poll: repo.settings.poll,
+        poll_error: repo.poll_error,
+        dependabot_secrets: repo.settings.dependabot_secrets,
+        task_workflows: repo.settings.task_workflows,
+        workflows: Vec::new(),
         status_error: repo.status_error,
         name: repo.name,
         url: repo.settings.url,

@@ -10,10 +10,11 @@ use utoipa::IntoParams;
 
 use super::{
     App, Caller,
-    input::{Body, PageParams, Paging, Query, Reference, check_text, parsed},
+    input::{PageParams, Paging, Query, Reference, Written, check_text, parsed},
     problem::{Problem, Result},
     reference,
     wait::Wait,
+    warnings,
 };
 use crate::{
     Shared, now,
@@ -34,6 +35,8 @@ pub(crate) struct Filter {
     path: Option<String>,
     /// The name or the id of one that has had a job of it.
     agent: Option<String>,
+    /// That of a coding agent in it.
+    profile: Option<String>,
     /// A date or an RFC 3339 time.
     since: Option<String>,
     until: Option<String>,
@@ -41,8 +44,10 @@ pub(crate) struct Filter {
 
 impl Filter {
     pub(crate) fn read(self) -> Result<RunFilter> {
-        let Self { status, repo, trigger, git_ref, path, agent, since, until } = self;
-        for (field, value) in [("repo", &repo), ("ref", &git_ref), ("path", &path), ("agent", &agent)] {
+        let Self { status, repo, trigger, git_ref, path, agent, profile, since, until } = self;
+        for (field, value) in
+            [("repo", &repo), ("ref", &git_ref), ("path", &path), ("agent", &agent), ("profile", &profile)]
+        {
             check_text(field, value.as_deref())?;
         }
         Ok(RunFilter {
@@ -54,6 +59,7 @@ impl Filter {
             git_ref,
             path,
             agent,
+            profile,
             are_final: false,
         })
     }
@@ -74,6 +80,7 @@ pub(super) async fn list(
     Query(paging): Query<Paging<u64>>,
     Query(filter): Query<Filter>,
 ) -> Result<Json<Page<Run>>> {
+    warnings::check_repo(&shared, filter.repo.as_deref()).await?;
     let before = paging.cursor.unwrap_or(u64::MAX);
     let mut runs = shared.store.runs(&filter.read()?, before, paging.rows_to_read(), Detail::Brief).await?;
     explain_waits(&shared.store, &mut runs).await?;
@@ -105,7 +112,7 @@ pub(super) async fn get(
 pub(super) async fn cancel(
     State(shared): App,
     Reference(run): Reference,
-    Body(request): Body<CancelRun>,
+    Written(request): Written<CancelRun>,
 ) -> Result<(StatusCode, Json<Cancellation<Run>>)> {
     let id = reference::run(&shared.store, &run).await?;
     let was_going = shared.store.cancel(id, None, request.force, now()).await?;

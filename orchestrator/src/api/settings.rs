@@ -2,19 +2,22 @@
 
 use axum::{Json, extract::State, http::StatusCode};
 use serde::Deserialize;
-use towline_protocol::api::{NewSetting, Page, Setting};
+use towline_protocol::{
+    Secret,
+    api::{MAX_SETTING_BYTES, NewSetting, Page, Setting},
+    input::without_mark,
+};
 use utoipa::IntoParams;
 
 use super::{
     App,
-    input::{Body, Query, Reference, check_text},
+    input::{Query, Reference, Written, check_text},
     problem::{Problem, Result},
+    warnings,
 };
 use crate::{Shared, now, store::Kind};
 
 const MAX_NAME_BYTES: usize = 100;
-/// GitHub's own limit.
-const MAX_VALUE_BYTES: usize = 48 * 1024;
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
@@ -33,7 +36,7 @@ pub(super) async fn secrets(State(shared): App, Query(scope): Query<Scope>) -> R
 pub(super) async fn set_secret(
     State(shared): App,
     Reference(name): Reference,
-    Body(new): Body<NewSetting>,
+    Written(new): Written<NewSetting>,
 ) -> Result<StatusCode> {
     set(&shared, Kind::Secret, name, new).await
 }
@@ -59,7 +62,7 @@ pub(super) async fn variables(State(shared): App, Query(scope): Query<Scope>) ->
 pub(super) async fn set_variable(
     State(shared): App,
     Reference(name): Reference,
-    Body(new): Body<NewSetting>,
+    Written(new): Written<NewSetting>,
 ) -> Result<StatusCode> {
     set(&shared, Kind::Variable, name, new).await
 }
@@ -76,13 +79,17 @@ pub(super) async fn delete_variable(
 
 async fn list(shared: &Shared, kind: Kind, scope: Scope) -> Result<Json<Page<Setting>>> {
     check_text("repo", scope.repo.as_deref())?;
+    warnings::check_repo(shared, scope.repo.as_deref()).await?;
     Ok(Json(Page { items: shared.store.settings(kind, scope.repo.as_deref()).await?, next: None }))
 }
 
 async fn set(shared: &Shared, kind: Kind, name: String, NewSetting { value, repo }: NewSetting) -> Result<StatusCode> {
     check_text("repo", repo.as_deref())?;
-    if value.expose().len() > MAX_VALUE_BYTES || value.expose().contains('\0') {
-        return Err(Problem::invalid(format!("a value has at most {MAX_VALUE_BYTES} bytes, and no NUL character")));
+    warnings::check_repo(shared, repo.as_deref()).await?;
+    // With it, the value would be no good, and would not be masked where a tool has dropped it.
+    let value = Secret::new(without_mark(value.expose()));
+    if value.expose().len() > MAX_SETTING_BYTES || value.expose().contains('\0') {
+        return Err(Problem::invalid(format!("a value has at most {MAX_SETTING_BYTES} bytes, and no NUL character")));
     }
     let stored =
         shared.store.set_setting(kind, repo.as_deref().unwrap_or_default(), &checked(&name)?, &value, now()).await?;

@@ -1,9 +1,16 @@
 //! The routes for monitoring.
 
-use axum::{extract::State, http::header, response::IntoResponse};
+use axum::{
+    extract::State,
+    http::{StatusCode, header},
+    response::IntoResponse,
+};
 
-use super::{App, problem::Result};
-use crate::metrics;
+use super::{
+    App,
+    problem::{Problem, Result},
+};
+use crate::{metrics, store};
 
 /// Answers while the process is up
 #[utoipa::path(get, path = "/healthz", responses((status = 200, body = String)))]
@@ -13,9 +20,10 @@ pub(super) async fn health() -> &'static str {
 
 /// Answers while the database does, for a load balancer
 #[utoipa::path(get, path = "/readyz", responses((status = 200, body = String)))]
-pub(super) async fn readiness() -> &'static str {
-    // Otherwise no request gets this far.
-    "ready\n"
+pub(super) async fn readiness() -> Result<&'static str> {
+    // Without a database no request gets this far.
+    store::damage()
+        .map_or(Ok("ready\n"), |damage| Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, damage.to_string())))
 }
 
 /// Metrics for Prometheus

@@ -1,15 +1,19 @@
 //! The routes that start a run.
 
+use std::time::Duration;
+
 use axum::{
     Extension, Json,
     extract::State,
     http::{HeaderMap, StatusCode},
 };
 use serde::Serialize;
+use serde_json::json;
 use towline_git::Tip;
 use towline_protocol::{
     Trigger,
     api::{NewRun, Rerun, Run},
+    journal::check_payload,
     source::is_sha,
     spec::check_name,
     typescript::Compiled,
@@ -18,16 +22,17 @@ use towline_workflow::{Launch, Workflow, check_compiled};
 
 use super::{
     App, Caller,
-    input::{Body, Reference, check_text},
+    input::{Reference, Written, check_text},
     problem::{Problem, Result},
     reference,
     runs::view,
+    warnings,
 };
 use crate::{
     Shared, credentials, now,
     repo::launch_at,
     store::{Idempotency, Origin, Submission, Submitted},
-    trigger::Code,
+    trigger::{Code, WorkflowFile},
 };
 
 /// Start a run
@@ -39,7 +44,7 @@ pub(super) async fn submit(
     State(shared): App,
     Extension(caller): Extension<Caller>,
     headers: HeaderMap,
-    Body(request): Body<NewRun>,
+    Written(request): Written<NewRun>,
 ) -> Result<(StatusCode, Json<Run>)> {
     let idempotency = idempotency(&headers, &request)?;
     let trigger = trigger_of(&caller, request.trigger)?;
@@ -56,7 +61,7 @@ pub(super) async fn rerun(
     Extension(caller): Extension<Caller>,
     Reference(run): Reference,
     headers: HeaderMap,
-    Body(request): Body<Rerun>,
+    Written(request): Written<Rerun>,
 ) -> Result<(StatusCode, Json<Run>)> {
     let earlier = view(&shared, reference::run(&shared.store, &run).await?).await?;
     if !earlier.status.is_final() {
@@ -110,12 +115,17 @@ async fn plan(shared: &Shared, request: NewRun, actor: String) -> Result<Submiss
         origin: address,
         max_log_size_bytes,
         overlay,
+        queue_ttl_seconds,
         trigger: _,
     } = request;
     for (field, value) in [("path", &path), ("repo", &name), ("ref", &git_ref), ("sha", &sha), ("event", &event)] {
         check_text(field, value.as_deref())?;
     }
     let (name, payload, mut origin) = (name.unwrap_or_default(), payload.unwrap_or_default(), Origin::default());
+    for (field, map) in [("payload", Some(&payload)), ("inputs", inputs.as_ref())] {
+        check_payload(&json!(map), usize::MAX)
+            .map_err(|fault| Problem::invalid(fault.replace("the payload", &format!("`{field}`"))))?;
+    }
     let mut file = path.clone().unwrap_or_else(|| "workflow".to_owned());
     let given = read_given(text, compiled, &file).await?;
     let is_whole = given.is_some() && sha.is_some();
@@ -123,6 +133,7 @@ async fn plan(shared: &Shared, request: NewRun, actor: String) -> Result<Submiss
         (None, None) if !name.is_empty() => return Err(Problem::not_found("repository", name)),
         (None, None) => return Err(Problem::invalid("a run needs a `workflow`, or a `repo` to read one from")),
         (None, Some(workflow)) => {
+            warnings::check_repo(shared, Some(&name)).await?;
             let repo = Some(name.clone()).filter(|name| !name.is_empty());
             let place = address.filter(|_| !payload.contains_key("repository")).map(launch_at).unwrap_or_default();
             (workflow, Launch { payload, repo: repo.or(place.repo), git_ref, sha, ..place })
@@ -139,10 +150,12 @@ async fn plan(shared: &Shared, request: NewRun, actor: String) -> Result<Submiss
             let workflow = if let Some(workflow) = given {
                 workflow
             } else {
-                let workflow;
-                (file, workflow) = read_file(&code, &tip, path.as_deref()).await?;
+                let files = code.workflows(&tip.sha).await?;
+                let (paths, workflow): (Vec<_>, _);
+                paths = files.iter().map(|file| file.path.clone()).collect();
+                (file, workflow) = choose_file(files, &tip, path.as_deref())?;
                 // Whatever event it plays, its check is not the one that a push or a pull request has to pass.
-                origin.status_context = repo.status_context(&file, "workflow_dispatch");
+                origin.status_context = repo.status_context(&file, &paths, "workflow_dispatch");
                 origin.path = Some(file.clone());
                 workflow
             };
@@ -167,8 +180,16 @@ async fn plan(shared: &Shared, request: NewRun, actor: String) -> Result<Submiss
         return Err(Problem::invalid(format!("no matrix has the key `{key}`")));
     }
     workflow.choose_legs(&matrix);
+    origin.queue_ttl = queue_ttl(queue_ttl_seconds)?;
     let launch = Launch { workflow_name: file, event, inputs: inputs.unwrap_or_default(), actor, ..launch };
     Ok(Submission { max_log_size_bytes, ..Submission::new(workflow, launch, name, origin).map_err(Problem::invalid)? })
+}
+
+pub(crate) fn queue_ttl(seconds: Option<u32>) -> Result<Option<Duration>> {
+    match seconds {
+        Some(0) => Err(Problem::invalid("`queueTtlSeconds` must be above 0")),
+        seconds => Ok(seconds.map(|seconds| Duration::from_secs(seconds.into()))),
+    }
 }
 
 /// And whether its ref points to it.
@@ -198,8 +219,7 @@ async fn read_given(text: String, compiled: Option<Compiled>, file: &str) -> Res
 }
 
 /// `path` may leave the folder out, and is not needed where there is only one.
-async fn read_file(code: &Code<'_>, tip: &Tip, path: Option<&str>) -> Result<(String, Workflow)> {
-    let mut files = code.workflows(&tip.sha).await?;
+fn choose_file(mut files: Vec<WorkflowFile>, tip: &Tip, path: Option<&str>) -> Result<(String, Workflow)> {
     let names = files.iter().map(|file| file.name()).collect::<Vec<_>>().join(", ");
     files.retain(|file| path.is_none_or(|path| file.is_called(path.trim_start_matches("./"))));
     // A file's own name also means its default export.

@@ -8,7 +8,7 @@ use towline_protocol::{
 
 use super::{
     App,
-    input::{Body, Reference, check_text},
+    input::{Reference, Written, check_text},
     problem::{Problem, Result},
 };
 use crate::{credentials, now, repo};
@@ -22,10 +22,11 @@ const MAX_FIELD_BYTES: usize = 2_000;
 )]
 pub(super) async fn subscribe(
     State(shared): App,
-    Body(mut new): Body<NewSubscription>,
+    Written(mut new): Written<NewSubscription>,
 ) -> Result<(StatusCode, Json<Subscription>)> {
     new.url = repo::http_url("url", &new.url).map_err(Problem::invalid)?.into();
     check_text("repo", new.repo.as_deref())?;
+    super::warnings::check_repo(&shared, new.repo.as_deref()).await?;
     let given = new.secret.take().filter(|secret| !secret.expose().is_empty());
     if new.url.len().max(given.as_ref().map_or(0, |secret| secret.expose().len())) > MAX_FIELD_BYTES {
         return Err(Problem::invalid(format!("`url` and `secret` have at most {MAX_FIELD_BYTES} bytes")));

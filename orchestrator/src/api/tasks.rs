@@ -12,7 +12,7 @@ use towline_protocol::{
 
 use super::{
     App, Caller,
-    input::Body,
+    input::Written,
     problem::{Problem, Result},
     submit::{idempotency, start, trigger_of},
 };
@@ -27,7 +27,7 @@ pub(super) async fn submit(
     State(shared): App,
     Extension(caller): Extension<Caller>,
     headers: HeaderMap,
-    Body(request): Body<NewTask>,
+    Written(request): Written<NewTask>,
 ) -> Result<(StatusCode, Json<Run>)> {
     let (idempotency, trigger) = (idempotency(&headers, &request)?, trigger_of(&caller, request.trigger)?);
     let trigger = if request.fork.is_some() { Trigger::Fork } else { trigger };
@@ -43,7 +43,7 @@ pub(super) async fn prepare_worktree(
     State(shared): App,
     Extension(caller): Extension<Caller>,
     headers: HeaderMap,
-    Body(request): Body<NewWorktree>,
+    Written(request): Written<NewWorktree>,
 ) -> Result<(StatusCode, Json<Worktree>)> {
     let (idempotency, trigger) = (idempotency(&headers, &request)?, trigger_of(&caller, None)?);
     let submission = task::plan_worktree(&shared, request, caller.name).await?;

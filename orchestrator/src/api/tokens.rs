@@ -9,7 +9,7 @@ use uuid::Uuid;
 
 use super::{
     App, Caller,
-    input::{Body, PageParams, Paging, Query, Reference, check_text},
+    input::{PageParams, Paging, Query, Reference, Written, check_text},
     problem::{Problem, Result},
 };
 use crate::now;
@@ -18,7 +18,7 @@ use crate::now;
 #[utoipa::path(post, path = "/api/v1/tokens", request_body = NewToken, responses((status = 201, body = CreatedToken)))]
 pub(super) async fn create(
     State(shared): App,
-    Body(request): Body<NewToken>,
+    Written(request): Written<NewToken>,
 ) -> Result<(StatusCode, Json<CreatedToken>)> {
     check_text("name", Some(&request.name))?;
     Ok((StatusCode::CREATED, Json(shared.store.create_token(&request.name, request.role, now()).await?)))
@@ -48,7 +48,7 @@ pub(super) async fn revoke(State(shared): App, Reference(reference): Reference) 
 pub(super) async fn sign_in_link(
     State(shared): App,
     Extension(caller): Extension<Caller>,
-    Body(NewSignInLink { next }): Body<NewSignInLink>,
+    Written(NewSignInLink { next }): Written<NewSignInLink>,
 ) -> Result<(StatusCode, Json<SignInLink>)> {
     if caller.session.is_some() {
         // Or a session could outlast its own end.

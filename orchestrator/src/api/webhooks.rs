@@ -84,10 +84,16 @@ async fn take(
         Unreadable::TooLarge(detail) => Problem::new(StatusCode::PAYLOAD_TOO_LARGE, detail),
     })?;
 
+    let known = shared.store.known_ref(repo.id, &occurrence.lane()).await?;
+    let (occurrence, others) = forge::tell_changes(occurrence, known);
     let external_id = sender.delivery.as_deref();
     let arrival =
         Arrival { repo: &repo.name, source: sender.source, external_id, replay_of: None, occurrence: &occurrence };
-    shared.store.receive(arrival, now()).await?.map_err(|full| Problem::new(StatusCode::TOO_MANY_REQUESTS, full))
+    shared
+        .store
+        .receive(arrival, &others, now())
+        .await?
+        .map_err(|full| Problem::new(StatusCode::TOO_MANY_REQUESTS, full))
 }
 
 async fn read(chunks: &mut Fuse<BodyDataStream>) -> Result<(Vec<u8>, Vec<SemaphorePermit<'static>>)> {

@@ -39,6 +39,7 @@ pub(super) enum Purpose {
     Report,
     Push,
     Propose,
+    List,
 }
 
 #[derive(Default)]
@@ -96,7 +97,7 @@ impl Tokens {
         if let Some(known) = self.at_hand(repo, purpose) {
             return known;
         }
-        let (token, good_until) = match make(outbound, repo, |_| purpose.permissions()).await {
+        let (token, good_until) = match make(outbound, repo, |_| purpose.permissions(repo)).await {
             Ok(made) => (Ok(made.token), (made.expires_at - MARGIN).max(now() + FAILURE_LIFE)),
             Err(Setback { cause, status, pause }) => {
                 // Whatever was wrong with this request, the one that needs the token is only not let in.
@@ -130,10 +131,12 @@ impl Tokens {
 }
 
 impl Purpose {
-    fn permissions(self) -> Json {
+    fn permissions(self, repo: &Repo) -> Json {
         match self {
             Self::Clone => json!({"contents": "read"}),
             Self::Report => json!({"statuses": "write"}),
+            Self::List => json!({"pull_requests": "read"}),
+            Self::Push if repo.settings.task_workflows => json!({"contents": "write", "workflows": "write"}),
             Self::Push => json!({"contents": "write"}),
             // Without the first, GitHub says that the branches cannot be read.
             Self::Propose => json!({"contents": "read", "pull_requests": "write"}),
@@ -166,7 +169,7 @@ pub(super) async fn make(
     let app = repo.settings.app_id.as_ref().zip(repo.secrets()?.app_key.as_ref()).zip(repo.site());
     let ((app_id, key), site) = app.ok_or_else(|| "the repository has no `apiUrl` and `project`".to_owned())?;
     let proof = web_token(app_id, key, now())?;
-    let url = site.url_of("installation");
+    let url = format!("{}/installation", site.url());
     let Installation { id, permissions } = ask(github_request(outbound, Method::GET, &url, &proof)?).await?;
 
     let permissions = choose(permissions.as_ref());

@@ -30,6 +30,8 @@ fn repository(project: &Json, id: &Json) -> Json {
         "description": project["description"],
         "default_branch": project["default_branch"],
         "html_url": project["web_url"],
+        "clone_url": project["git_http_url"],
+        "ssh_url": project["git_ssh_url"],
         "private": project["visibility_level"] != 20,
     })
 }
@@ -38,7 +40,9 @@ fn push(payload: &Json) -> Json {
     let login = payload["user_username"].as_str().or(payload["user_name"].as_str());
     let is_head = |commit: &&Json| commit["id"] == payload["checkout_sha"] || commit["id"] == payload["after"];
     let mut commits = payload["commits"].as_array().into_iter().flatten();
+    let range = payload["project"]["web_url"].as_str().zip(payload["before"].as_str()).zip(payload["after"].as_str());
     json!({
+        "compare": range.map(|((project, before), after)| format!("{project}/-/compare/{before}...{after}")),
         "sender": {"login": login, "id": payload["user_id"]},
         "pusher": {"name": login, "email": payload["user_email"]},
         "head_commit": commits.find(is_head),
@@ -47,7 +51,8 @@ fn push(payload: &Json) -> Json {
 
 fn merge_request(payload: &Json) -> Json {
     let (request, changes) = (&payload["object_attributes"], &payload["changes"]);
-    let count = |when: &str| changes["labels"][when].as_array().map_or(0, Vec::len);
+    let count = |key: &str, when: &str| changes[key][when].as_array().map_or(0, Vec::len);
+    let has_lost = |key: &str| count(key, "current") < count(key, "previous");
     let action = match request["action"].as_str() {
         Some("open") => Some("opened"),
         Some("reopen") => Some("reopened"),
@@ -56,39 +61,90 @@ fn merge_request(payload: &Json) -> Json {
         Some("update") if request["oldrev"].as_str().is_some_and(|old| !old.is_empty()) => Some("synchronize"),
         Some("update") if changes["draft"]["current"] == false => Some("ready_for_review"),
         Some("update") if changes["draft"]["current"] == true => Some("converted_to_draft"),
-        Some("update") if count("current") < count("previous") => Some("unlabeled"),
+        Some("update") if has_lost("labels") => Some("unlabeled"),
         Some("update") if changes["labels"].is_object() => Some("labeled"),
+        Some("update") if has_lost("assignees") => Some("unassigned"),
+        Some("update") if changes["assignees"].is_object() => Some("assigned"),
+        Some("update") if has_lost("reviewers") => Some("review_request_removed"),
+        Some("update") if changes["reviewers"].is_object() => Some("review_requested"),
         Some("update") => Some("edited"),
         // The test button sends none.
         other => other.or(Some("opened")),
     };
-    let side = |side: &str| repository(&request[side], &request[format!("{side}_project_id")]);
-    let labels = payload["labels"].as_array().into_iter().flatten().map(|label| json!({"name": label["title"]}));
-    let user = json!({"login": payload["user"]["username"], "id": payload["user"]["id"]});
+    let mut changes = if changes.is_object() { changes.clone() } else { json!({}) };
+    for (ours, theirs) in [("title", "title"), ("body", "description")] {
+        if let Some(from) = changes[theirs].get("previous").cloned().filter(|_| !changes[ours].is_array()) {
+            changes[ours] = json!({"from": from, "previous": from, "current": changes[theirs]["current"]});
+        }
+    }
+    if let Some(from) = changes["target_branch"].get("previous").cloned() {
+        changes["base"] = json!({"ref": {"from": from}});
+    }
     // The payload names who acted, and has only the id of the author.
-    let author = if user["id"] == request["author_id"] {
-        user.clone()
-    } else {
-        json!({"login": null, "id": request["author_id"]})
-    };
-    json!({
+    let is_by_author = payload["user"]["id"] == request["author_id"];
+    let author = if is_by_author { user(&payload["user"]) } else { json!({"login": null, "id": request["author_id"]}) };
+    let mut added = json!({
         "action": action,
         "number": request["iid"],
-        "sender": user,
-        "pull_request": {
-            "number": request["iid"],
-            "title": request["title"],
-            "body": request["description"],
-            "html_url": request["url"],
-            "state": if request["state"] == "opened" { "open" } else { "closed" },
-            "merged": request["state"] == "merged",
-            "draft": request["draft"] == true || request["work_in_progress"] == true,
-            "user": author,
-            "labels": labels.collect::<Vec<_>>(),
-            "head": {"ref": request["source_branch"], "sha": request["last_commit"]["id"], "repo": side("source")},
-            "base": {"ref": request["target_branch"], "repo": side("target")},
-        },
+        "sender": user(&payload["user"]),
+        "changes": changes,
+        "pull_request": pull(request, payload, author),
+    });
+    if action == Some("synchronize") {
+        (added["before"], added["after"]) = (request["oldrev"].clone(), request["last_commit"]["id"].clone());
+    }
+    added
+}
+
+/// Of a merge request as the API lists it. `project` is the name of its target.
+pub(super) fn listed_pull(request: &Json, project: &str) -> Json {
+    let (mut attributes, target) = (request.clone(), json!({"path_with_namespace": project}));
+    let is_own = request["source_project_id"] == request["target_project_id"];
+    attributes["source"] = if is_own { target.clone() } else { json!({}) };
+    (attributes["target"], attributes["url"]) = (target, request["web_url"].clone());
+    attributes["last_commit"] = json!({"id": request["sha"]});
+    pull(&attributes, request, user(&request["author"]))
+}
+
+/// `lists` has its labels, assignees and reviewers.
+fn pull(request: &Json, lists: &Json, author: Json) -> Json {
+    let side = |side: &str| {
+        let (id, branch) = (&request[format!("{side}_project_id")], &request[format!("{side}_branch")]);
+        let mut repo = repository(&request[side], id);
+        repo["fork"] = (*id != request["target_project_id"]).into();
+        let label = repo["owner"]["login"].as_str().zip(branch.as_str()).map(|(owner, name)| format!("{owner}:{name}"));
+        json!({"ref": branch, "label": label, "user": repo["owner"], "repo": repo})
+    };
+    let mut head = side("source");
+    head["sha"] = request["last_commit"]["id"].clone();
+    let all =
+        |key: &str, each: fn(&Json) -> Json| lists[key].as_array().into_iter().flatten().map(each).collect::<Vec<_>>();
+    let is_merged = request["state"] == "merged";
+    // A fast-forward has neither of the first two.
+    let merges = [&request["merge_commit_sha"], &request["squash_commit_sha"], &head["sha"]];
+    json!({
+        "id": request["id"],
+        "number": request["iid"],
+        "title": request["title"],
+        "body": request["description"],
+        "html_url": request["url"],
+        "state": if request["state"] == "opened" { "open" } else { "closed" },
+        "merged": is_merged,
+        "merge_commit_sha": merges.into_iter().find(|sha| is_merged && sha.as_str().is_some_and(|sha| !sha.is_empty())),
+        "draft": request["draft"] == true || request["work_in_progress"] == true,
+        "created_at": request["created_at"],
+        "updated_at": request["updated_at"],
+        "user": author,
+        "labels": all("labels", |label| json!({"name": label.get("title").unwrap_or(label)})),
+        "assignees": all("assignees", user),
+        "requested_reviewers": all("reviewers", user),
+        "head": head,
+        "base": side("target"),
     })
+}
+
+fn user(user: &Json) -> Json {
+    json!({"login": user["username"], "id": user["id"]})
 }
 
 fn release(payload: &Json) -> Json {
@@ -100,7 +156,11 @@ fn release(payload: &Json) -> Json {
     json!({
         "action": action,
         "release": {
+            "id": payload["id"],
             "tag_name": payload["tag"],
+            "target_commitish": payload["commit"]["id"],
+            "created_at": payload["created_at"],
+            "published_at": payload["released_at"],
             "name": payload["name"],
             "body": payload["description"],
             "html_url": payload["url"],

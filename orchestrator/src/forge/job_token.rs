@@ -45,7 +45,7 @@ pub(crate) async fn make_job_token(shared: &Shared, pass: &Pass, repo: &Repo) ->
     let (written, mut permissions, mut lacking) =
         (shared.store.permissions(pass).await?, Permissions::new(), Vec::new());
     let choose = |granted: Option<&Permissions>| {
-        (permissions, lacking) = narrow(&written, granted, pass.is_trusted);
+        (permissions, lacking) = narrow(&written, granted, pass.may_write);
         json!(permissions)
     };
     match make(&shared.outbound, repo, choose).await {

@@ -1,8 +1,12 @@
 //! GitHub, GitLab and Gitea: their webhooks coming in, and commit statuses and pull requests going out.
 
 mod app;
+mod detect;
+mod gitea;
 mod gitlab;
 mod job_token;
+mod labels;
+mod listing;
 mod payload;
 mod pull;
 mod request;
@@ -11,8 +15,11 @@ mod status;
 
 pub(crate) use self::{
     app::{Tokens, check_app_key},
+    detect::detect,
     job_token::{RevokeJobTokens, make_job_token},
-    payload::{Unreadable, read},
+    labels::tell_changes,
+    listing::{open_pulls, pull},
+    payload::{Unreadable, occurrence, read},
     pull::PullRequest,
     sender::{Sender, sign},
     status::SendStatuses,

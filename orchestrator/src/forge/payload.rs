@@ -1,6 +1,8 @@
 //! Reads a webhook's body. Every forge's is given GitHub's shape, and is then read as GitHub's.
 
-use serde_json::{Map, Value as Json, json};
+use std::borrow::Cow;
+
+use serde_json::{Map, Value as Json};
 use towline_protocol::{
     DeliverySource,
     journal::{Emission, check_payload},
@@ -9,7 +11,7 @@ use towline_protocol::{
     spec::MAX_NAME_BYTES,
 };
 
-use super::{Sender, gitlab};
+use super::{Sender, gitea, gitlab};
 use crate::trigger::{Occurrence, Subject};
 
 /// Every run keeps a copy, and every job is sent one.
@@ -25,6 +27,9 @@ pub(crate) enum Unreadable {
 
 pub(crate) fn read(sender: &Sender, body: &[u8]) -> Result<Occurrence, Unreadable> {
     let mut payload = Json::Object(parse(body).map_err(Unreadable::Syntax)?);
+    if sender.source == DeliverySource::Gitea {
+        gitea::put_commits_in_order(&mut payload);
+    }
     if sender.source != DeliverySource::Generic {
         shorten_commits(&mut payload);
     }
@@ -35,31 +40,45 @@ pub(crate) fn read(sender: &Sender, body: &[u8]) -> Result<Occurrence, Unreadabl
         DeliverySource::Gitlab => gitlab::reshape(&mut payload).map_err(Unreadable::Content)?,
         _ => one_line(sender.event.as_deref().unwrap_or_default(), MAX_NAME_BYTES),
     };
-    if sender.source == DeliverySource::Gitea {
-        reshape_gitea(&event, &mut payload);
-    }
-    let mut actions: Vec<_> = payload["action"].as_str().map(str::to_owned).into_iter().collect();
+    let implied = match sender.source {
+        DeliverySource::Gitea => gitea::reshape(&event, &mut payload),
+        _ => None,
+    };
+    let mut actions: Vec<_> = payload["action"].as_str().into_iter().chain(implied).map(str::to_owned).collect();
     // GitHub sends three deliveries for a new release, where the others send one.
     if event == "release" && sender.source != DeliverySource::Github && payload["action"] == "published" {
         let kind = if payload["release"]["prerelease"] == true { "prereleased" } else { "released" };
         actions.extend(["created", kind].map(str::to_owned));
     }
-    let subject = subject(&event, &mut payload).map_err(Unreadable::Content)?;
-    Ok(Occurrence { event, actions, subject, payload: into_map(payload) })
+    Ok(Occurrence { actions, ..occurrence(&event, payload).map_err(Unreadable::Content)? })
+}
+
+/// Of a payload in GitHub's shape.
+pub(crate) fn occurrence(event: &str, mut payload: Json) -> Result<Occurrence, String> {
+    let (subject, action) = (subject(event, &mut payload)?, payload["action"].as_str().map(str::to_owned));
+    Ok(Occurrence {
+        event: event.to_owned(),
+        actions: action.into_iter().collect(),
+        subject,
+        payload: into_map(payload),
+    })
 }
 
 /// Whatever `Content-Type` says: JSON that `curl -d` sends is called a form.
 fn parse(body: &[u8]) -> Result<Map<String, Json>, String> {
     let body = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body).trim_ascii();
-    let field =
-        || url::form_urlencoded::parse(body).find(|(name, _)| name == "payload").filter(|_| !body.starts_with(b"{"));
-    match field() {
-        Some((_, json)) => {
+    match form_field(body) {
+        Some(json) => {
             serde_json::from_str(&json).map_err(|error| format!("the form's `payload` is no JSON object: {error}"))
         }
         None => serde_json::from_slice(body)
             .map_err(|error| format!("the body is no JSON object, and no form with a `payload`: {error}")),
     }
+}
+
+pub(super) fn form_field(body: &[u8]) -> Option<Cow<'_, str>> {
+    let mut fields = url::form_urlencoded::parse(if body.trim_ascii_start().starts_with(b"{") { b"" } else { body });
+    fields.find(|(name, _)| name == "payload").map(|(_, json)| json)
 }
 
 /// As on GitHub, a workflow gets no lists of files, which make up most of a large push.
@@ -89,25 +108,6 @@ fn generic(sender: &Sender, mut body: Json) -> Result<Occurrence, String> {
     Ok(Occurrence::dispatch(emission, None))
 }
 
-fn reshape_gitea(event: &str, payload: &mut Json) {
-    let action = match (event, payload["action"].as_str()) {
-        ("pull_request", Some("synchronized")) => Some("synchronize"),
-        ("pull_request", Some("label_updated")) => Some("labeled"),
-        ("pull_request", Some("label_cleared")) => Some("unlabeled"),
-        ("release", Some("updated")) => Some("edited"),
-        _ => None,
-    };
-    if let Some(action) = action {
-        payload["action"] = action.into();
-    }
-    if let Some(Json::Object(pusher)) = payload.get_mut("pusher") {
-        pusher.insert("name".to_owned(), pusher.get("login").cloned().unwrap_or_default());
-    }
-    if let Some(Json::Object(pull)) = payload.get_mut("pull_request") {
-        pull.entry("draft").or_insert(json!(false));
-    }
-}
-
 fn subject(event: &str, payload: &mut Json) -> Result<Subject, String> {
     let nothing = |why: &str| Ok(Subject::Nothing { why: why.to_owned() });
     match event {
@@ -118,6 +118,8 @@ fn subject(event: &str, payload: &mut Json) -> Result<Subject, String> {
             (payload["created"], payload["deleted"]) = (before.is_none().into(), is_zero(&sha).into());
             if is_zero(&sha) {
                 nothing(&format!("{git_ref} was deleted"))
+            } else if before.as_ref() == Some(&sha) && payload["total_commits"].is_number() {
+                nothing("Gitea's test delivery: the webhook works")
             } else if !git_ref.starts_with("refs/heads/") && !git_ref.starts_with("refs/tags/") {
                 nothing(&format!("{git_ref} is no branch and no tag"))
             } else {
@@ -172,6 +174,8 @@ fn into_map(json: Json) -> Map<String, Json> {
 
 #[cfg(test)]
 mod tests {
+    use serde_json::json;
+
     use super::*;
 
     #[test]

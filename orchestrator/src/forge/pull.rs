@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use reqwest::{Method, StatusCode};
 use serde_json::{Value as Json, json};
+use tokio::time::{Instant, sleep};
 use towline_protocol::{Forge, Secret};
 
 use super::{app::Purpose, request::segment};
@@ -15,6 +16,9 @@ use crate::{
 
 /// Between the tries. A job waits for this, and so gives up soon.
 const PAUSES: [Duration; 3] = [Duration::from_secs(1), Duration::from_secs(3), Duration::from_secs(6)];
+/// A forge may know a branch only some time after its push.
+const BRANCH_PATIENCE: Duration = Duration::from_secs(90);
+const BRANCH_PAUSE: Duration = Duration::from_secs(2);
 
 pub(crate) struct PullRequest<'a> {
     pub(crate) head: &'a str,
@@ -27,17 +31,21 @@ impl PullRequest<'_> {
     /// Its page. `None` where the repository has no forge, or nothing that lets Towline in there.
     pub(crate) async fn open(&self, shared: &Shared, repo: &Repo) -> Result<Option<String>, Setback> {
         let Some(site) = repo.site() else { return Ok(None) };
-        let mut pauses = PAUSES.into_iter();
+        let (mut pauses, began) = (PAUSES.into_iter(), Instant::now());
         loop {
             let Some(token) = shared.tokens.get(&shared.outbound, repo, Purpose::Propose).await? else {
                 return Ok(None);
             };
-            match (self.create_or_find(&shared.outbound, &site, &token).await, pauses.next()) {
-                (Err(setback), Some(pause)) if setback.status.is_none_or(|status| status.is_server_error()) => {
-                    tokio::time::sleep(pause).await;
-                }
-                (result, _) => return result.map(Some),
-            }
+            let setback = match self.create_or_find(&shared.outbound, &site, &token).await {
+                Ok(page) => return Ok(Some(page)),
+                Err(setback) => setback,
+            };
+            let pause = if misses_branch(&setback) {
+                (began.elapsed() < BRANCH_PATIENCE).then_some(BRANCH_PAUSE)
+            } else {
+                pauses.next().filter(|_| setback.status.is_none_or(|status| status.is_server_error()))
+            };
+            sleep(pause.ok_or(setback)?).await;
         }
     }
 
@@ -47,7 +55,7 @@ impl PullRequest<'_> {
         let (route, fields) = match site.forge {
             Forge::Gitlab => (
                 "merge_requests",
-                json!({"source_branch": head, "target_branch": base, "title": title, "description": inert(body)}),
+                json!({"source_branch": head, "target_branch": base, "title": title, "description": without_quick_actions(body)}),
             ),
             _ => ("pulls", json!({"head": head, "base": base, "title": title, "body": body})),
         };
@@ -70,6 +78,13 @@ impl PullRequest<'_> {
     }
 }
 
+/// In the words of GitLab, and of GitHub.
+fn misses_branch(Setback { cause, .. }: &Setback) -> bool {
+    let cause = cause.to_lowercase().replace(' ', "_");
+    (cause.contains("source_branch") && cause.contains("not_exist"))
+        || cause.contains(r#""field":"head","code":"invalid""#)
+}
+
 /// Of the one, or of the first in a list. It becomes a link.
 fn page_of(answer: &[u8]) -> Option<String> {
     let answer: Json = serde_json::from_slice(answer).ok()?;
@@ -78,7 +93,7 @@ fn page_of(answer: &[u8]) -> Option<String> {
 }
 
 /// GitLab obeys a line such as `/merge` in a description, and a model has written this one.
-fn inert(text: &str) -> String {
+fn without_quick_actions(text: &str) -> String {
     let escape = |line: &str| if line.starts_with('/') { format!("\\{line}") } else { line.to_owned() };
     text.replace('\r', "").lines().map(escape).collect::<Vec<_>>().join("\n")
 }

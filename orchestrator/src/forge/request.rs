@@ -12,14 +12,15 @@ use crate::{
 const SEGMENT: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
 
 impl Site {
-    /// Of a route below the project's.
-    pub(super) fn url_of(&self, route: &str) -> String {
+    /// Of the project.
+    pub(super) fn url(&self) -> String {
         match self.forge {
-            Forge::Gitlab => format!("{}/projects/{}/{route}", self.api_url, segment(&self.project)),
-            _ => format!("{}/repos/{}/{route}", self.api_url, segment(&self.project).replace("%2F", "/")),
+            Forge::Gitlab => format!("{}/projects/{}", self.api_url, segment(&self.project)),
+            _ => format!("{}/repos/{}", self.api_url, segment(&self.project).replace("%2F", "/")),
         }
     }
 
+    /// To a route below the project's.
     pub(super) fn request(
         &self,
         outbound: &Outbound,
@@ -27,13 +28,20 @@ impl Site {
         route: &str,
         token: &Secret,
     ) -> Result<RequestBuilder, Setback> {
-        let url = self.url_of(route);
+        self.request_to(outbound, method, &format!("{}/{route}", self.url()), token)
+    }
+
+    pub(super) fn request_to(
+        &self,
+        outbound: &Outbound,
+        method: Method,
+        url: &str,
+        token: &Secret,
+    ) -> Result<RequestBuilder, Setback> {
         Ok(match self.forge {
-            Forge::Github => github_request(outbound, method, &url, token)?,
-            Forge::Gitea => {
-                outbound.request(method, &url)?.header("Authorization", format!("token {}", token.expose()))
-            }
-            Forge::Gitlab => outbound.request(method, &url)?.header("PRIVATE-TOKEN", token.expose()),
+            Forge::Github => github_request(outbound, method, url, token)?,
+            Forge::Gitea => outbound.request(method, url)?.header("Authorization", format!("token {}", token.expose())),
+            Forge::Gitlab => outbound.request(method, url)?.header("PRIVATE-TOKEN", token.expose()),
         })
     }
 }

@@ -6,6 +6,7 @@ use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 use towline_protocol::{DeliverySource, Secret};
 
+use super::payload::form_field;
 use crate::credentials;
 
 /// A source, its header for its event, and that for its delivery's id.
@@ -62,7 +63,11 @@ impl Sender {
     /// In constant time.
     pub(crate) fn knows(&self, secret: &Secret, body: &[u8]) -> bool {
         match &self.proof {
-            Proof::Signature(signature) => hmac::verify(&key(secret), body, signature).is_ok(),
+            Proof::Signature(signature) => {
+                // Of a form, Gitea signs only the field.
+                let signs = |text: &[u8]| hmac::verify(&key(secret), text, signature).is_ok();
+                signs(body) || form_field(body).is_some_and(|field| signs(field.as_bytes()))
+            }
             // Their hashes, so that not even its length shows.
             Proof::Token(token) => Sha256::digest(token)[..].ct_eq(&Sha256::digest(secret.expose())).into(),
         }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use reqwest::{Method, StatusCode};
-use serde_json::json;
+use serde_json::{Value as Json, json};
 use towline_protocol::{Forge, RepoId, Status, Timestamp};
 
 use super::app::Purpose;
@@ -12,7 +12,7 @@ use crate::{
     chore::{Chore, backoff},
     now,
     outbound::{self, Setback},
-    repo::Repo,
+    repo::{Repo, Site},
     store::{CommitStatus, Result, Topic},
 };
 
@@ -37,7 +37,12 @@ impl Chore for SendStatuses {
         let Some((repo, status)) = store.repo(id).await?.zip(store.next_status(id, now()).await?) else {
             return Ok(());
         };
-        match send(shared, &repo, &status).await {
+        let is_gitlab = repo.forge() == Some(Forge::Gitlab);
+        if store.is_outdated(&status, is_gitlab).await? {
+            return store.settle_status(id, status.id, repo.status_error.as_deref(), None, None).await;
+        }
+        let fork = if is_gitlab { store.fork_of(status.run).await? } else { None };
+        match send(shared, &repo, &status, fork).await {
             Ok(pause) => store.settle_status(id, status.id, None, None, pause).await,
             Err(setback) => {
                 if setback.status == Some(StatusCode::UNAUTHORIZED) {
@@ -58,15 +63,19 @@ impl Chore for SendStatuses {
 }
 
 /// Returns the time until which the rate limit is used up, if it is.
-async fn send(shared: &Shared, repo: &Repo, status: &CommitStatus) -> std::result::Result<Option<Timestamp>, Setback> {
+async fn send(
+    shared: &Shared,
+    repo: &Repo,
+    status: &CommitStatus,
+    fork: Option<Json>,
+) -> std::result::Result<Option<Timestamp>, Setback> {
     // Otherwise an admin has taken these away since.
     let Some(site) = repo.site() else { return Ok(None) };
     let forge = site.forge;
-    let Some(state) = state(forge, status.status) else { return Ok(None) };
     let Some(token) = shared.tokens.get(&shared.outbound, repo, Purpose::Report).await? else { return Ok(None) };
 
     let mut body = json!({
-        "state": state,
+        "state": state(forge, status.status),
         if forge == Forge::Gitlab { "name" } else { "context" }: fit(&status.context, MAX_CONTEXT),
         "description": fit(&status.description, MAX_DESCRIPTION),
         "target_url": shared.page_of(status.run),
@@ -75,8 +84,21 @@ async fn send(shared: &Shared, repo: &Repo, status: &CommitStatus) -> std::resul
         // Without it, GitLab takes no status for a commit that is on no branch.
         body["ref"] = git_ref.into();
     }
-    let request = site.request(&shared.outbound, Method::POST, &format!("statuses/{}", status.sha), &token)?;
-    match outbound::send(request.json(&body)).await {
+    let post = async |site: &Site, body: &Json| {
+        let request = site.request(&shared.outbound, Method::POST, &format!("statuses/{}", status.sha), &token)?;
+        outbound::send(request.json(body)).await
+    };
+    // GitLab shows a merge request the statuses of its source branch, in the fork. The token may not reach that.
+    let mut result = None;
+    if let Some((id, branch)) = fork.as_ref().and_then(|head| head["repo"]["id"].as_u64().zip(head["ref"].as_str())) {
+        let mut body = body.clone();
+        body["ref"] = branch.into();
+        let is_refused =
+            |setback: &Setback| matches!(setback.status, Some(StatusCode::FORBIDDEN | StatusCode::NOT_FOUND));
+        result = Some(post(&Site { project: id.to_string(), ..site.clone() }, &body).await)
+            .filter(|result| !result.as_ref().is_err_and(is_refused));
+    }
+    match if let Some(result) = result { result } else { post(&site, &body).await } {
         Ok(reply) => Ok(reply.pause),
         // GitLab refuses `pending` for a check that is under way, which then says as much already.
         Err(setback) if !status.status.is_final() && setback.cause.contains("Cannot transition status") => Ok(None),
@@ -84,18 +106,17 @@ async fn send(shared: &Shared, repo: &Repo, status: &CommitStatus) -> std::resul
     }
 }
 
-/// `None` where the forge has no word that would tell more than the last one.
-fn state(forge: Forge, status: Status) -> Option<&'static str> {
+fn state(forge: Forge, status: Status) -> &'static str {
     let is_gitlab = forge == Forge::Gitlab;
-    Some(match status {
+    match status {
         Status::Success => "success",
-        Status::Running => return is_gitlab.then_some("running"),
+        Status::Running if is_gitlab => "running",
         _ if !status.is_final() => "pending",
         Status::Cancelled if is_gitlab => "canceled",
         _ if is_gitlab => "failed",
         Status::Failed => "failure",
         _ => "error",
-    })
+    }
 }
 
 /// GitHub also refuses characters of four bytes, such as most emoji.

@@ -65,6 +65,7 @@ pub(super) async fn register(State(shared): App, Body(given): Body<Option<Introd
         capabilities: Vec::new(),
         slots: 1,
         draining: false,
+        problem: None,
         attempts: Vec::new(),
         lease_seconds: None,
     };

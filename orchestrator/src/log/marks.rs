@@ -50,7 +50,7 @@ pub(super) fn scan(text: &str, begins_open: bool) -> (u64, Vec<(u64, &'static st
 }
 
 fn is_error(text: &str) -> bool {
-    let mut text = &text[..text.floor_char_boundary(64)];
+    let mut text = &text[..text.floor_char_boundary(256)];
     while let [0x1b, ..] = text.as_bytes() {
         text = after_sequence(&text[1..]);
     }
@@ -59,7 +59,7 @@ fn is_error(text: &str) -> bool {
     {
         return false;
     }
-    let beginning = without_escapes(text);
+    let beginning = without_escapes(&text[..text.floor_char_boundary(64)]);
     ERRORS.iter().any(|error| beginning.starts_with(error))
 }
 

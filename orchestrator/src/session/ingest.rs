@@ -28,7 +28,8 @@ pub(super) enum Work {
     /// An entry, or only a sign of life.
     Report(AttemptId, Option<Entry>),
     Reject(AttemptId, String),
-    Draining(bool),
+    /// With its problem, if that is why.
+    Draining(bool, Option<String>),
 }
 
 pub(super) struct Intake {
@@ -49,7 +50,7 @@ impl Work {
         match self {
             Self::Report(_, Some(entry)) => matches!(entry.report, Report::Context(_) | Report::Step(_)),
             Self::Report(_, None) => true,
-            Self::Reject(..) | Self::Draining(_) => false,
+            Self::Reject(..) | Self::Draining(..) => false,
         }
     }
 }
@@ -92,7 +93,9 @@ async fn commit(session: Session<'_>, work: Vec<Work>) -> Result<(), End> {
                 store.reject(connected.agent, attempt, &reason, now()).await?;
                 fleet.free_slot(connected, attempt);
             }
-            Work::Draining(draining) => store.set_draining(connected, draining, now()).await?,
+            Work::Draining(draining, problem) => {
+                store.set_draining(connected, draining, problem.as_deref(), now()).await?
+            }
         }
     }
     // Side by side, so that they share a commit. None is cancelled where another fails.

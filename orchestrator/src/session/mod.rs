@@ -150,8 +150,8 @@ impl Session<'_> {
                         fleet.pause_after_rejection(connected, Instant::now());
                         Work::Reject(attempt_id, reason)
                     }
-                    AgentMessage::Status { draining, .. } if fleet.set_draining(connected, draining) => {
-                        Work::Draining(draining)
+                    AgentMessage::Status { draining, problem, .. } if fleet.set_draining(connected, draining) => {
+                        Work::Draining(draining, problem)
                     }
                     _ => continue,
                 },

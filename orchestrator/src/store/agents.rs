@@ -5,6 +5,7 @@ use std::time::Duration;
 use towline_protocol::{
     AgentId, AgentStatus, AttemptId, EventKind, Status, Timestamp, Transport,
     api::{Agent, JobName},
+    one_line,
     session::Registration,
 };
 
@@ -54,14 +55,15 @@ impl Store {
         let row = sql!(
             "INSERT INTO agents (id, identity, name, labels, any_label, slots, status, since, session,
                                  transport, lease_ms, orchestrator, present_until, draining, capabilities,
-                                 fallback_labels)
-             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, 1, $9, $10, $11, $12, $13, $14, $15)
+                                 fallback_labels, problem)
+             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, 1, $9, $10, $11, $12, $13, $14, $15, $16)
              ON CONFLICT (identity) DO UPDATE SET name = excluded.name, labels = excluded.labels,
                  any_label = excluded.any_label, slots = excluded.slots, status = excluded.status,
                  since = excluded.since, session = agents.session + 1, transport = excluded.transport,
                  lease_ms = excluded.lease_ms, orchestrator = excluded.orchestrator,
                  present_until = excluded.present_until, draining = excluded.draining,
-                 capabilities = excluded.capabilities, fallback_labels = excluded.fallback_labels
+                 capabilities = excluded.capabilities, fallback_labels = excluded.fallback_labels,
+                 problem = excluded.problem
              RETURNING id, session",
             new_id::<AgentId>(),
             identity,
@@ -77,7 +79,8 @@ impl Store {
             (transport != Transport::Websocket).then(|| now + lease.length),
             registration.draining,
             json(&registration.capabilities)?,
-            json(&registration.fallback_labels)?
+            json(&registration.fallback_labels)?,
+            registration.problem.as_deref().map(|problem| one_line(problem, MAX_PROBLEM_BYTES))
         )
         .fetch_one(&mut transaction)
         .await?;
@@ -114,14 +117,22 @@ impl Store {
         Ok(())
     }
 
-    pub(crate) async fn set_draining(&self, connected: Connected, draining: bool, now: Timestamp) -> Result<()> {
+    pub(crate) async fn set_draining(
+        &self,
+        connected: Connected,
+        draining: bool,
+        problem: Option<&str>,
+        now: Timestamp,
+    ) -> Result<()> {
         let update = sql!(
-            "UPDATE agents SET draining = $3, status = $4, since = $5 WHERE id = $1 AND session = $2 AND status <> $4",
+            "UPDATE agents SET draining = $3, status = $4, since = $5, problem = $6
+             WHERE id = $1 AND session = $2 AND status <> $4",
             connected.agent,
             connected.session,
             draining,
             connected_status(draining),
-            now
+            now,
+            problem.map(|problem| one_line(problem, MAX_PROBLEM_BYTES))
         );
         update.execute(&self.pool).await?;
         self.watchers.notify(&Topic::Overview);
@@ -177,7 +188,7 @@ impl Store {
     /// Newest first, from behind `before`.
     pub(crate) async fn agents(&self, before: AgentId, limit: usize) -> Result<Vec<Agent>> {
         let agents = sql!(
-            "SELECT id, name, labels, capabilities, slots, status, since, drained, transport FROM agents
+            "SELECT id, name, labels, capabilities, slots, status, since, drained, problem, transport FROM agents
              WHERE id < $1 ORDER BY id DESC LIMIT $2",
             before,
             limit
@@ -188,7 +199,7 @@ impl Store {
     /// Those that are connected by their names, and then the others, the last to leave first.
     pub(crate) async fn roster(&self, skipped: u32, limit: usize) -> Result<Vec<Agent>> {
         let agents = sql!(
-            "SELECT id, name, labels, capabilities, slots, status, since, drained, transport FROM agents
+            "SELECT id, name, labels, capabilities, slots, status, since, drained, problem, transport FROM agents
              ORDER BY status = 'offline', CASE WHEN status = 'offline' THEN since END DESC, name, id
              LIMIT $2 OFFSET $1",
             skipped,
@@ -266,6 +277,7 @@ impl Store {
             since: row.field("since")?,
             transport: row.field("transport")?,
             drained,
+            problem: row.field("problem")?,
             jobs,
             last_job: last.fetch_optional(&self.pool).await?.as_ref().map(job_name).transpose()?,
         })
@@ -284,6 +296,8 @@ impl Store {
         change.commit().await
     }
 }
+
+const MAX_PROBLEM_BYTES: usize = 500;
 
 fn connected_status(draining: bool) -> AgentStatus {
     if draining { AgentStatus::Draining } else { AgentStatus::Online }

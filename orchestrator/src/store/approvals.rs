@@ -15,8 +15,8 @@ impl Store {
     pub(crate) async fn approve(&self, run: RunId, by: &str, now: Timestamp) -> Result<()> {
         sql!(
             "INSERT INTO approvals (repo_id, sha, approved_by, approved_at)
-             SELECT repo_id, sha, $2, $3 FROM runs r JOIN repos ON repos.id = r.repo_id WHERE r.id = $1
-             ON CONFLICT DO NOTHING",
+             SELECT repo_id, COALESCE(head_sha, sha), $2, $3 FROM runs r JOIN repos ON repos.id = r.repo_id
+             WHERE r.id = $1 ON CONFLICT DO NOTHING",
             run,
             by,
             now
@@ -29,7 +29,7 @@ impl Store {
     /// Also mends what a crash has left between an approval and its runs.
     pub(crate) async fn start_approved(&self, now: Timestamp) -> Result<()> {
         let approved = sql!(
-            "SELECT r.id FROM runs r JOIN approvals a ON a.repo_id = r.repo_id AND a.sha = r.sha
+            "SELECT r.id FROM runs r JOIN approvals a ON a.repo_id = r.repo_id AND a.sha = COALESCE(r.head_sha, r.sha)
              WHERE r.awaits_approval = 1 ORDER BY r.id"
         );
         for run in ids(approved.fetch_all(&self.pool).await?)? {
@@ -49,7 +49,8 @@ impl Store {
     /// Whether all that is known of a commit is that it came from a fork. `is_of_pull` is for one that is unknown.
     pub(crate) async fn is_strangers(&self, repo: RepoId, sha: &str, is_of_pull: bool) -> Result<bool> {
         let known = sql!(
-            "SELECT MIN(is_fork) AS is_fork FROM runs WHERE repo_id = $1 AND sha = $2 AND delivery_id IS NOT NULL",
+            "SELECT MIN(is_fork) AS is_fork FROM runs
+             WHERE ((repo_id = $1 AND sha = $2) OR (repo_id = $1 AND head_sha = $2)) AND delivery_id IS NOT NULL",
             repo,
             sha
         );
@@ -68,8 +69,8 @@ impl Store {
     ) -> Result<()> {
         let outdated = sql!(
             "SELECT r.id FROM runs r JOIN deliveries own ON own.id = $2 LEFT JOIN deliveries d ON d.id = r.delivery_id
-             WHERE r.awaits_approval = 1 AND r.repo_id = $1 AND r.git_ref = own.git_ref AND r.sha <> $3
-             AND COALESCE(d.number, 0) < own.number",
+             WHERE r.awaits_approval = 1 AND r.repo_id = $1 AND r.git_ref = own.git_ref
+             AND COALESCE(r.head_sha, r.sha) <> $3 AND COALESCE(d.number, 0) < own.number",
             repo,
             delivery,
             kept
@@ -101,7 +102,8 @@ impl Store {
 impl Change<'_> {
     pub(super) async fn is_approved(&mut self) -> Result<bool> {
         let approval = sql!(
-            "SELECT a.sha FROM approvals a JOIN runs r ON r.repo_id = a.repo_id AND r.sha = a.sha WHERE r.id = $1",
+            "SELECT a.sha FROM approvals a JOIN runs r ON r.repo_id = a.repo_id AND COALESCE(r.head_sha, r.sha) = a.sha
+             WHERE r.id = $1",
             self.run
         );
         Ok(approval.fetch_optional(self.db()).await?.is_some())

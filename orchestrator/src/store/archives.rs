@@ -18,6 +18,8 @@ use crate::credentials;
 /// No upload takes this long.
 const UPLOAD_LIFE: Duration = Duration::from_secs(24 * 60 * 60);
 const OVERLAY_LIFE: Duration = UPLOAD_LIFE.saturating_mul(7);
+/// Its repository may be added again.
+const ORPHANED_CACHE_LIFE: Duration = UPLOAD_LIFE.saturating_mul(7);
 const OVERLAY_PLACE: &str = "the overlay of a run";
 
 /// What one attempt may reach.
@@ -35,6 +37,8 @@ pub(crate) struct Pass {
     pub(super) default_branch: Option<String>,
     /// Its run is neither of a fork nor of a working tree, so it may change caches and push.
     pub(crate) is_trusted: bool,
+    /// It is trusted, and gets secrets.
+    pub(crate) may_write: bool,
     overlay: Option<ArchiveId>,
 }
 
@@ -53,7 +57,8 @@ impl Store {
     pub(crate) async fn pass(&self, attempt: AttemptId, key: &[u8]) -> Result<Option<Pass>> {
         let holder = sql!(
             "SELECT j.id, j.run_id, COALESCE(r.repo_id, 'named ' || r.repo) AS owner,
-                    COALESCE(r.git_ref, '') AS git_ref, r.repo, r.repo_id, r.is_fork, r.overlay, p.default_branch
+                    COALESCE(r.git_ref, '') AS git_ref, r.repo, r.repo_id, r.is_fork, r.overlay, r.withheld,
+                    p.default_branch
              FROM leases l JOIN attempts a ON a.id = l.attempt_id JOIN jobs j ON j.id = a.job_id
              JOIN runs r ON r.id = j.run_id LEFT JOIN repos p ON p.id = r.repo_id
              WHERE l.attempt_id = $1 AND l.key_hash = $2",
@@ -62,6 +67,7 @@ impl Store {
         );
         let Some(row) = holder.fetch_optional(&self.pool).await? else { return Ok(None) };
         let overlay = self.overlay_of(&row)?.map(|overlay| overlay.id);
+        let is_trusted = !row.field::<bool>("is_fork")? && overlay.is_none();
         Ok(Some(Pass {
             attempt,
             job: row.field("id")?,
@@ -72,7 +78,8 @@ impl Store {
             owner: row.field("owner")?,
             git_ref: row.field("git_ref")?,
             default_branch: row.field("default_branch")?,
-            is_trusted: !row.field::<bool>("is_fork")? && overlay.is_none(),
+            is_trusted,
+            may_write: is_trusted && row.field::<Option<String>>("withheld")?.is_none(),
             overlay,
         }))
     }
@@ -106,8 +113,8 @@ impl Store {
         let id = new_id();
         sql!(
             "INSERT INTO archives (id, kind, owner, git_ref, version, name, sha256, size, job_id, attempt_id,
-                                   overwrites, created_at, used_at, expires_at)
-             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $12, $13)",
+                                   overwrites, created_at, used_at, expires_at, extends)
+             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $12, $13, $14)",
             id,
             kind_of(new),
             pass.owner,
@@ -120,7 +127,8 @@ impl Store {
             pass.attempt,
             new.overwrite,
             now,
-            life.map(|life| now + life)
+            life.map(|life| now + life),
+            new.extends
         )
         .execute(&self.pool)
         .await?;
@@ -140,6 +148,7 @@ impl Store {
             checksum,
             overwrite: row.field("overwrites")?,
             retention_days: None,
+            extends: row.field("extends")?,
         }))
     }
 
@@ -176,8 +185,10 @@ impl Store {
         let mut shelf = self.shelf().await?;
         let lease = sql!("SELECT attempt_id FROM leases WHERE attempt_id = $1", pass.attempt);
         let mut may_stay = lease.fetch_optional(&mut shelf.db).await?.is_some();
-        let mut replaced = Vec::new();
+        let (mut replaced, mut now) = (Vec::new(), now);
         if let Some(row) = &find_namesake(&mut shelf.db, pass, new, now).await? {
+            // The newest of a name is the one that counts.
+            now = now.max(row.field::<Timestamp>("created_at")? + Duration::from_millis(1));
             may_stay &= !stands_in_the_way(row, pass, new)?;
             // Another job's artifact is only hidden: a re-run may take that job over, and not this one.
             if new.cache_version.is_some() || row.field::<JobId>("job_id")? == pass.job {
@@ -207,10 +218,12 @@ impl Store {
             "SELECT id FROM archives WHERE expires_at <= $1
              UNION SELECT id FROM archives WHERE is_stored = 0 AND created_at <= $2
              UNION SELECT id FROM archives WHERE kind = 'cache' AND owner NOT LIKE 'named %'
-                                           AND owner NOT IN (SELECT id FROM repos)
+                                           AND owner NOT IN (SELECT id FROM repos UNION SELECT id FROM removed_repos
+                                                             WHERE removed_at > $3)
              LIMIT 100",
             now,
-            now - UPLOAD_LIFE
+            now - UPLOAD_LIFE,
+            now - ORPHANED_CACHE_LIFE
         );
         let old = ids(old.fetch_all(&self.pool).await?)?;
         if old.is_empty() { Ok(false) } else { self.delete_archives(old).await.map(|()| true) }
@@ -317,6 +330,9 @@ async fn find_namesake(db: impl Executor, pass: &Pass, new: &NewArchive, now: Ti
 
 /// The artifact of a job's earlier attempt does not: a retry makes it anew.
 fn stands_in_the_way(stored: &Row, pass: &Pass, new: &NewArchive) -> Result<bool> {
+    if let Some(extended) = new.extends {
+        return Ok(stored.field::<ArchiveId>("id")? != extended);
+    }
     let is_of_earlier_try =
         stored.field::<JobId>("job_id")? == pass.job && stored.field::<AttemptId>("attempt_id")? != pass.attempt;
     Ok(!(new.overwrite || (new.cache_version.is_none() && is_of_earlier_try)))

@@ -4,16 +4,13 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 
 use serde_json::Value as Json;
 use towline_protocol::{ExitReason, Status, journal::JobReport, typescript::INIT_JOB};
-use towline_workflow::{Expansion, JobTemplate, Leg, Needed, Room, Scope, Standing, needs_context};
+use towline_workflow::{Expansion, JobTemplate, Leg, MAX_JOBS, Needed, Room, Scope, Standing, needs_context};
 
 use super::{
     Error, Result,
     change::{Change, JobState},
     column::{Fields, sql},
 };
-
-/// With all legs of its matrices.
-const MAX_JOBS: usize = 2_048;
 
 /// One row of `jobs`.
 struct Card {
@@ -59,7 +56,11 @@ impl Board {
     /// The jobs that `card` needs, directly or not, that did not succeed. As on GitHub, a skip or a failure
     /// reaches past a job that ran in spite of it.
     fn setbacks(&self, card: &Card) -> Vec<(String, Status)> {
+        if card.needs.is_empty() {
+            return Vec::new();
+        }
         let (results, mut seen, mut setbacks) = (self.results(), HashSet::new(), Vec::new());
+        let needs: HashMap<_, _> = self.cards.iter().map(|card| (&card.key, &card.needs)).collect();
         let mut unvisited: Vec<_> = card.needs.iter().rev().collect();
         while let Some(key) = unvisited.pop() {
             if seen.insert(key) {
@@ -69,9 +70,7 @@ impl Board {
                         .filter(|&&result| result != Status::Success)
                         .map(|&result| (key.clone(), result)),
                 );
-                unvisited.extend(
-                    self.cards.iter().find(|other| other.key == *key).into_iter().flat_map(|other| &other.needs),
-                );
+                unvisited.extend(needs.get(key).copied().into_iter().flatten());
             }
         }
         setbacks
@@ -86,7 +85,7 @@ impl Change<'_> {
         let mut has_moved = self.run_status != Status::Pending && !self.rejoin_late_group(&mut board).await?;
         while has_moved {
             self.fail_fast(&mut board).await?;
-            has_moved = self.expand_next(&mut board).await? || self.give_turns(&mut board).await?;
+            has_moved = self.expand_ready(&mut board).await? || self.give_turns(&mut board).await?;
         }
         let results: Vec<_> = board.cards.iter().map(Card::result).collect();
         let worst = [Status::Failed, Status::Expired, Status::Cancelled].into_iter().find(|bad| results.contains(bad));
@@ -199,13 +198,25 @@ impl Change<'_> {
         Ok(self.join_late_group(&scope).await? == Ok(true))
     }
 
-    /// Decides on the first job whose needs have ended, and tells whether there was one.
-    async fn expand_next(&mut self, board: &mut Board) -> Result<bool> {
+    /// Decides on the jobs whose needs have ended, and tells whether there were any.
+    async fn expand_ready(&mut self, board: &mut Board) -> Result<bool> {
         let results = if board.cards.iter().any(Card::is_undecided) { board.results() } else { return Ok(false) };
         let is_ready =
-            |card: &Card| card.is_undecided() && card.needs.iter().all(|need| results.contains_key(need.as_str()));
-        let Some(index) = board.cards.iter().position(is_ready) else { return Ok(false) };
+            |card: &&Card| card.is_undecided() && card.needs.iter().all(|need| results.contains_key(need.as_str()));
+        let ready: Vec<_> = board.cards.iter().filter(is_ready).map(|card| card.position).collect();
+        let mut has_moved = false;
+        for position in ready {
+            let index = board.cards.partition_point(|card| card.position < position);
+            if !self.expand(board, index).await? {
+                break;
+            }
+            has_moved = true;
+        }
+        Ok(has_moved)
+    }
 
+    /// Tells whether it has been decided on. Otherwise the run now waits for its group.
+    async fn expand(&mut self, board: &mut Board, index: usize) -> Result<bool> {
         let template = match self.template(board.cards[index].position).await {
             Err(error @ Error::Damaged { .. }) => {
                 return self.fail_job(&mut board.cards[index].job, error.to_string()).await.map(|()| true);
@@ -250,7 +261,7 @@ impl Change<'_> {
     ) -> Result<()> {
         let Card { job: first, position, key, needs, .. } = board.cards.remove(index);
         let settings = self.repo_settings().await?.unwrap_or_default();
-        let capabilities = template.capabilities(settings.app_id.is_some());
+        let capabilities = self.capabilities(template, &settings);
         for (leg_index, leg) in legs.into_iter().enumerate() {
             let id = if leg_index == 0 { first.id } else { self.insert_job(position, leg_index, template).await? };
             self.set_leg(id, &leg, &capabilities).await?;

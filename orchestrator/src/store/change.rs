@@ -27,6 +27,8 @@ pub(super) struct Change<'a> {
     pub(super) awaits_approval: bool,
     /// It has a check at its forge.
     pub(super) has_check: bool,
+    /// Its commit is a merge that the forge does not have.
+    pub(super) is_own_merge: bool,
     pub(super) now: Timestamp,
     /// A job has started in this change.
     has_started: bool,
@@ -82,10 +84,11 @@ impl<'a> Change<'a> {
         let lock = match store.pool.dialect() {
             // The transaction has the whole file to itself.
             Dialect::Sqlite => {
-                "SELECT status, repo, cancel_forced, awaits_approval, status_context FROM runs WHERE id = $1"
+                "SELECT status, repo, cancel_forced, awaits_approval, status_context, merged_into FROM runs WHERE id = $1"
             }
             Dialect::Postgres => {
-                "SELECT status, repo, cancel_forced, awaits_approval, status_context FROM runs WHERE id = $1 FOR UPDATE"
+                "SELECT status, repo, cancel_forced, awaits_approval, status_context, merged_into FROM runs
+                 WHERE id = $1 FOR UPDATE"
             }
         };
         let Some(row) = sql!(lock, run).fetch_optional(&mut transaction).await? else { return Ok(None) };
@@ -99,6 +102,7 @@ impl<'a> Change<'a> {
             cancel_forced: row.field("cancel_forced")?,
             awaits_approval: row.field("awaits_approval")?,
             has_check: row.field::<Option<String>>("status_context")?.is_some(),
+            is_own_merge: row.field::<Option<String>>("merged_into")?.is_some(),
             now,
             has_started: false,
             stir: Stir::Anything,
@@ -120,7 +124,8 @@ impl<'a> Change<'a> {
         let started_at = (next == Status::Running).then_some(self.now);
         let update = sql!(
             "UPDATE jobs SET status = $3, started_at = CASE WHEN $3 <> 'pending' THEN COALESCE(started_at, $4) END,
-                 queued_at = COALESCE($5, queued_at)
+                 queued_at = COALESCE($5, queued_at),
+                 expires_at = CASE WHEN $3 = 'queued' THEN $5 + (SELECT queue_ttl_ms FROM runs WHERE id = run_id) END
              WHERE id = $1 AND status = $2",
             job.id,
             job.status,
@@ -225,13 +230,20 @@ impl<'a> Change<'a> {
         if self.stir != Stir::JobSucceeded {
             return Ok(self.stir == Stir::Anything);
         }
-        let open = sql!(
-            "SELECT COUNT(*) AS jobs, COUNT(CASE WHEN status = 'pending' THEN 1 END) AS waiting FROM jobs
-             WHERE run_id = $1 AND status NOT IN ('success', 'failed', 'cancelled', 'skipped', 'expired')",
+        // The range has `queued`, `recovering` and `running`. Without any of those, few jobs are left.
+        let busy = sql!(
+            "SELECT job_key FROM jobs WHERE run_id = $1 AND finished_at IS NULL AND status > 'pending' LIMIT 1",
             self.run
         );
-        let open = open.fetch_one(self.db()).await?;
-        Ok(open.field::<u64>("jobs")? == 0 || open.field::<u64>("waiting")? > 0)
+        let Some(busy) = busy.fetch_optional(self.db()).await? else { return Ok(true) };
+        // None can go on if all that wait need that one.
+        let free = sql!(
+            "SELECT 1 AS found FROM jobs WHERE run_id = $1 AND finished_at IS NULL AND status = 'pending'
+             AND (leg IS NOT NULL OR REPLACE(needs, $2, '') = needs) LIMIT 1",
+            self.run,
+            json(&busy.field::<String>("job_key")?)?
+        );
+        Ok(free.fetch_optional(self.db()).await?.is_some())
     }
 
     /// Moves on the jobs that can, and sets the run's status.

@@ -1,13 +1,15 @@
 //! The queue, and the one claim that takes a job from it.
 
-use std::time::Duration;
+use std::{collections::BTreeMap, time::Duration};
 
 use towline_protocol::{
     AgentId, JobId, RepoId, RunId, Secret, Status, Timestamp, capability,
+    input::json_depth,
     journal::AttemptRef,
     session::{Dispatch, JOB_TOKEN, JOB_TOKEN_TO_COME, MAX_DISPATCH_BYTES},
-    source::Source,
+    source::{Merge, Source},
     spec::Contexts,
+    task::Profile,
 };
 use towline_workflow::{JobTemplate, Leg, Scope};
 
@@ -25,6 +27,9 @@ pub(crate) const ACK_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// For what is added to a dispatch once it is claimed.
 const CREDENTIAL_ROOM_BYTES: usize = 64 * 1024;
+
+/// With room for the messages around it, below the depth at which an agent stops reading.
+const MAX_DISPATCH_DEPTH: usize = 110;
 
 /// A job at the front of its queue, which has one repository's jobs that ask for these labels and capabilities.
 #[derive(Debug)]
@@ -105,22 +110,33 @@ impl Store {
         patience: Duration,
         now: Timestamp,
     ) -> Result<Option<Dispatch>> {
-        let Some(mut change) = self.change(head.run, now).await? else {
-            self.fail_orphan(head.job, now).await?;
-            return Ok(None);
+        let mut profiles = None;
+        let (mut change, row, template) = loop {
+            let Some(mut change) = self.change(head.run, now).await? else {
+                self.fail_orphan(head.job, now).await?;
+                return Ok(None);
+            };
+            let Some(row) = change.queued_job(head.job, agent).await? else { return Ok(None) };
+            match (change.template(row.field("position")?).await, profiles.take()) {
+                (Ok(template), None) if template.spec.prompts().next().is_some() => {
+                    // They are read from a disk, for which no other writer is to wait.
+                    drop(change);
+                    profiles = Some(self.profiles.for_job(&template.spec).await);
+                }
+                (template, profiles) => break (change, row, template.map(|template| (template, profiles))),
+            }
         };
-        let claimed = sql!(
-            "SELECT j.attempt, j.position, j.leg, j.needs, r.number, r.repo, r.git_ref, r.max_log_size_bytes,
-                    r.repo_id, r.is_fork, r.overlay, j.queued_at, (SELECT capabilities FROM agents WHERE id = $2) AS offered,
-                    (SELECT holds FROM group_members WHERE job_id = j.id) AS holds_group
-             FROM jobs j JOIN runs r ON r.id = j.run_id WHERE j.id = $1 AND j.status = 'queued'",
-            head.job,
-            agent
-        );
-        let Some(row) = claimed.fetch_optional(change.db()).await? else { return Ok(None) };
         let mut job = JobState { id: head.job, status: Status::Queued };
         let attempt = AttemptRef { run_id: head.run, job_id: job.id, attempt_id: new_id() };
-        let dispatch = match self.dispatch_of(&mut change, attempt, &row).await {
+        let dispatch = match template {
+            Ok((_, Some(Err(fault)))) => Ok(Err(fault)),
+            Ok((template, profiles)) => {
+                let profiles = profiles.and_then(std::result::Result::ok).unwrap_or_default();
+                self.dispatch_of(&mut change, attempt, &row, template, profiles).await
+            }
+            Err(error) => Err(error),
+        };
+        let dispatch = match dispatch {
             Err(error @ Error::Damaged { .. }) => Err(error.to_string()),
             other => other?,
         };
@@ -168,23 +184,25 @@ impl Store {
         change: &mut Change<'_>,
         attempt: AttemptRef,
         row: &Row,
+        mut template: JobTemplate,
+        profiles: BTreeMap<String, Profile>,
     ) -> Result<std::result::Result<Dispatch, String>> {
-        let (mut template, leg) = (change.template(row.field("position")?).await?, row.json::<Leg>("leg")?);
+        let (leg, withheld) = (row.json::<Leg>("leg")?, row.field::<Option<String>>("withheld")?);
         let (contexts, settings) = (change.job_contexts(row, &template, &leg).await?, change.repo_settings().await?);
         let mut scope = Scope::of(&contexts);
         let (mut names, source) =
             match (template.secret_names(&scope), change.source(row, settings.as_ref(), &contexts)?) {
-                (Ok(_), Ok(source)) if row.field("is_fork")? => (Default::default(), source),
                 (Ok(names), Ok(source)) => (names, source),
                 (Err(fault), _) | (_, Err(fault)) => return Ok(Err(fault)),
             };
         let wants_token = template.wants_token();
-        if let Err(fault) = self.profiles.add_to(&mut template.spec).await {
-            return Ok(Err(fault));
-        }
-        if !row.field::<bool>("is_fork")? {
-            names.extend(template.spec.profiles.values().flat_map(|profile| profile.secrets.iter().cloned()));
-            names.extend(wants_token.then(|| JOB_TOKEN.to_owned()));
+        names.extend(profiles.values().flat_map(|profile| profile.secrets.iter().cloned()));
+        template.spec.profiles = profiles;
+        let warning =
+            withheld.as_ref().filter(|_| !names.is_empty()).map(|why| format!("This job gets no secrets: {why}"));
+        names.extend(wants_token.then(|| JOB_TOKEN.to_owned()));
+        if row.field("is_fork")? || withheld.is_some() {
+            names.clear();
         }
         let (overlay, attempt_key) = (self.overlay_of(row)?, Some(credentials::generate_token()?));
         let source = source.map(|source| Source { overlay, ..source });
@@ -221,10 +239,16 @@ impl Store {
                 attempt_key,
                 lease_ms: None,
                 has_job_token,
+                warnings: warning.into_iter().collect(),
             };
-            match serde_json::to_vec(&dispatch).map_or(usize::MAX, |json| json.len()) {
-                size if size < MAX_DISPATCH_BYTES - CREDENTIAL_ROOM_BYTES => Ok(dispatch),
-                _ => Err(format!("the job, its contexts and its secrets are larger than {MAX_DISPATCH_BYTES} bytes")),
+            match serde_json::to_vec(&dispatch).unwrap_or_default() {
+                json if json.len() >= MAX_DISPATCH_BYTES - CREDENTIAL_ROOM_BYTES => {
+                    Err(format!("the job, its contexts and its secrets are larger than {MAX_DISPATCH_BYTES} bytes"))
+                }
+                json if json_depth(&json) > MAX_DISPATCH_DEPTH => {
+                    Err(format!("the job and its contexts are nested more than {MAX_DISPATCH_DEPTH} levels deep"))
+                }
+                _ => Ok(dispatch),
             }
         }))
     }
@@ -245,6 +269,19 @@ impl Store {
 }
 
 impl Change<'_> {
+    async fn queued_job(&mut self, job: JobId, agent: AgentId) -> Result<Option<Row>> {
+        let queued = sql!(
+            "SELECT j.attempt, j.position, j.leg, j.needs, j.queued_at, r.number, r.repo, r.git_ref, r.repo_id,
+                    r.max_log_size_bytes, r.is_fork, r.overlay, r.withheld, r.head_sha, r.merged_into,
+                    (SELECT capabilities FROM agents WHERE id = $2) AS offered,
+                    (SELECT holds FROM group_members WHERE job_id = j.id) AS holds_group
+             FROM jobs j JOIN runs r ON r.id = j.run_id WHERE j.id = $1 AND j.status = 'queued'",
+            job,
+            agent
+        );
+        queued.fetch_optional(self.db()).await
+    }
+
     async fn job_contexts(&mut self, job: &Row, template: &JobTemplate, leg: &Leg) -> Result<Contexts> {
         let mut contexts = self.contexts().await?;
         contexts.insert("needs".to_owned(), self.needs_context(&job.json::<Vec<String>>("needs")?).await?);
@@ -281,6 +318,8 @@ impl Change<'_> {
             git_ref: fact("ref"),
             fork: run.field("is_fork")?,
             overlay: None,
+            merge: Option::zip(run.field("merged_into")?, run.field("head_sha")?)
+                .map(|(base, head)| Merge { base, head }),
             credential: None,
             credential_error: None,
         })))

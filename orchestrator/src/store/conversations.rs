@@ -82,7 +82,7 @@ impl Store {
         );
         let row = row.fetch_one(&self.pool).await?;
         let spec = row.json::<JobTemplate>("template")?.spec;
-        let may_push = pass.is_trusted && spec.prompts().next().is_some();
+        let may_push = pass.may_write && spec.prompts().next().is_some();
         let Some(repo) = row.field::<Option<_>>("repo_id")?.filter(|_| may_push) else { return Ok(None) };
         let task = spec.task.unwrap_or_default();
         Ok(Some(Destination {
@@ -147,8 +147,8 @@ pub(super) fn facts_of(row: &Row, output: Option<String>) -> Result<TaskFacts> {
     })
 }
 
-/// The branch that a run with these contexts is of. That of a pull request is the one that it proposes.
+/// The branch that a run with these contexts is of. That of an open pull request is the one that it proposes.
 pub(super) fn branch_of(contexts: &serde_json::Value) -> Option<String> {
     let (git_ref, head) = (contexts["github"]["ref"].as_str()?, contexts["github"]["head_ref"].as_str());
-    head.filter(|head| !head.is_empty()).or(git_ref.strip_prefix("refs/heads/")).map(str::to_owned)
+    git_ref.strip_prefix("refs/heads/").or(head.filter(|head| !head.is_empty())).map(str::to_owned)
 }

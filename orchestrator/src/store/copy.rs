@@ -19,7 +19,7 @@ use crate::Database;
 pub(super) const TABLES: &str = "counters tokens agents runs run_plans job_templates jobs group_members settings \
     attempts leases steps log_batches log_segments events repos disabled_workflows approvals schedules deliveries \
     statuses stream subscriptions doomed_blobs sessions log_marks archives conversations messages traces \
-    launcher_attempts launcher_sessions run_actions action_refs job_tokens";
+    launcher_attempts launcher_sessions run_actions action_refs job_tokens known_refs removed_repos parked_settings";
 /// With the column that the database numbers.
 const NUMBERED: [(&str, &str); 5] =
     [("group_members", "id"), ("events", "id"), ("deliveries", "number"), ("statuses", "id"), ("stream", "id")];

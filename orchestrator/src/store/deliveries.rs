@@ -8,7 +8,7 @@ use super::{
     Result, Store, Topic,
     column::{Fields, agenda, ids, json, sql},
     driver::{Row, Transaction},
-    new_id,
+    known_refs, new_id,
 };
 use crate::trigger::{Occurrence, Subject};
 
@@ -26,6 +26,7 @@ macro_rules! deliveries_where {
     };
 }
 
+#[derive(Clone, Copy)]
 pub(crate) struct Arrival<'a> {
     pub(crate) repo: &'a str,
     pub(crate) source: DeliverySource,
@@ -39,6 +40,7 @@ pub(crate) struct Pending {
     pub(crate) id: DeliveryId,
     pub(crate) source: DeliverySource,
     pub(crate) is_replay: bool,
+    pub(crate) is_polled: bool,
     pub(crate) tries: u32,
     pub(crate) received_at: Timestamp,
     /// An error says how it is damaged.
@@ -56,21 +58,26 @@ pub(crate) enum Hitch {
 
 impl Store {
     /// Returns its id, which for a repeat is the first one's. The inner error says that there is no room.
+    /// `others` are further events that the same webhook tells of.
     pub(crate) async fn receive(
         &self,
         arrival: Arrival<'_>,
+        others: &[Occurrence],
         now: Timestamp,
     ) -> Result<std::result::Result<DeliveryId, String>> {
         let mut transaction = self.begin().await?;
         let forge = arrival.source.as_str().parse::<Forge>().ok();
+        let is_webhook = forge.is_some() && arrival.replay_of.is_none();
         // Its lock also puts the deliveries of one repository in order.
-        sql!(
-            "UPDATE repos SET seen_forge = COALESCE($2, seen_forge) WHERE name = $1 AND removed = 0",
+        let lock = sql!(
+            "UPDATE repos SET seen_forge = COALESCE($2, seen_forge), has_webhook = CASE WHEN $3 = 1 THEN 1 ELSE has_webhook END,
+                 poll_at = CASE WHEN $3 = 1 AND has_webhook = 0 THEN 0 ELSE poll_at END
+             WHERE name = $1 AND removed = 0 RETURNING id, poll_at",
             arrival.repo,
-            forge
-        )
-        .execute(&mut transaction)
-        .await?;
+            forge,
+            is_webhook
+        );
+        let repo = lock.fetch_optional(&mut transaction).await?;
         let earlier =
             sql!("SELECT id FROM deliveries WHERE repo = $1 AND external_id = $2", arrival.repo, arrival.external_id);
         let id = match ids::<DeliveryId>(earlier.fetch_all(&mut transaction).await?)?.pop() {
@@ -87,9 +94,28 @@ impl Store {
                 wake_lane(&mut transaction, arrival.repo, &arrival.occurrence.lane(), now).await?;
                 Ok(id)
             }
-            None => insert(&mut transaction, arrival, now).await?,
+            None => {
+                let Ok(id) = insert(&mut transaction, arrival, now).await? else { return Ok(Err(no_room())) };
+                if let Some(repo) = repo.as_ref().filter(|_| is_webhook)
+                    && known_refs::observe(&mut transaction, repo.field("id")?, arrival.occurrence).await?
+                {
+                    hold(&mut transaction, id, "a poll has found this change first; a replay builds it again").await?;
+                }
+                for occurrence in others {
+                    if insert(&mut transaction, Arrival { external_id: None, occurrence, ..arrival }, now)
+                        .await?
+                        .is_err()
+                    {
+                        return Ok(Err(no_room()));
+                    }
+                }
+                Ok(id)
+            }
         };
         transaction.commit().await?;
+        if repo.is_some_and(|repo| repo.field::<u64>("poll_at").is_ok_and(|time| time == 0)) {
+            self.watchers.notify(&Topic::Surveys);
+        }
         self.watchers.notify(&Topic::Deliveries);
         Ok(id)
     }
@@ -103,7 +129,7 @@ impl Store {
 
     pub(crate) async fn next_delivery(&self, repo: &str, now: Timestamp) -> Result<Option<Pending>> {
         let next = sql!(
-            "SELECT id, source, replay_of, tries, received_at, occurrence FROM deliveries
+            "SELECT id, source, replay_of, is_polled, tries, received_at, occurrence FROM deliveries
              WHERE status = 'pending' AND repo = $1 AND due_at <= $2 ORDER BY number LIMIT 1",
             repo,
             now
@@ -113,6 +139,7 @@ impl Store {
             id: row.field("id")?,
             source: row.field("source")?,
             is_replay: row.field::<Option<DeliveryId>>("replay_of")?.is_some(),
+            is_polled: row.field("is_polled")?,
             tries: row.field("tries")?,
             received_at: row.field("received_at")?,
             occurrence: row.json("occurrence").map_err(|error| error.to_string()),
@@ -288,7 +315,7 @@ pub(super) async fn insert(
     if status == DeliveryStatus::Pending {
         let pending = sql!("SELECT COUNT(*) AS count FROM deliveries WHERE status = 'pending' AND repo = $1", repo);
         if pending.fetch_one(&mut *db).await?.field::<u64>("count")? >= MAX_PENDING {
-            return Ok(Err(format!("{MAX_PENDING} deliveries of this repository are waiting already")));
+            return Ok(Err(no_room()));
         }
         wake_lane(db, repo, &lane, now).await?;
     }
@@ -318,6 +345,16 @@ pub(super) async fn insert(
     .execute(db)
     .await?;
     Ok(Ok(id))
+}
+
+/// It starts nothing, unless it is replayed.
+pub(super) async fn hold(db: &mut Transaction, id: DeliveryId, why: &str) -> Result<()> {
+    let hold = sql!("UPDATE deliveries SET status = 'ignored', outcome = $2 WHERE id = $1", id, json(&[why])?);
+    hold.execute(db).await.map(drop)
+}
+
+fn no_room() -> String {
+    format!("{MAX_PENDING} deliveries of this repository are waiting already")
 }
 
 /// What one delivery needs of the host, those before it may well find there too, and they come first.

@@ -26,7 +26,7 @@ impl Change<'_> {
     /// The inner error fails the step.
     async fn deliver(&mut self, emission: &Emission) -> Result<std::result::Result<DeliveryId, String>> {
         let run = sql!(
-            "SELECT COALESCE(r.chain, r.id) AS root, r.chain_depth, r.is_fork, repos.name,
+            "SELECT COALESCE(r.chain, r.id) AS root, r.chain_depth, r.is_fork, r.withheld, repos.name,
                     (SELECT COUNT(*) FROM deliveries WHERE chain = COALESCE(r.chain, r.id)) AS events
              FROM runs r LEFT JOIN repos ON repos.id = r.repo_id AND repos.removed = 0 WHERE r.id = $1",
             self.run
@@ -35,6 +35,8 @@ impl Change<'_> {
         let chain = Chain { root: run.field::<RunId>("root")?, depth: run.field::<u32>("chain_depth")? + 1 };
         let refusal = if run.field("is_fork")? {
             Some("a pull request from a fork cannot emit events, which start runs that have secrets".to_owned())
+        } else if run.field::<Option<String>>("withheld")?.is_some() {
+            Some("a run that gets no secrets cannot emit events, which start runs that have them".to_owned())
         } else if chain.depth > MAX_CHAIN_DEPTH {
             Some(format!("a chain of events is at most {MAX_CHAIN_DEPTH} long"))
         } else if run.field::<u64>("events")? >= MAX_CHAIN_EVENTS {

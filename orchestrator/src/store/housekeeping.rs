@@ -13,13 +13,16 @@ use super::{
 const BATCH: usize = 100;
 
 impl Store {
-    /// Ends some of the jobs that have been queued for `time_to_live`, and tells whether there were any.
+    /// Ends some of the jobs that have been queued for their run's time to live, or else for `time_to_live`, and tells
+    /// whether there were any.
     pub(crate) async fn expire(&self, time_to_live: Duration, now: Timestamp) -> Result<bool> {
-        let error = format!("no agent took it within {}", human_duration(time_to_live));
-        let outcome = JobReport { status: Status::Expired, ..JobReport::failed(ExitReason::Timeout, error) };
         let stale = sql!(
-            "SELECT id, run_id FROM jobs WHERE status = 'queued' AND queued_at <= $1 LIMIT $2",
+            "SELECT id, run_id, expires_at - queued_at AS own FROM jobs
+             WHERE status = 'queued' AND queued_at <= $1 AND expires_at IS NULL
+             UNION ALL SELECT id, run_id, expires_at - queued_at FROM jobs
+             WHERE status = 'queued' AND expires_at IS NOT NULL AND expires_at <= $2 LIMIT $3",
             now - time_to_live,
+            now,
             BATCH
         );
         let mut any = false;
@@ -27,6 +30,9 @@ impl Store {
             let Some(mut change) = self.change(row.field("run_id")?, now).await? else { continue };
             let mut job = change.job_state(row.field("id")?).await?;
             if job.status == Status::Queued {
+                let waited = human_duration(row.field::<Option<_>>("own")?.unwrap_or(time_to_live));
+                let failure = JobReport::failed(ExitReason::Timeout, format!("no agent took it within {waited}"));
+                let outcome = JobReport { status: Status::Expired, ..failure };
                 change.finish_job(&mut job, &outcome).await?;
                 change.commit().await?;
                 any = true;

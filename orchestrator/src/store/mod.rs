@@ -21,7 +21,9 @@ mod emissions;
 mod groups;
 mod history;
 mod housekeeping;
+mod integrity;
 mod job_tokens;
+mod known_refs;
 mod launchers;
 mod leases;
 mod lineage;
@@ -32,6 +34,7 @@ mod offers;
 mod outline;
 mod plans;
 mod pull;
+mod removed_repos;
 mod reports;
 mod repos;
 mod reruns;
@@ -68,6 +71,8 @@ pub(crate) use self::{
     conversations::Destination,
     deliveries::{Arrival, Hitch, Pending},
     history::{Moment, Try},
+    integrity::{check_file, damage},
+    known_refs::{Finding, KnownRef},
     launchers::{LauncherSession, LauncherWork},
     lineage::{Ancestor, Lineage, Resumed},
     logs::{Piece, Segment},
@@ -117,6 +122,8 @@ pub(crate) enum Error {
     Database(Box<dyn std::error::Error + Send + Sync>),
     #[error("the database's disk is full")]
     Full,
+    #[error("the database is damaged ({0}); stop the orchestrator, and restore a copy from `towline db backup`")]
+    Corrupt(String),
     #[error("the database is of a newer Towline")]
     Newer,
     #[error(transparent)]

@@ -1,6 +1,6 @@
 //! A run's plan, and the rows of its jobs.
 
-use towline_protocol::{EventKind, JobId, Status, Trigger, spec::Contexts};
+use towline_protocol::{EventKind, JobId, Status, Trigger, capability, spec::Contexts};
 use towline_workflow::{JobTemplate, Leg};
 
 use super::{
@@ -34,6 +34,13 @@ impl Change<'_> {
             self.run
         );
         repo.fetch_optional(self.db()).await?.map(|row| row.json("settings")).transpose()
+    }
+
+    /// What a job needs of its agent.
+    pub(super) fn capabilities(&self, template: &JobTemplate, settings: &Settings) -> Vec<String> {
+        let mut capabilities = template.capabilities(settings.app_id.is_some());
+        capabilities.extend(self.is_own_merge.then(|| capability::MERGES.to_owned()));
+        capabilities
     }
 
     pub(super) async fn insert_template(&mut self, position: usize, template: &JobTemplate) -> Result<()> {

@@ -1,16 +1,16 @@
 //! Repositories, and which of their workflows are disabled.
 
-use towline_protocol::{RepoId, Secret, Timestamp};
+use towline_protocol::{Forge, RepoId, Secret, Timestamp};
 
 use super::{
     Result, Store, Topic,
     column::{Fields, agenda, ids, json, sql},
     driver::{Row, Transaction},
-    new_id,
+    new_id, removed_repos,
 };
 use crate::repo::{Repo, Secrets, Settings};
 
-const MAX_ERROR_BYTES: usize = 2_000;
+pub(super) const MAX_ERROR_BYTES: usize = 2_000;
 
 impl Store {
     /// `None` where the name is taken.
@@ -21,7 +21,7 @@ impl Store {
         secrets: &Secrets,
         now: Timestamp,
     ) -> Result<Option<RepoId>> {
-        let id = new_id();
+        let (id, mut transaction) = (new_id(), self.begin().await?);
         let insert = sql!(
             "INSERT INTO repos (id, name, settings, secrets, created_at) VALUES ($1, $2, $3, $4, $5)
              ON CONFLICT DO NOTHING",
@@ -31,9 +31,13 @@ impl Store {
             self.seal(id, secrets)?,
             now
         );
-        let is_added = insert.execute(&self.pool).await? == 1;
+        if insert.execute(&mut transaction).await? == 0 {
+            return Ok(None);
+        }
+        removed_repos::hand_down(&mut transaction, id, name, settings).await?;
+        transaction.commit().await?;
         self.watchers.notify(&Topic::Surveys);
-        Ok(is_added.then_some(id))
+        Ok(Some(id))
     }
 
     /// All that has been waiting for a better address or token is tried again at once.
@@ -48,7 +52,7 @@ impl Store {
         let statements = [
             sql!(
                 "UPDATE repos SET settings = $2, secrets = $3, edits = edits + 1, paused_until = 0,
-                     default_branch = NULL, refused_at = NULL
+                     default_branch = NULL, refused_at = NULL, poll_at = 0, poll_error = NULL
                  WHERE id = $1",
                 repo.id,
                 json(settings)?,
@@ -60,17 +64,33 @@ impl Store {
         for statement in statements {
             statement.execute(&mut transaction).await?;
         }
+        // Or the next poll would build all that is at the new address, or has been pushed while there were no polls.
+        if !settings.has_address_of(&repo.settings) || repo.poll_interval().is_none() {
+            sql!("DELETE FROM known_refs WHERE repo_id = $1", repo.id).execute(&mut transaction).await?;
+        }
         ask_for_survey(&mut transaction, repo.id).await?;
         transaction.commit().await?;
         [Topic::Surveys, Topic::Statuses, Topic::Deliveries].iter().for_each(|topic| self.watchers.notify(topic));
         Ok(())
     }
 
+    /// As its host has said, until a delivery says otherwise.
+    pub(crate) async fn note_forge(&self, repo: &Repo, forge: Forge) -> Result<()> {
+        let note = sql!("UPDATE repos SET seen_forge = $2 WHERE id = $1 AND seen_forge IS NULL", repo.id, forge);
+        note.execute(&self.pool).await.map(drop)
+    }
+
     /// Its runs stay, and so do the secrets and variables under its name.
-    pub(crate) async fn remove_repo(&self, repo: &Repo) -> Result<()> {
+    pub(crate) async fn remove_repo(&self, repo: &Repo, now: Timestamp) -> Result<()> {
         let mut transaction = self.begin().await?;
         let statements = [
             sql!("UPDATE repos SET removed = 1 WHERE id = $1", repo.id),
+            sql!(
+                "INSERT INTO removed_repos (id, name, settings, removed_at)
+                 SELECT id, name, settings, $2 FROM repos WHERE id = $1 ON CONFLICT DO NOTHING",
+                repo.id,
+                now
+            ),
             sql!("DELETE FROM schedules WHERE repo_id = $1", repo.id),
             sql!("DELETE FROM deliveries WHERE repo = $1", repo.name),
         ];
@@ -199,6 +219,8 @@ impl Store {
             settings: row.json("settings")?,
             secrets: secrets.and_then(|secrets| serde_json::from_str(secrets.expose()).ok()),
             seen_forge: row.field("seen_forge")?,
+            has_webhook: row.field("has_webhook")?,
+            poll_error: row.field("poll_error")?,
             default_branch: row.field("default_branch")?,
             error: row.field("error")?,
             refused_at: row.field("refused_at")?,

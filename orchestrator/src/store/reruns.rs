@@ -27,7 +27,8 @@ impl Store {
     /// `earlier` is final.
     pub(crate) async fn resubmission(&self, earlier: &Run, only_failed: bool, actor: &str) -> Result<Submission> {
         let run = sql!(
-            "SELECT p.plan, p.contexts, r.max_log_size_bytes, r.repo_id, r.status_context, r.status_ref, r.overlay
+            "SELECT p.plan, p.contexts, r.max_log_size_bytes, r.repo_id, r.status_context, r.status_ref, r.overlay,
+                    r.withheld, r.head_sha, r.merged_into, r.queue_ttl_ms
              FROM run_plans p JOIN runs r ON r.id = p.run_id WHERE r.id = $1",
             earlier.id
         );
@@ -64,6 +65,10 @@ impl Store {
                 repo_id: run.field("repo_id")?,
                 path: earlier.path.clone(),
                 is_fork: earlier.fork,
+                withheld: run.field("withheld")?,
+                head_sha: run.field("head_sha")?,
+                merged_into: run.field("merged_into")?,
+                queue_ttl: run.field("queue_ttl_ms")?,
                 status_context: run.field("status_context")?,
                 status_ref: run.field("status_ref")?,
                 overlay: run.field("overlay")?,
@@ -82,7 +87,8 @@ impl Change<'_> {
             earlier,
             template.key()
         );
-        let capabilities = template.capabilities(self.repo_settings().await?.is_some_and(|it| it.app_id.is_some()));
+        let settings = self.repo_settings().await?.unwrap_or_default();
+        let capabilities = self.capabilities(template, &settings);
         for (leg_index, row) in legs.fetch_all(self.db()).await?.into_iter().enumerate() {
             let id = self.insert_job(position, leg_index, template).await?;
             if let Some(leg) = row.json::<Option<Leg>>("leg")? {

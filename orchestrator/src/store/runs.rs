@@ -1,5 +1,7 @@
 //! Starts and cancels runs.
 
+use std::time::Duration;
+
 use serde_json::Value as Json;
 use towline_protocol::{
     DeliveryId, EventKind, JobId, RepoId, RunId, Status, Timestamp, Trigger, clip,
@@ -43,6 +45,14 @@ pub(crate) struct Origin {
     pub(crate) delivery: Option<DeliveryId>,
     pub(crate) fingerprint: Option<String>,
     pub(crate) is_fork: bool,
+    /// Why it gets no secrets, although it needs no approval.
+    pub(crate) withheld: Option<String>,
+    /// Of a pull request, where another commit is built. It has the check and the approval.
+    pub(crate) head_sha: Option<String>,
+    /// The other parent, where Towline has made the commit.
+    pub(crate) merged_into: Option<String>,
+    /// Instead of the orchestrator's own.
+    pub(crate) queue_ttl: Option<Duration>,
     pub(crate) status_context: Option<String>,
     pub(crate) status_ref: Option<String>,
     pub(crate) title: Option<String>,
@@ -79,6 +89,7 @@ impl Submission {
         repo: String,
         origin: Origin,
     ) -> std::result::Result<Self, String> {
+        workflow.check_size()?;
         let name = workflow.name.clone().unwrap_or(launch.workflow_name);
         let contexts =
             workflow.contexts(Launch { workflow_name: name.clone(), path: origin.path.clone(), ..launch })?;
@@ -125,7 +136,8 @@ impl Store {
         let github = contexts.entry("github").or_insert(Json::Null);
         number_run(github, number);
         github["retention_days"] = self.retention_days.to_string().into();
-        github["secret_source"] = if submission.origin.is_fork { "None" } else { "Actions" }.into();
+        let Origin { is_fork, withheld, head_sha, merged_into, queue_ttl, .. } = &submission.origin;
+        github["secret_source"] = if *is_fork || withheld.is_some() { "None" } else { "Actions" }.into();
         let [git_ref, sha, event, actor] = ["ref", "sha", "event_name", "triggering_actor"]
             .map(|key| github[key].as_str().filter(|text| !text.is_empty()).map(|text| clip(text, MAX_NAME_BYTES)));
         let scope = Scope::of(&contexts);
@@ -134,19 +146,19 @@ impl Store {
             (Err(fault), _) | (_, Err(fault)) => return Ok(Submitted::Invalid(fault)),
         };
 
-        let Origin { trigger, repo_id, path, delivery, fingerprint, is_fork, chain, .. } = &submission.origin;
+        let Origin { trigger, repo_id, path, delivery, fingerprint, chain, .. } = &submission.origin;
         let Origin { status_context, status_ref, title, forge_url, overlay, .. } = &submission.origin;
         sql!(
             "INSERT INTO runs (id, number, name, status, trigger_kind, repo, rerun_of, git_ref, sha, max_log_size_bytes,
                                idempotency_key, request_hash, created_at, repo_id, event, path, delivery_id,
                                fingerprint, is_fork, status_context, chain, chain_depth, status_ref, title, actor,
-                               forge_url, overlay)
+                               forge_url, overlay, withheld, head_sha, merged_into, queue_ttl_ms)
              VALUES ($1, $2, $3, 'queued', $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16,
-                     $17, $18, $19, $20, $21, $22, $23, $24, $25, $26)",
+                     $17, $18, $19, $20, $21, $22, $23, $24, $25, $26, $27, $28, $29, $30)",
             run, number, name, trigger, submission.repo, submission.rerun.as_ref().map(|rerun| rerun.of),
             git_ref, sha, submission.max_log_size_bytes, key, request_hash, now, repo_id, event, path, delivery,
             fingerprint, is_fork, status_context, chain.map(|chain| chain.root), chain.map_or(0, |chain| chain.depth),
-            status_ref, title, actor, forge_url, overlay
+            status_ref, title, actor, forge_url, overlay, withheld, head_sha, merged_into, queue_ttl
         )
         .execute(&mut transaction)
         .await?;

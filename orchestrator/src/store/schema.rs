@@ -23,6 +23,10 @@ pub(super) const MIGRATIONS: &[(&str, &str)] = &[
         ),
     ),
     ("actions", include_str!("../../migrations/0002/actions.sql")),
+    (
+        "merges, polls and limits",
+        concat!(include_str!("../../migrations/0003/repos.sql"), include_str!("../../migrations/0003/jobs.sql")),
+    ),
 ];
 
 /// In the layout of sqlx, whose own tools can therefore list it.

@@ -132,6 +132,6 @@ pub(super) async fn variables(db: &mut Transaction, repo: &str) -> Result<serde_
 }
 
 /// A name has no space, so no two places read the same.
-fn place(repo: &str, name: &str) -> String {
+pub(super) fn place(repo: &str, name: &str) -> String {
     format!("{name} {repo}")
 }

@@ -1,5 +1,6 @@
 //! The outbox of commit statuses. One is queued in the transaction that changes its run, so none is forgotten.
 
+use serde_json::Value as Json;
 use towline_protocol::{RepoId, RunId, Status, Timestamp, human_duration, one_line};
 
 use super::{
@@ -7,6 +8,7 @@ use super::{
     change::Change,
     column::{Fields, agenda, sql},
 };
+use crate::trigger::CONFLICT;
 
 const MAX_DESCRIPTION_BYTES: usize = 1_000;
 
@@ -67,6 +69,30 @@ impl Store {
         }))
     }
 
+    /// Whether a newer run speaks for its check. With `by_ref`, as on GitLab, each ref has checks of its own.
+    pub(crate) async fn is_outdated(&self, status: &CommitStatus, by_ref: bool) -> Result<bool> {
+        let newer = sql!(
+            "SELECT 1 AS found FROM runs r JOIN runs n
+                 ON (n.repo_id = r.repo_id AND n.sha = $2 AND n.head_sha IS NULL) OR (n.repo_id = r.repo_id AND n.head_sha = $2)
+             WHERE r.id = $1 AND n.number > r.number AND n.status_context = r.status_context AND n.is_fork <= r.is_fork
+             AND ($3 = 0 OR n.status_ref = r.status_ref) LIMIT 1",
+            status.run,
+            status.sha,
+            by_ref
+        );
+        Ok(newer.fetch_optional(&self.pool).await?.is_some())
+    }
+
+    /// `pull_request.head` of the run's event, where that is a fork's.
+    pub(crate) async fn fork_of(&self, run: RunId) -> Result<Option<Json>> {
+        let plan = sql!(
+            "SELECT contexts FROM run_plans p JOIN runs r ON r.id = p.run_id WHERE r.id = $1 AND r.is_fork = 1",
+            run
+        );
+        let contexts = plan.fetch_optional(&self.pool).await?.map(|row| row.json::<Json>("contexts")).transpose()?;
+        Ok(contexts.and_then(|contexts| contexts.pointer("/github/event/pull_request/head").cloned()))
+    }
+
     /// What came of sending one. Without `again_at` it leaves the outbox.
     pub(crate) async fn settle_status(
         &self,
@@ -114,10 +140,12 @@ impl Change<'_> {
         // Anybody can open a pull request with a commit of the project's own, and must not spoil its check by that.
         sql!(
             "INSERT INTO statuses (repo_id, sha, context, git_ref, run_id, status, description, due_at, created_at)
-             SELECT repo_id, sha, status_context, status_ref, r.id, $2, $3, $4, $4
+             SELECT repo_id, COALESCE(head_sha, sha), status_context, status_ref, r.id, $2, $3, $4, $4
              FROM runs r JOIN repos ON repos.id = r.repo_id WHERE r.id = $1
-             AND (r.is_fork = 0 OR NOT EXISTS (SELECT 1 FROM runs own WHERE own.repo_id = r.repo_id AND own.sha = r.sha
-                                               AND own.is_fork = 0 AND own.status_context = r.status_context))",
+             AND (r.is_fork = 0 OR NOT EXISTS (
+                 SELECT 1 FROM runs own WHERE own.is_fork = 0 AND own.status_context = r.status_context
+                 AND ((own.repo_id = r.repo_id AND own.sha = COALESCE(r.head_sha, r.sha))
+                      OR (own.repo_id = r.repo_id AND own.head_sha = COALESCE(r.head_sha, r.sha)))))",
             self.run,
             status,
             one_line(&description, MAX_DESCRIPTION_BYTES),
@@ -144,6 +172,9 @@ impl Change<'_> {
         // A check may be public, so it has nothing from a sandbox, nor what a stranger's expression has read.
         let is_fork = job.field::<bool>("is_fork")?;
         let is_private = is_fork || job.field::<u32>("attempt")? > 0;
+        if job.field::<u32>("attempt")? == 0 && error.as_deref().is_some_and(|error| error.starts_with(CONFLICT)) {
+            return Ok(format!("Not run: {CONFLICT}"));
+        }
         Ok(match (status, error.filter(|_| !is_private)) {
             (Status::Success, _) => time.map_or_else(|| "Passed".to_owned(), |time| format!("Passed in {time}")),
             (Status::Cancelled, Some(why)) => format!("Cancelled: {why}"),

@@ -72,6 +72,8 @@ pub(crate) struct RunFilter {
     pub(crate) are_final: bool,
     /// The name or the id of one that has had an attempt of it.
     pub(crate) agent: Option<String>,
+    /// That of a coding agent in it.
+    pub(crate) profile: Option<String>,
     /// Created at this time or later, and before `until`.
     pub(crate) since: Option<Timestamp>,
     pub(crate) until: Option<Timestamp>,
@@ -95,6 +97,9 @@ impl Store {
     pub(crate) async fn runs(&self, filter: &RunFilter, before: u64, limit: usize, detail: Detail) -> Result<Vec<Run>> {
         const OF_AGENT: &str = "EXISTS (SELECT 1 FROM jobs j JOIN attempts a ON a.job_id = j.id
                                         WHERE j.run_id = runs.id AND ? IN (a.agent_name, a.agent_id))";
+        // A report begins with its profile.
+        const OF_PROFILE: &str = "EXISTS (SELECT 1 FROM jobs j JOIN conversations c ON c.job_id = j.id
+                                          WHERE j.run_id = runs.id AND SUBSTR(c.report, 1, LENGTH(?)) = ?)";
         let is_whole_ref = filter.git_ref.as_ref().is_some_and(|name| name.starts_with("refs/"));
         // Only the conditions that are asked for, so that each can use its index. All text here is fixed.
         let conditions = [
@@ -107,6 +112,7 @@ impl Store {
             ),
             ("path IN (?, '.towline/workflows/' || ?, '.github/workflows/' || ?)", filter.path.clone()),
             (OF_AGENT, filter.agent.clone()),
+            (OF_PROFILE, filter.profile.as_ref().map(|name| format!("{{\"profile\":{}", serde_json::json!(name)))),
         ];
         let (conditions, values): (Vec<_>, Vec<_>) =
             conditions.into_iter().filter_map(|(condition, value)| Some((condition, value?))).unzip();

@@ -18,7 +18,9 @@ use crate::{
     api::{
         input::check_text,
         problem::{Problem, Result},
+        submit::queue_ttl,
     },
+    launcher,
     store::{Lineage, Origin, Submission},
 };
 
@@ -68,6 +70,7 @@ pub(crate) async fn plan(shared: &Shared, request: NewTask, actor: String) -> Re
     };
     footing.origin = Origin {
         title: Some(one_line(prompt.trim().lines().next().unwrap_or_default(), MAX_NAME_BYTES)),
+        queue_ttl: queue_ttl(request.queue_ttl_seconds)?,
         lineage: Some(Lineage { profile: name, session_name, ..footing.lineage.clone() }),
         ..footing.origin
     };
@@ -97,6 +100,12 @@ fn submission(
 ) -> Result<Submission> {
     let choices = [footing.pin.into_iter().collect(), runs_on, profile.runs_on.clone()];
     let labels = choices.into_iter().find(|labels| !labels.is_empty()).unwrap_or_else(|| vec![ANY_AGENT.to_owned()]);
+    if footing.origin.repo_id.is_some() && labels.iter().any(|label| label.eq_ignore_ascii_case(launcher::LABEL)) {
+        return Err(Problem::invalid(
+            "a launcher works in a folder of its own: it checks no repository out, and hands no changes in; \
+             leave the repository out, or choose another label",
+        ));
+    }
     let workflow = Workflow::of_one_job(name, &labels, profile.container.as_deref(), spec);
     Submission::new(workflow, footing.launch, footing.repo, footing.origin).map_err(Problem::invalid)
 }

@@ -15,7 +15,7 @@ use crate::{
         problem::{Problem, Result},
         reference, runs,
     },
-    now,
+    forge, launcher, now,
     store::{Ancestor, Lineage, Resumed},
     trigger::Code,
 };
@@ -43,6 +43,7 @@ async fn find(shared: &Shared, reference: &str) -> Result<(Option<JobId>, Resume
     let (store, reference) = (&shared.store, reference.trim_start_matches('#'));
     let (job, thread) = match store.session_called(reference).await? {
         Some(thread) => (None, thread),
+        None if !store.launcher_sessions(Some(reference), 1).await?.is_empty() => return Err(of_launcher()),
         None => {
             let job = job_called(shared, reference).await?;
             let silent = || Problem::invalid(format!("job {job} has had no coding agent"));
@@ -74,10 +75,15 @@ async fn go_on_from(shared: &Shared, job: JobId, forks: bool) -> Result<(Ancesto
         return Err(Problem::new(StatusCode::CONFLICT, format!("that session goes on in run {}", run.number)));
     }
     let earlier = shared.store.ancestor(job, now()).await?.ok_or_else(|| Problem::not_found("job", job))?;
+    if earlier.transcript.is_none()
+        && run.jobs.iter().any(|job| job.labels.iter().any(|label| label == launcher::LABEL))
+    {
+        return Err(of_launcher());
+    }
     let (id, transcript) = Option::zip(earlier.facts.conversation.session_id.clone(), earlier.transcript.clone())
         .ok_or_else(|| Problem::invalid(format!("the coding agent of run {} has left no transcript", run.number)))?;
     let mut footing = match repo_of(shared, &earlier).await? {
-        Some(repo) => files_of(&Code::of(shared, &repo).await?, &earlier, &run, forks).await?,
+        Some(repo) => files_of(shared, &Code::of(shared, &repo).await?, &earlier, &run, forks).await?,
         None => Footing { repo: run.repo.clone().unwrap_or_default(), ..Footing::default() },
     };
     footing.origin.is_fork = run.fork;
@@ -88,8 +94,15 @@ async fn go_on_from(shared: &Shared, job: JobId, forks: bool) -> Result<(Ancesto
     Ok((earlier, footing))
 }
 
+fn of_launcher() -> Problem {
+    Problem::invalid(
+        "that session has run on a launcher, which keeps its transcript; resume it with a `resume_session` job of the \
+         launcher's API",
+    )
+}
+
 /// A resumed session stays on the branch that it has pushed, and so in the same pull request.
-async fn files_of(code: &Code<'_>, earlier: &Ancestor, run: &Run, forks: bool) -> Result<Footing> {
+async fn files_of(shared: &Shared, code: &Code<'_>, earlier: &Ancestor, run: &Run, forks: bool) -> Result<Footing> {
     let (own, pushed) = (earlier.spec.task.clone().unwrap_or_default(), &earlier.facts.proposal);
     let base_branch = own.base_branch.or_else(|| earlier.branch.clone());
     let (mut tip, patch) = match pushed.branch.as_ref().zip(pushed.commit.clone()) {
@@ -98,26 +111,46 @@ async fn files_of(code: &Code<'_>, earlier: &Ancestor, run: &Run, forks: bool) -
     };
     let mut branch = pushed.branch.clone().or(own.branch).filter(|_| !forks);
     if let Some(name) = &branch {
-        match code.resolve(Some(&format!("refs/heads/{name}"))).await {
-            // With what others have added. A patch fits only the commit that it was made on.
-            Ok(newest) if patch.is_none() => tip = newest,
-            Ok(_) => {}
-            Err(Error::Missing(_)) if patch.is_some() => branch = None,
-            // Merged and deleted, most likely.
-            Err(Error::Missing(_)) => {
-                let base = base_branch.as_ref().map(|base| format!("refs/heads/{base}"));
-                (tip, branch) = (code.resolve(base.as_deref()).await?, None);
-            }
-            Err(error) => return Err(error.into()),
+        let base =
+            async || code.resolve(base_branch.as_ref().map(|base| format!("refs/heads/{base}")).as_deref()).await;
+        let newest = match code.resolve(Some(&format!("refs/heads/{name}"))).await {
+            Err(Error::Missing(_)) => None,
+            newest => Some(newest?),
+        };
+        let page = pushed.pr_url.as_deref().or(own.pr_url.as_deref());
+        let is_merged = match (&newest, is_merged(shared, code, page).await) {
+            (_, Some(true)) => true,
+            // A squash merge leaves nothing in the history to go by.
+            (Some(newest), None) => match base().await {
+                Ok(base) => code.contains(base, newest.clone()).await?,
+                Err(_) => false,
+            },
+            (Some(_), Some(false)) => false,
+            // Merged and deleted, most likely. A patch fits only the commit that it was made on.
+            (None, _) => patch.is_none(),
+        };
+        match newest {
+            _ if is_merged => (tip, branch) = (base().await?, None),
+            // With what others have added.
+            Some(newest) if patch.is_none() => tip = newest,
+            Some(_) => {}
+            None => branch = None,
         }
     }
+    let pr_url = pushed.pr_url.clone().or(own.pr_url).filter(|_| branch.is_some());
     // Without it, the pull request would be for the earlier job's branch.
     let base_branch = base_branch.or_else(|| code.repo.default_branch.clone());
     let is_unopened = pushed.pr_url.is_none() && code.repo.site().is_some();
     let unopened_title = own.unopened_title.or(run.title.clone().filter(|_| pushed.branch.is_some()));
     let unopened_title = unopened_title.filter(|_| is_unopened && branch.is_some());
     Ok(Footing {
-        task: TaskSpec { patch, branch, base_branch, unopened_title, ..TaskSpec::default() },
+        task: TaskSpec { patch, branch, base_branch, unopened_title, pr_url, ..TaskSpec::default() },
         ..Footing::at(code, &tip)
     })
+}
+
+/// `None` where the forge does not say.
+async fn is_merged(shared: &Shared, code: &Code<'_>, page: Option<&str>) -> Option<bool> {
+    let number = page?.rsplit('/').next()?.parse().ok()?;
+    forge::pull(shared, code.repo, number).await.ok()??["merged"].as_bool()
 }

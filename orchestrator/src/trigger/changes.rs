@@ -2,33 +2,54 @@
 
 use towline_git::{Error, Result, Tip};
 
-use super::{Code, Subject};
+use super::{Code, Occurrence, Subject, revision::Revision};
 
 impl Code<'_> {
-    /// `None` where the range is not known. `sha` has been fetched.
-    pub(super) async fn changed_files(&self, subject: &Subject, sha: &str) -> Result<Option<Vec<String>>> {
-        let (before, base) = match subject {
+    /// The commit that it is compared with, which is fetched. `None` where that is not known.
+    pub(super) async fn start_of(&self, occurrence: &Occurrence, revision: &Revision) -> Result<Option<String>> {
+        let start = async {
+            let tip = match (&occurrence.subject, occurrence.merged_commit()) {
+                (Subject::Push { git_ref, before: Some(before), .. }, _) => {
+                    Tip { git_ref: git_ref.clone(), sha: before.clone() }
+                }
+                (Subject::PullRequest { base, sha, .. }, Some(merged)) => {
+                    self.fetch(Tip { git_ref: occurrence.lane(), sha: sha.clone() }).await?;
+                    // After a fast-forward, only the forge knows where the base stood.
+                    let told =
+                        ["/merge_base", "/base/sha"].into_iter().find_map(|it| occurrence.text("pull_request", it));
+                    let sha = match revision.head {
+                        Some(_) => self.mirror.git().args(["rev-parse", &format!("{merged}^")]).text().await.ok(),
+                        None => told.map(str::to_owned),
+                    };
+                    Tip { git_ref: base.clone(), sha: sha.unwrap_or_default() }
+                }
+                (Subject::PullRequest { base, .. }, None) => match revision.merged_into.clone() {
+                    Some(sha) => Tip { git_ref: base.clone(), sha },
+                    None => self.resolve(Some(base)).await?,
+                },
+                // A new branch is compared with the default one.
+                _ => self.resolve(None).await?,
+            };
+            self.fetch(tip).await
+        };
+        match start.await {
+            Err(Error::Missing(_)) => Ok(None),
+            start => Ok(Some(start?.sha)),
+        }
+    }
+
+    /// `None` where the range is not known.
+    pub(super) async fn changed_files(
+        &self,
+        occurrence: &Occurrence,
+        revision: &Revision,
+    ) -> Result<Option<Vec<String>>> {
+        let is_push = match &occurrence.subject {
             Subject::Push { git_ref, .. } if git_ref.starts_with("refs/tags/") => return Ok(None),
-            Subject::Push { git_ref, before: Some(before), .. } => {
-                (Some(Tip { git_ref: git_ref.clone(), sha: before.clone() }), None)
-            }
-            Subject::PullRequest { base, .. } => (None, Some(base.as_str())),
-            // A new branch is compared with the default one.
-            _ => (None, None),
+            subject => matches!(subject, Subject::Push { before: Some(_), .. }),
         };
-        let is_push = before.is_some();
-        let other = async {
-            self.fetch(match before {
-                Some(before) => before,
-                None => self.resolve(base).await?,
-            })
-            .await
-        };
-        let other = match other.await {
-            Ok(other) => other.sha,
-            Err(Error::Missing(_)) => return Ok(None),
-            Err(error) => return Err(error),
-        };
+        let Some(other) = self.start_of(occurrence, revision).await? else { return Ok(None) };
+        let sha = revision.own();
         let Ok(fork_point) = self.mirror.git().args(["merge-base", &other, sha]).text().await else { return Ok(None) };
         if fork_point == sha && !is_push {
             // It is a part of the other branch already, and where it began can no longer be told.

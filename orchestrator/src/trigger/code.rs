@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use serde_json::{Map, Value as Json, json};
-use towline_git::{Address, Error, Mirror, Remote, Result, Tip};
+use towline_git::{Address, Error, Listed, Merged, Mirror, Remote, Result, Tip};
 use towline_protocol::{human_duration, one_line, spec::MAX_NAME_BYTES};
 use towline_workflow::Launch;
 
@@ -40,6 +40,17 @@ impl<'a> Code<'a> {
             return Ok(tip);
         }
         in_time(self.remote.resolve(name.unwrap_or("HEAD"))).await
+    }
+
+    pub(super) async fn branches_and_tags(&self) -> Result<Vec<Listed>> {
+        in_time(self.remote.branches_and_tags()).await
+    }
+
+    /// Whether `base` has all the changes of `head`, as after a squash merge.
+    pub(crate) async fn contains(&self, base: Tip, head: Tip) -> Result<bool> {
+        let (base, head) = (self.fetch(base).await?.sha, self.fetch(head).await?.sha);
+        let Ok(Merged::Commit(merge)) = self.mirror.merge(&base, &head).await else { return Ok(false) };
+        Ok(self.mirror.git().args(["diff-tree", "--quiet", &base, &merge]).answer().await?.0)
     }
 
     /// Brings the commit into the mirror. Of a tag's own object, the result has the commit.

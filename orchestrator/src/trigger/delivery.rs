@@ -87,7 +87,6 @@ impl Verdict {
 async fn deliver(shared: &Shared, repo: &Repo, pending: &Pending, occurrence: &Occurrence) -> Result<Verdict, Trouble> {
     let ignored = |why| Ok(Verdict::only(DeliveryStatus::Ignored, why));
     let store = &shared.store;
-    let (git_ref, sha) = occurrence.place();
     if pending.tries > 0 && !pending.is_replay && occurrence.brings_code() && store.is_overtaken(pending.id).await? {
         let why = "the host did not have its commit before a later one of its ref was built; a replay builds it anyway";
         return Ok(Verdict::only(DeliveryStatus::Failed, why.to_owned()));
@@ -114,12 +113,9 @@ async fn deliver(shared: &Shared, repo: &Repo, pending: &Pending, occurrence: &O
     }
 
     let code = Code::of(shared, repo).await?;
-    let tip = match (git_ref, sha) {
-        (Some(git_ref), Some(sha)) => Tip { git_ref, sha: sha.to_owned() },
-        (git_ref, _) => code.resolve(git_ref.as_deref()).await?,
-    };
-    let tip = code.fetch(tip).await?;
-    let message = code.message(&tip.sha).await?;
+    let revision = code.revision(occurrence).await?;
+    let (occurrence, tip) = (&code.complete(occurrence, &revision).await, &revision.tip);
+    let message = code.message(if occurrence.merged_commit().is_some() { &tip.sha } else { revision.own() }).await?;
     let mark = skip_mark(&message).or_else(|| skip_mark(occurrence.text("head_commit", "/message")?));
     if let Some(mark) = mark.filter(|_| occurrence.brings_code()) {
         return ignored(format!("the commit's message has {mark}"));
@@ -134,20 +130,31 @@ async fn deliver(shared: &Shared, repo: &Repo, pending: &Pending, occurrence: &O
             || (workflow.has_functions() && workflow.listens_to(&occurrence.event) && is_of_change)
     };
     let changed_files = if files.iter().flat_map(|file| &file.workflow).any(asks_for_changes) {
-        code.changed_files(&occurrence.subject, &tip.sha).await?.map(Into::into)
+        code.changed_files(occurrence, &revision).await?.map(Into::into)
     } else {
         None
     };
 
-    let start = Start { shared, code: &code, pending, occurrence, tip: &tip, message: &message, changed_files };
-    let (has_started, lines) = start.all(files).await?;
+    let paths = files.iter().map(|file| file.path.clone()).collect();
+    let start = Start {
+        shared,
+        code: &code,
+        pending,
+        occurrence,
+        revision: &revision,
+        message: &message,
+        changed_files,
+        paths,
+    };
+    let (has_started, mut lines) = start.all(files).await?;
+    lines.extend(pending.is_polled.then(|| "no webhook has told of this change; a poll has found it".to_owned()));
     if !has_started && matches!(occurrence.subject, Subject::Slot { .. }) {
         store.request_survey(repo.id).await?;
     }
     Ok(Verdict {
         status: if has_started { DeliveryStatus::Started } else { DeliveryStatus::Ignored },
         lines,
-        tip: Some(tip),
+        tip: Some(revision.tip).filter(|_| !matches!(occurrence.subject, Subject::PullRequest { .. })),
     })
 }
 

@@ -58,6 +58,8 @@ impl Code<'_> {
         for (facts, path) in entries.into_iter().filter(|(_, path)| path.starts_with(folder)) {
             if found.len() > MAX_WORKFLOWS {
                 break;
+            } else if path.rsplit('/').next().is_some_and(towline_protocol::input::is_litter) {
+                continue;
             } else if is_yaml(path) {
                 // UTF-16 takes twice the bytes.
                 let bytes = self.read_blob(facts, "the workflow", MAX_WORKFLOW_BYTES, 2).await?;

@@ -5,14 +5,19 @@ mod code;
 mod delivery;
 mod files;
 mod occurrence;
+mod payload;
+mod poll;
+mod revision;
 mod start;
 mod survey;
 
 pub(crate) use self::{
     code::Code,
     delivery::WorkOffDeliveries,
-    files::workflows_at,
+    files::{WorkflowFile, workflows_at},
     occurrence::{Chain, Occurrence, Subject},
+    poll::keep_polling,
+    revision::CONFLICT,
     survey::{FireSchedules, SurveyRepos, probe},
 };
 

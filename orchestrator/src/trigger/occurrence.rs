@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value as Json};
-use towline_protocol::{RunId, Timestamp, journal::Emission};
+use towline_protocol::{RunId, Timestamp, journal::Emission, source::is_sha};
 use towline_workflow::{CODE_ACTIONS, Schedule};
 
 use crate::credentials;
@@ -111,8 +111,28 @@ impl Occurrence {
         self.payload.get(key)?.pointer(pointer)?.as_str()
     }
 
+    /// Of its pull request.
+    pub(crate) fn labels(&self) -> Option<Vec<Json>> {
+        self.payload.get("pull_request")?["labels"].as_array().cloned()
+    }
+
+    /// The commit that its pull request has become.
+    pub(super) fn merged_commit(&self) -> Option<&str> {
+        let Subject::PullRequest { sha, .. } = &self.subject else { return None };
+        let is_merged = self.payload.get("pull_request")?["merged"] == true;
+        is_merged.then(|| self.text("pull_request", "/merge_commit_sha").filter(|it| is_sha(it)).unwrap_or(sha))
+    }
+
+    /// What a poll has found has no sender, and goes by its author.
+    pub(super) fn is_by_dependabot(&self) -> bool {
+        let author = || self.text("pull_request", "/user/login").or(self.text("head_commit", "/author/name"));
+        let actor = self.text("sender", "/login").or_else(author).unwrap_or_default();
+        matches!(self.subject, Subject::Push { .. } | Subject::PullRequest { .. })
+            && ["dependabot[bot]", "dependabot-preview[bot]"].iter().any(|name| actor.eq_ignore_ascii_case(name))
+    }
+
     /// Whether it brings a commit that may not have been built.
-    pub(super) fn brings_code(&self) -> bool {
+    pub(crate) fn brings_code(&self) -> bool {
         match self.subject {
             Subject::Push { .. } => true,
             Subject::PullRequest { .. } => self.actions.iter().any(|action| CODE_ACTIONS.contains(&action.as_str())),

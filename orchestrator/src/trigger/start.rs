@@ -2,11 +2,10 @@
 
 use std::{sync::Arc, time::Duration};
 
-use towline_git::Tip;
 use towline_protocol::{DeliverySource, Trigger, api::Diagnostic, clip, one_line, spec::MAX_NAME_BYTES};
 use towline_workflow::{FOLDERS, Happening, Launch, Workflow};
 
-use super::{Code, Occurrence, Subject, files::WorkflowFile};
+use super::{Code, Occurrence, Subject, files::WorkflowFile, revision::Revision};
 use crate::{
     Shared, credentials, now,
     store::{Idempotency, Origin, Pending, Result, Submission, Submitted},
@@ -23,7 +22,9 @@ pub(super) struct Start<'a> {
     pub(super) code: &'a Code<'a>,
     pub(super) pending: &'a Pending,
     pub(super) occurrence: &'a Occurrence,
-    pub(super) tip: &'a Tip,
+    pub(super) revision: &'a Revision,
+    /// Of all the commit's workflows.
+    pub(super) paths: Vec<String>,
     pub(super) message: &'a str,
     /// `None` where they are not known, or nothing asks for them.
     pub(super) changed_files: Option<Arc<[String]>>,
@@ -90,6 +91,7 @@ impl Start<'_> {
             Decision::Pass(why) => return Ok((false, format!("{name}: {why}"))),
             Decision::Unconcerned => return Ok((false, String::new())),
             Decision::Fail(fault) => fault,
+            Decision::Run(_) if self.revision.conflict.is_some() => self.revision.conflict.clone().unwrap_or_default(),
             Decision::Run(workflow) => match self.submit(path, *workflow, fingerprint.clone()).await? {
                 Ok(number) => return Ok((true, format!("{name}: run {number}"))),
                 Err(fault) => format!("{name}: {fault}"),
@@ -114,20 +116,24 @@ impl Start<'_> {
         };
         // A schedule or an event says nothing about the commit, and would soon use up the checks that one can have.
         let is_about_commit = self.occurrence.place().0.is_some();
-        let kind = if event == "push" && self.tip.git_ref.starts_with("refs/tags/") { "tag" } else { event };
+        let kind = if event == "push" && self.revision.tip.git_ref.starts_with("refs/tags/") { "tag" } else { event };
         let mut origin = Origin {
             trigger,
             path: Some(path.to_owned()),
             delivery: Some(self.pending.id),
             fingerprint,
-            status_context: repo.status_context(path, kind).filter(|_| is_about_commit),
+            status_context: repo.status_context(path, &self.paths, kind).filter(|_| is_about_commit),
             chain: self.occurrence.chain(),
-            ..self.code.origin(self.tip, self.message)
+            head_sha: self.revision.head.clone(),
+            merged_into: self.revision.merged_into.clone(),
+            withheld: self.why_no_secrets().map(str::to_owned),
+            ..self.code.origin(&self.revision.tip, self.message)
         };
         if let Subject::PullRequest { number, is_fork, .. } = *subject {
             let text =
                 |pointer| self.occurrence.text("pull_request", pointer).map(|text| one_line(text, MAX_NAME_BYTES));
-            origin.is_fork = is_fork;
+            // What has been merged is the project's own, and needs no approval.
+            origin.is_fork = is_fork && self.occurrence.merged_commit().is_none();
             origin.title = text("/title").or(origin.title);
             origin.forge_url = repo.page_of_pull(number);
             // A fork's branch may have the name of one of the project's own.
@@ -138,7 +144,7 @@ impl Start<'_> {
             workflow_name: path.to_owned(),
             event: Some(event.clone()),
             actor: super::OWN_ACTOR.to_owned(),
-            ..self.code.launch(self.tip, payload.clone())
+            ..self.code.launch(&self.revision.tip, payload.clone())
         };
         // No caller's key can have a tab in it.
         let idempotency =
@@ -157,9 +163,19 @@ impl Start<'_> {
         })
     }
 
+    /// As on GitHub.
+    fn why_no_secrets(&self) -> Option<&'static str> {
+        if matches!(self.occurrence.subject, Subject::PullRequest { is_fork: true, .. }) {
+            self.occurrence.merged_commit().map(|_| "its pull request came from a fork; the run of the push gets them")
+        } else {
+            (self.occurrence.is_by_dependabot() && !self.code.repo.settings.dependabot_secrets)
+                .then_some("Dependabot has started it; `towline repo set --dependabot-secrets` allows them")
+        }
+    }
+
     /// What `branches` and `tags` look at.
     fn filtered_ref(&self) -> &str {
-        if let Subject::PullRequest { base, .. } = &self.occurrence.subject { base } else { &self.tip.git_ref }
+        if let Subject::PullRequest { base, .. } = &self.occurrence.subject { base } else { &self.revision.tip.git_ref }
     }
 
     fn description(&self) -> String {

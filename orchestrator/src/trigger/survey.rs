@@ -4,11 +4,11 @@ use std::time::Duration;
 
 use towline_protocol::{RepoId, Timestamp};
 
-use super::workflows_at;
+use super::{poll::poll, workflows_at};
 use crate::{
     Shared,
     chore::Chore,
-    now,
+    forge, now,
     repo::Repo,
     store::{Result, Topic},
 };
@@ -33,7 +33,7 @@ impl Chore for SurveyRepos {
 
     async fn work(shared: &Shared, id: RepoId) -> Result<()> {
         match shared.store.repo(id).await? {
-            Some(repo) => survey(shared, &repo).await,
+            Some(repo) => survey(shared, &repo).await.map(drop),
             None => Ok(()),
         }
     }
@@ -53,16 +53,30 @@ impl Chore for FireSchedules {
     }
 }
 
-/// For a repository that has just been added or changed. What takes longer is left to the chore.
-pub(crate) async fn probe(shared: &Shared, repo: &Repo) -> Result<()> {
-    tokio::time::timeout(PROBE_PATIENCE, survey(shared, repo)).await.unwrap_or(Ok(()))
+/// For a repository that has just been added or changed. What takes longer is left to the chores. Returns the names of
+/// its workflows.
+pub(crate) async fn probe(shared: &Shared, repo: &Repo) -> Result<Vec<String>> {
+    let probe = async {
+        let names = survey(shared, repo).await?;
+        // So that the first poll that builds anything has all that is pushed from now on.
+        if let Some(repo) = shared.store.repo(repo.id).await?.filter(|repo| !repo.has_webhook) {
+            poll(shared, &repo).await?;
+        }
+        Ok(names)
+    };
+    tokio::time::timeout(PROBE_PATIENCE, probe).await.unwrap_or(Ok(Vec::new()))
 }
 
-async fn survey(shared: &Shared, repo: &Repo) -> Result<()> {
+async fn survey(shared: &Shared, repo: &Repo) -> Result<Vec<String>> {
     let store = &shared.store;
-    let (tip, files) = match workflows_at(shared, repo, None).await {
+    let (found, detected) = tokio::join!(workflows_at(shared, repo, None), forge::detect(shared, repo));
+    detected?;
+    let (tip, files) = match found {
         Ok(found) => found,
-        Err(error) => return store.note_survey(repo, None, Some(&error.to_string()), now() + RETRY_DELAY).await,
+        Err(error) => {
+            store.note_survey(repo, None, Some(&error.to_string()), now() + RETRY_DELAY).await?;
+            return Ok(Vec::new());
+        }
     };
     let disabled = store.disabled_workflows(repo.id).await?;
     let (mut found, mut unreadable, mut fault) = (Vec::new(), Vec::new(), None);
@@ -76,5 +90,6 @@ async fn survey(shared: &Shared, repo: &Repo) -> Result<()> {
         }
     }
     store.set_schedules(repo.id, &found, &unreadable, now()).await?;
-    store.note_survey(repo, tip.git_ref.strip_prefix("refs/heads/"), fault.as_deref(), now() + INTERVAL).await
+    store.note_survey(repo, tip.git_ref.strip_prefix("refs/heads/"), fault.as_deref(), now() + INTERVAL).await?;
+    Ok(files.iter().map(|file| file.name().to_owned()).collect())
 }

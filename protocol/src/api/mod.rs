@@ -17,6 +17,9 @@ use crate::{
     journal::{Annotation, JobContext, RuleResult, SETUP_STEP, StepReport},
 };
 
+/// For the value of a secret or a variable, as on GitHub.
+pub const MAX_SETTING_BYTES: usize = 48 * 1024;
+
 /// Part of a list, newest first. `next` is the `cursor` of the part that follows.
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
 pub struct Page<T> {
@@ -82,6 +85,9 @@ pub struct NewRun {
     pub origin: Option<String>,
     /// The cap on each step's log, instead of the agent's.
     pub max_log_size_bytes: Option<u64>,
+    /// How long each job may wait for an agent, instead of the orchestrator's `--queue-ttl`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub queue_ttl_seconds: Option<u32>,
     /// One that has been uploaded. It needs `workflow` or `compiled`, `repo` and `sha`.
     pub overlay: Option<crate::archive::Overlay>,
     /// `manual`, `web`, `chat`, `slack` or `discord`.
@@ -257,6 +263,9 @@ pub struct Agent {
     /// An operator has had it drained. Unlike one that drains by a signal, it stays connected and can go on.
     #[serde(default)]
     pub drained: bool,
+    /// Why it takes no jobs for now. Its status is then `draining`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub problem: Option<String>,
     #[serde(default)]
     pub jobs: Vec<JobName>,
     /// The last that it no longer has.

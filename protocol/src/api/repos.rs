@@ -20,7 +20,7 @@ pub struct RepoFields {
     /// Empty for one that Towline makes.
     pub webhook_secret: Option<Secret>,
     pub token: Option<Secret>,
-    /// These three are otherwise worked out from `url`, the forge also from its first delivery.
+    /// These three are otherwise worked out from `url`, the forge also from its host or its first delivery.
     pub forge: Option<Forge>,
     pub api_url: Option<String>,
     pub project: Option<String>,
@@ -33,6 +33,23 @@ pub struct RepoFields {
     pub skip_labels: Option<Vec<String>>,
     /// Patterns for the names of the repositories whose jobs may use its actions, check it out and get its artifacts.
     pub shared_with: Option<Vec<String>>,
+    pub pull_requests: Option<PullRequests>,
+    /// How often its refs and pull requests are compared with what has been built: a duration such as `1m`, or `off`.
+    pub poll: Option<String>,
+    /// Whether the runs that Dependabot starts get secrets.
+    pub dependabot_secrets: Option<bool>,
+    /// Whether a task may change `.github/workflows` through its GitHub App.
+    pub task_workflows: Option<bool>,
+}
+
+/// Which commit the run of an open pull request builds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+pub enum PullRequests {
+    #[default]
+    Head,
+    /// The merge of its head into its base.
+    Merge,
 }
 
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
@@ -56,6 +73,18 @@ pub struct Repo {
     pub skip_labels: Vec<String>,
     #[serde(default)]
     pub shared_with: Vec<String>,
+    #[serde(default)]
+    pub pull_requests: PullRequests,
+    pub poll: Option<String>,
+    /// Why the last poll failed.
+    pub poll_error: Option<String>,
+    #[serde(default)]
+    pub dependabot_secrets: bool,
+    #[serde(default)]
+    pub task_workflows: bool,
+    /// The files of the workflows on its default branch. Only in the answer to adding or changing it.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub workflows: Vec<String>,
     /// The files of the workflows that no delivery starts.
     pub disabled: Vec<String>,
     /// Why git could not read it the last time, or else a fault of a workflow on its default branch.

@@ -29,6 +29,9 @@ pub struct NewTask {
     pub worktree: Option<JobId>,
     /// `manual`, `web`, `chat`, `slack` or `discord`.
     pub trigger: Option<Trigger>,
+    /// How long it may wait for an agent, instead of the orchestrator's `--queue-ttl`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub queue_ttl_seconds: Option<u32>,
     #[serde(flatten)]
     pub overrides: Overrides,
 }

@@ -1,5 +1,5 @@
 # shellcheck shell=sh
-# The `mise` preset: installs the workspace's tools, and hands their folders and variables to what follows.
+# The `mise` preset: installs the workspace's tools, and hands on all that `mise exec` would see.
 if ! command -v mise >/dev/null; then
   echo "mise is not on the PATH of this sandbox: put it in the image or on the agent, or install it in an earlier init entry"
   exit 127
@@ -7,16 +7,19 @@ fi
 # Each workspace is new, so nobody has told mise to trust it.
 export MISE_TRUSTED_CONFIG_PATHS="$TOWLINE_WORKSPACE" MISE_YES=1
 echo "MISE_TRUSTED_CONFIG_PATHS=$TOWLINE_WORKSPACE" >>"$TOWLINE_ENV"
+[ -z "${MISE_DATA_DIR:-}" ] || echo "MISE_DATA_DIR=$MISE_DATA_DIR" >>"$TOWLINE_ENV"
 mise install
 
-# The last folder that is added is searched first.
-folders=$(mise bin-paths)
-echo "$folders" | sed '1!G;h;$!d' >>"$TOWLINE_PATH"
-
 exports=$(mise env --shell bash)
+before=$PATH
 eval "$exports"
 for name in $(echo "$exports" | sed -n 's/^export \([A-Za-z_][A-Za-z0-9_]*\)=.*/\1/p'); do
   if [ "$name" != PATH ]; then
     printf '%s<<%s\n%s\n%s\n' "$name" "$TOWLINE_ATTEMPT_ID" "$(printenv "$name")" "$TOWLINE_ATTEMPT_ID" >>"$TOWLINE_ENV"
   fi
 done
+
+# The last folder that is added is searched first.
+echo "$PATH" | tr : '\n' | sed '1!G;h;$!d' | while IFS= read -r folder; do
+  case ":$before:" in *":$folder:"*) ;; *) echo "$folder" ;; esac
+done >>"$TOWLINE_PATH"

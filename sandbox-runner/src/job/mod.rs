@@ -5,7 +5,6 @@ mod built_in;
 mod effects;
 mod files;
 mod function;
-mod presets;
 mod process;
 mod prompt;
 mod row;
@@ -20,8 +19,8 @@ use std::{
 };
 
 use towline_protocol::{
-    ExitReason, Stage, Status, StepKind, clip, error_chain,
-    journal::{JobReport, RuleResult, SETUP_STEP},
+    ExitReason, Secret, Stage, Status, StepKind, clip, error_chain,
+    journal::{JobReport, RuleResult, SETUP_STEP, StepReport},
     runner::{Answer, Errand, Event, Execution, Urgency},
     spec::{MAX_OUTPUTS_BYTES, StepSpec},
 };
@@ -256,13 +255,36 @@ impl Job<'_> {
         let standing = self.standing();
         let outputs = self.state.scope(standing).render(&self.execution.job.outputs)?;
         let written = outputs.entries().iter().map(|(name, value)| (name.to_string(), value.to_text().to_string()));
-        let all = std::mem::take(&mut self.returned).into_iter().chain(written);
-        let masked: BTreeMap<_, _> =
-            all.map(|(name, value)| (self.output.mask(&name), self.output.mask(&value))).collect();
+        let (mut masked, mut rewritten) = (BTreeMap::new(), Vec::new());
+        for (name, value) in std::mem::take(&mut self.returned).into_iter().chain(written) {
+            let (name, shown) = (self.output.mask(&name), self.output.mask(&value));
+            if shown != value {
+                let secret = secret_in(&value, &shown, &self.execution.secrets);
+                rewritten.push(format!("The output `{name}` has {secret} in it, so other jobs get *** in its place"));
+            }
+            masked.insert(name, shown);
+        }
+        self.warn_in_own_row("Set the job's outputs", &rewritten);
         match serde_json::to_vec(&masked).map_or(usize::MAX, |json| json.len()) {
             ..=MAX_OUTPUTS_BYTES => Ok(masked),
             _ => Err(format!("they are larger than {MAX_OUTPUTS_BYTES} bytes")),
         }
+    }
+
+    /// For what is no step's doing.
+    fn warn_in_own_row(&mut self, name: &str, warnings: &[String]) {
+        let Some(report) = (!warnings.is_empty()).then(|| self.add_row(StepKind::Step, name.to_owned())).flatten()
+        else {
+            return;
+        };
+        let mut notes = Notes::default();
+        self.output.report(Event::Step(report.clone()));
+        warnings.iter().for_each(|warning| self.warn(report.step_index.cast_signed(), warning, &mut notes));
+        self.output.report(Event::Step(StepReport {
+            status: Status::Success,
+            annotations: notes.annotations,
+            ..report
+        }));
     }
 
     /// How the job would end now.
@@ -292,4 +314,25 @@ impl Job<'_> {
 
 fn milliseconds_since(began: Instant) -> u64 {
     u64::try_from(began.elapsed().as_millis()).unwrap_or(u64::MAX)
+}
+
+/// Names the secret of the first part that `shown` hides.
+fn secret_in(value: &str, shown: &str, secrets: &BTreeMap<String, Secret>) -> String {
+    let start =
+        value.char_indices().zip(shown.chars()).find(|((_, one), other)| one != other).map_or(0, |((at, _), _)| at);
+    let hidden = &value[start..];
+    // That part begins where the two differ, and is as long as a secret has it.
+    let overlap = |secret: &Secret| {
+        hidden
+            .char_indices()
+            .take(200)
+            .take_while(|(at, it)| secret.expose().contains(&hidden[..at + it.len_utf8()]))
+            .count()
+    };
+    match secrets.iter().map(|(name, secret)| (overlap(secret), secret, name)).max_by_key(|(length, ..)| *length) {
+        Some((length, secret, name)) if length >= secret.expose().trim().len().clamp(1, 4) => {
+            format!("all or a part of the secret {name}")
+        }
+        _ => "an encoded secret, or a value that a step has masked,".to_owned(),
+    }
 }

@@ -17,7 +17,7 @@ use towline_protocol::{
 };
 use towline_workflow::{Scope, Script};
 
-use super::{Job, files::Files, presets};
+use super::{Job, files::Files};
 use crate::{
     memory,
     node::Reply,
@@ -102,10 +102,7 @@ impl Job<'_> {
     pub(super) fn run_once(&mut self, spec: &StepSpec, role: Role, index: i32, notes: &mut Notes) -> Run {
         let run = spec.body().and_then(|body| match body {
             StepBody::Script(script) => self.run_script(spec, script, role, index, notes),
-            StepBody::Preset(name) => match presets::find(name, &self.state.workspace.path)? {
-                Some(preset) => Ok(self.run_once(&preset, role, index, notes)),
-                None => Ok(Run::SUCCESS),
-            },
+            StepBody::Preset(name) => self.run_preset(name, role, index, notes),
             StepBody::Prompt(_) => self.run_prompt(spec, role, index, notes),
             StepBody::Function => Ok(self.run_function(spec, role, index, notes)),
             StepBody::Build(build) => Ok(self.take_turn(spec, role, index, notes, |turn| turn.build(build))),

@@ -1,7 +1,7 @@
 //! The workspace's files, before a coding agent works and afterwards. No `.git` is read, and no git is needed.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, HashSet},
     fs::{self, File},
     io,
     os::unix::fs::MetadataExt,
@@ -46,7 +46,8 @@ impl Survey {
     }
 
     /// What a checkout has made otherwise than its commit has it, as by LFS or line ends, is thus no change.
-    pub(super) fn difference(&self, root: &Path) -> io::Result<Difference> {
+    /// Those that are `added` count although they are ignored.
+    pub(super) fn difference(&self, root: &Path, added: &[PathBuf]) -> io::Result<Difference> {
         let (mut difference, submodules) = (Difference::default(), submodules_of(root));
         for (name, content) in self.0.iter().filter(|(name, _)| !submodules.iter().any(|it| name.starts_with(it))) {
             // Not where a link has taken the place of one of its folders.
@@ -58,6 +59,9 @@ impl Survey {
             }
         }
 
+        let added: HashSet<_> = added.iter().flat_map(|name| name.ancestors()).collect();
+        // The depth of the ignored folder that the walk is in, for the sake of a file that was added there.
+        let mut ignored_from = usize::MAX;
         let (mut walk, mut rules) = (WalkDir::new(root).into_iter(), Vec::<Gitignore>::new());
         while let Some(entry) = walk.next().transpose()? {
             let (name, is_folder) =
@@ -71,7 +75,10 @@ impl Survey {
             } else if is_refused && entry.file_name() != ".git" {
                 difference.remarks.push(format!("Git takes no file named {}", name.display()));
             }
-            let is_left_out = is_submodule || is_refused || verdict.is_some_and(|it| it.is_ignore());
+            if entry.depth() <= ignored_from {
+                ignored_from = if verdict.is_some_and(|it| it.is_ignore()) { entry.depth() } else { usize::MAX };
+            }
+            let is_left_out = is_submodule || is_refused || (ignored_from != usize::MAX && !added.contains(name));
             match (is_folder, is_left_out || name == Path::new(LOCAL_SETTINGS)) {
                 (true, true) => walk.skip_current_dir(),
                 (true, false) => rules.push(rules_of(entry.path())),

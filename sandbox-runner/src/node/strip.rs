@@ -22,6 +22,9 @@ pub(super) fn strip(path: &Path, source: &str) -> Result<String, Diagnostic> {
             Err(fault_after(&source[..source.floor_char_boundary(offset)], error.message.to_string()))
         })
     };
+    if let Some(offset) = too_deep(source) {
+        return Err(fault_after(&source[..offset], format!("brackets are nested more than {MAX_DEPTH} deep")));
+    }
     let allocator = Allocator::default();
     let mut parsed = Parser::new(&allocator, source, SourceType::ts().with_module(true)).parse();
     first_error(&parsed.diagnostics)?;
@@ -40,6 +43,25 @@ pub(super) fn strip(path: &Path, source: &str) -> Result<String, Diagnostic> {
     Ok(format!("{}\n//# sourceMappingURL={map}\n", output.code))
 }
 
+/// Where brackets go deeper than the parser can, which tries each level both as a function and as an expression.
+fn too_deep(source: &str) -> Option<usize> {
+    let (mut depth, mut quote, mut characters) = (0_usize, None, source.char_indices());
+    while let Some((offset, character)) = characters.next() {
+        match (quote, character) {
+            (_, '\\') => drop(characters.next()),
+            // An apostrophe in a comment opens nothing for long.
+            (Some(open), _) => quote = Some(open).filter(|_| character != open && character != '\n'),
+            (None, '"' | '\'') => quote = Some(character),
+            (None, '(' | '[' | '{') if depth == MAX_DEPTH => return Some(offset),
+            (None, '(' | '[' | '{') => depth += 1,
+            (None, ')' | ']' | '}') => depth = depth.saturating_sub(1),
+            _ => {}
+        }
+    }
+    None
+}
+
+const MAX_DEPTH: usize = 500;
 const ESCAPED: &percent_encoding::AsciiSet = &percent_encoding::NON_ALPHANUMERIC.remove(b'.').remove(b'-').remove(b'_');
 
 #[cfg(test)]
@@ -52,6 +74,7 @@ mod tests {
         assert!(code.starts_with("import { f } from") && code.contains("let a = f("), "{code}");
         let fault = strip(Path::new("a.ts"), "let ü = 1;\nlet ö = (;").unwrap_err();
         assert_eq!((fault.line, fault.column), (2, 10));
+        assert!(strip(Path::new("a.ts"), &"(a=')',".repeat(100_000)).unwrap_err().message.contains("nested more than"));
         assert_eq!(strip(Path::new("a.ts"), "let a;\n\nlet a;").unwrap_err().line, 3);
     }
 }

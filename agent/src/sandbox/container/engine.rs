@@ -14,14 +14,15 @@ use bollard::{
         ContainerCreateBody, ContainerState, ContainerSummaryStateEnum, HealthConfig, HostConfig, HostConfigLogConfig,
         Mount, MountType,
     },
-    query_parameters::{CreateContainerOptions, ListContainersOptions, RemoveContainerOptions},
+    query_parameters::{CreateContainerOptions, ListContainersOptions, RemoveContainerOptions, RemoveImageOptions},
 };
 use futures_util::StreamExt;
 use tokio::{sync::OnceCell, time::timeout};
 use towline_protocol::{AttemptId, error_chain, runner};
 
 use super::{
-    outside,
+    PullPolicy, outside,
+    pulled::Pulled,
     runtime::{self, Runtime},
 };
 use crate::{
@@ -44,6 +45,9 @@ const WIPE_TIMEOUT: Duration = Duration::from_secs(600);
 /// Connects at its first use, so an agent without container jobs needs no engine.
 pub(in crate::sandbox) struct Engine {
     pub(super) pull_timeout: Duration,
+    pub(super) pull_policy: PullPolicy,
+    pub(super) pulled: Pulled,
+    has_selinux: OnceCell<bool>,
     pub(super) keep_failed: bool,
     pub(super) end_with_agent: bool,
     tag: String,
@@ -55,9 +59,12 @@ pub(in crate::sandbox) struct Engine {
 }
 
 impl Engine {
-    pub(in crate::sandbox) fn new(config: &SandboxConfig, data: &Data) -> Self {
+    pub(in crate::sandbox) fn new(config: &SandboxConfig, pull_policy: PullPolicy, data: &Data) -> Self {
         Self {
             pull_timeout: config.pull_timeout,
+            pull_policy,
+            pulled: Pulled::new(data.root.join("images")),
+            has_selinux: OnceCell::new(),
             keep_failed: config.keep_failed_containers,
             end_with_agent: config.end_with_agent,
             tag: data.tag(),
@@ -131,7 +138,25 @@ impl Engine {
         })
     }
 
-    pub(super) async fn create(&self, name: &str, body: ContainerCreateBody) -> anyhow::Result<()> {
+    /// Those that no container has.
+    pub(in crate::sandbox) async fn remove_pulled_images(&self) {
+        for image in self.pulled.all() {
+            let Ok(docker) = self.docker().await else { return };
+            match docker.remove_image(&image, None::<RemoveImageOptions>, None).await {
+                Ok(_) | Err(Error::DockerResponseServerError { status_code: 404, .. }) => self.pulled.forget(&image),
+                Err(_) => {}
+            }
+        }
+    }
+
+    pub(super) async fn create(&self, name: &str, mut body: ContainerCreateBody) -> anyhow::Result<()> {
+        let has_selinux = async {
+            let options = self.docker().await?.info().await.map_err(explain)?.security_options.unwrap_or_default();
+            anyhow::Ok(options.iter().any(|option| option.contains("selinux")))
+        };
+        if self.has_selinux.get_or_try_init(|| has_selinux).await.is_ok_and(|has| *has) {
+            relabel(body.host_config.get_or_insert_default());
+        }
         let options = CreateContainerOptions { name: Some(name.to_owned()), ..Default::default() };
         match self.docker().await?.create_container(Some(options), body).await {
             Ok(_) => Ok(()),
@@ -205,6 +230,15 @@ impl Engine {
     }
 }
 
+/// SELinux lets a container use only files with its label, which the engine gives to a bind and not to a mount.
+fn relabel(host: &mut HostConfig) {
+    let bind = |mount: Mount| {
+        let mode = if mount.read_only == Some(true) { "ro" } else { "rw" };
+        Some(format!("{}:{}:{mode},z", mount.source?, mount.target?))
+    };
+    host.binds.get_or_insert_default().extend(host.mounts.take().into_iter().flatten().filter_map(bind));
+}
+
 /// Tells whether the container was seen to exit. bollard reports any code but 0 as an error.
 pub(super) async fn wait(docker: &Docker, name: &str) -> bool {
     matches!(docker.wait_container(name, None).next().await, Some(Ok(_) | Err(Error::DockerContainerWaitError { .. })))
@@ -221,7 +255,15 @@ async fn connect() -> anyhow::Result<Docker> {
             timeout(CONNECT_TIMEOUT, Docker::connect_with_defaults().map_err(explain)?.negotiate_version());
         negotiated.await.context("it does not answer")?.map_err(explain)
     };
-    negotiated.await.context("cannot reach the Docker engine")
+    // bollard writes a login in base64, and the engine reads base64url, and goes on without one that it cannot read.
+    Ok(negotiated.await.context("cannot reach the Docker engine")?.with_request_modifier(|mut request| {
+        if let Some(login) = request.headers_mut().get_mut("x-registry-auth")
+            && let Some(mended) = login.to_str().ok().and_then(|it| it.replace('+', "-").replace('/', "_").parse().ok())
+        {
+            *login = mended;
+        }
+        request
+    }))
 }
 
 /// The engine's own words, without bollard's wrapping.
@@ -231,5 +273,24 @@ pub(super) fn explain(error: Error) -> anyhow::Error {
             anyhow!(message.trim().to_owned())
         }
         other => anyhow!(error_chain(&other)),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn under_selinux_each_mount_becomes_a_bind_that_is_relabelled() {
+        let mount = |name: &str, read_only| Mount {
+            source: Some(format!("/a/{name}")),
+            target: Some(format!("/{name}")),
+            read_only,
+            ..Mount::default()
+        };
+        let mut host =
+            HostConfig { mounts: Some(vec![mount("b", Some(true)), mount("c", None)]), ..HostConfig::default() };
+        relabel(&mut host);
+        assert_eq!((host.binds.unwrap().join(" "), host.mounts), ("/a/b:/b:ro,z /a/c:/c:rw,z".to_owned(), None));
     }
 }

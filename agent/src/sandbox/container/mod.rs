@@ -3,6 +3,7 @@
 mod engine;
 mod outside;
 mod pull;
+mod pulled;
 pub(crate) mod runtime;
 
 use std::{
@@ -31,8 +32,8 @@ use tokio_util::io::StreamReader;
 use towline_protocol::{SandboxKind, journal::AttemptRef, runner, spec::ContainerSpec};
 
 pub(super) use self::engine::Engine;
-pub use self::engine::docker_api_version;
 use self::engine::{ROOT, explain};
+pub use self::{engine::docker_api_version, pull::PullPolicy};
 use super::{
     Layout, Link, MAX_LAST_WORDS_BYTES, Remains, Sandbox, Whereabouts, cause_of_death,
     work_folder::{Access, WorkFolder},
@@ -124,7 +125,7 @@ impl Sandbox for ContainerSandbox {
     }
 
     async fn set_up(&mut self, log: &Journal) -> anyhow::Result<()> {
-        pull::ensure_image(self.engine.docker().await?, &self.spec, self.engine.pull_timeout, log).await?;
+        pull::ensure_image(&self.engine, &self.spec, log).await?;
         self.folder.create(Access::Anyone).await
     }
 

@@ -117,7 +117,7 @@ fn row(visit: &Visit, agent: &Agent) -> Markup {
                     (tags(&agent.labels))
                 }
             }
-            td data-name="Status" { (state(agent.status.as_str(), shape)) }
+            td data-name="Status" { (state(agent.status.as_str(), shape)) @if let Some(problem) = &agent.problem { div { (problem) } } }
             td.tight data-name="Slots" { (agent.active_jobs) " of " (agent.slots) }
             td data-name="Current job" {
                 @if !agent.jobs.is_empty() { div { @for held in &agent.jobs { (job(held)) } } }

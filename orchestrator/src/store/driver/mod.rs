@@ -3,6 +3,7 @@
 mod postgres;
 mod query;
 mod sqlite;
+mod waste;
 
 use std::{path::PathBuf, sync::Arc, time::Duration};
 
@@ -89,6 +90,11 @@ impl Pool {
             Self::Sqlite(pool) => Transaction::Sqlite(pool.begin().await?),
             Self::Postgres(pool, _) => Transaction::Postgres(postgres::begin(pool).await?.into()),
         })
+    }
+
+    /// PostgreSQL does that by itself.
+    pub(super) async fn shrink(&self) -> Result<bool> {
+        if let Self::Sqlite(pool) = self { pool.shrink().await } else { Ok(false) }
     }
 
     pub(super) async fn close(&self) {

@@ -12,6 +12,8 @@ use super::{ACQUIRE_TIMEOUT, Executor, Outcome, Query, Row, Value};
 use crate::store::{Error, Result};
 
 const DISK_FULL: &str = "53100";
+/// Of a table, and of an index.
+const CORRUPT: [&str; 2] = ["XX001", "XX002"];
 
 pub(super) async fn open(url: &str) -> Result<PgPool> {
     let pool = PgPoolOptions::new().acquire_timeout(ACQUIRE_TIMEOUT).max_connections(10);
@@ -68,6 +70,7 @@ impl From<sqlx::Error> for Error {
     fn from(error: sqlx::Error) -> Self {
         match error.as_database_error().and_then(|error| error.code()) {
             Some(code) if code == DISK_FULL => Self::Full,
+            Some(code) if CORRUPT.contains(&&*code) => Self::Corrupt(error.to_string()),
             _ => Self::Database(error.into()),
         }
     }
@@ -77,7 +80,8 @@ fn options(url: &str) -> Result<PgConnectOptions> {
     // The parser's own words may quote the password.
     let malformed =
         |_| Error::Database("the postgres:// address cannot be read; check its port and its options".into());
-    Ok(url.parse::<PgConnectOptions>().map_err(malformed)?.disable_statement_logging())
+    // PgBouncer refuses a connection that names this, and no column has a float.
+    Ok(url.parse::<PgConnectOptions>().map_err(malformed)?.extra_float_digits(None).disable_statement_logging())
 }
 
 fn values_of(row: &PgRow) -> sqlx::Result<Vec<Value>> {

@@ -21,8 +21,8 @@ use tokio::{
     time::{Instant, sleep, timeout},
 };
 
-use super::{ACQUIRE_TIMEOUT, Executor, Outcome, Query, Row, Value};
-use crate::store::{Error, Result};
+use super::{ACQUIRE_TIMEOUT, Executor, Outcome, Query, Row, Value, waste::Waste};
+use crate::store::{Error, Result, integrity::note_damage};
 
 const READERS: usize = 8;
 const CACHED_STATEMENTS: usize = 256;
@@ -62,8 +62,11 @@ impl Pool {
         let connection = open_file(path, may_create)?;
         // FULL, because a commit is acknowledged and its sender then forgets it.
         let synchronous = if is_lasting { "FULL" } else { "OFF" };
+        // It can be chosen only for a new file.
+        let is_new = path.metadata().is_ok_and(|file| file.len() == 0);
+        let vacuum = if is_lasting && is_new { "PRAGMA auto_vacuum = INCREMENTAL;" } else { "" };
         connection.execute_batch(&format!(
-            "PRAGMA synchronous = {synchronous}; PRAGMA journal_mode = WAL; PRAGMA foreign_keys = ON;
+            "PRAGMA synchronous = {synchronous}; {vacuum} PRAGMA journal_mode = WAL; PRAGMA foreign_keys = ON;
              PRAGMA temp_store = MEMORY"
         ))?;
         connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, !is_lasting)?;
@@ -108,6 +111,14 @@ impl Pool {
         }
         idle().push(reader);
         Ok(outcome?)
+    }
+
+    /// One step, for which other writers wait. Tells whether there is more to do.
+    pub(super) async fn shrink(&self) -> Result<bool> {
+        let writer = timeout(ACQUIRE_TIMEOUT, self.writer.clone().lock_owned()).await?;
+        let Some(waste) = Waste::of(&writer.connection, &self.path)? else { return Ok(false) };
+        let step = spawn_blocking(move || waste.reclaim(&writer.connection));
+        Ok(step.await.map_err(|error| Error::Database(error.into()))??)
     }
 
     /// Leaves all that is committed in the one file.
@@ -256,7 +267,11 @@ impl Executor for &mut Connection {
 
 impl From<rusqlite::Error> for Error {
     fn from(error: rusqlite::Error) -> Self {
-        if is(&error, ErrorCode::DiskFull) { Self::Full } else { Self::Database(error.to_string().into()) }
+        match error.sqlite_error_code() {
+            Some(ErrorCode::DiskFull) => Self::Full,
+            Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase) => note_damage(error.to_string()),
+            _ => Self::Database(error.to_string().into()),
+        }
     }
 }
 

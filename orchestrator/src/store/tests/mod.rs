@@ -96,6 +96,7 @@ async fn register(store: &Store, name: &str) -> Connected {
         capabilities: Vec::new(),
         slots: 1,
         draining: false,
+        problem: None,
         attempts: Vec::new(),
         lease_seconds: None,
     };

@@ -47,7 +47,7 @@ on_both_databases! {
         let repo = bench.repo().await;
         let occurrence = Occurrence::dispatch(Emission { event: "a\0".to_owned(), payload: json!("\0") }, None);
         let arrival = || Arrival { repo: "app", source: DeliverySource::Gitea, external_id: Some("1"), replay_of: None, occurrence: &occurrence };
-        let mut ids: Vec<_> = join_all((0..8).map(|_| bench.store.receive(arrival(), at(0)))).await.into_iter().map(|id| id.unwrap().unwrap()).collect();
+        let mut ids: Vec<_> = join_all((0..8).map(|_| bench.store.receive(arrival(), &[], at(0)))).await.into_iter().map(|id| id.unwrap().unwrap()).collect();
         ids.dedup();
         assert_eq!(ids.len(), 1);
 
@@ -107,7 +107,7 @@ on_both_databases! {
         let subject = crate::trigger::Subject::PullRequest { number: 1, sha: "c".to_owned(), base: String::new(), is_fork: true };
         let occurrence = Occurrence { event: String::new(), actions: Vec::new(), subject, payload: Default::default() };
         let arrival = Arrival { repo: "app", source: DeliverySource::Gitea, external_id: None, replay_of: None, occurrence: &occurrence };
-        let newer = bench.store.receive(arrival, at(2)).await.unwrap().unwrap();
+        let newer = bench.store.receive(arrival, &[], at(2)).await.unwrap().unwrap();
         bench.store.withdraw(repo.id, newer, "c", "newer", at(2)).await.unwrap();
         bench.store.give_up_approvals(at(0), at(3)).await.unwrap();
         let statuses = async || join_all(runs.iter().map(async |&run| bench.statuses(run).await.0)).await;
@@ -131,7 +131,7 @@ on_both_databases! {
     async fn a_removed_repository_stays_until_its_last_status_has_gone_out(bench) {
         let repo = bench.repo().await;
         let run = bench.submit_commit(&repo, "a", false).await;
-        bench.store.remove_repo(&repo).await.unwrap();
+        bench.store.remove_repo(&repo, at(0)).await.unwrap();
         let again = bench.repo().await;
         bench.store.cancel(run, None, false, at(1)).await.unwrap();
         while let Some(status) = bench.store.next_status(repo.id, at(1)).await.unwrap() {

@@ -11,6 +11,7 @@ use towline_protocol::{
 
 use super::{
     Setback, Turn,
+    history::History,
     transfer::{GoOn, Packing},
 };
 use crate::job::{NO_COMMIT, survey::Difference};
@@ -23,8 +24,16 @@ impl Turn<'_, '_> {
     pub(in crate::job) fn hand_in(&mut self, has_passed: bool) -> Result<(), Setback> {
         let root = self.job.state.workspace.path.clone();
         let survey = self.job.survey.as_ref().ok_or_else(|| NO_COMMIT.to_owned())?;
-        let Difference { changed, deleted, remarks } =
-            survey.difference(&root).map_err(|error| format!("cannot read the workspace: {error}"))?;
+        let History { commits, elsewhere, added, mut submodules } = History::of(&root, &self.fact("sha"));
+        let Difference { changed, deleted, mut remarks } =
+            survey.difference(&root, &added).map_err(|error| format!("cannot read the workspace: {error}"))?;
+        // The files of a repository that is no submodule are handed in as files.
+        submodules.retain(|(path, _)| !changed.iter().any(|file| file.starts_with(path)));
+        remarks.extend(
+            elsewhere
+                .iter()
+                .map(|subject| format!("The commit `{subject}` is not handed in, since HEAD does not have it")),
+        );
         remarks.iter().take(MAX_REMARKS).for_each(|remark| self.say(remark));
         let list = self.job.state.next_file();
         let pack = |packer: &mut Packing<'_, '_>, go_on: GoOn<'_>| {
@@ -44,6 +53,8 @@ impl Turn<'_, '_> {
             checksum,
             are_to_be_pushed: objection.is_none(),
             title: one_line(prompt.lines().next().unwrap_or_default(), MAX_TITLE_BYTES),
+            commits: commits.into_iter().map(|(sha, subject)| (sha, self.job.output.mask(&subject))).collect(),
+            submodules,
             body: format!("{}\n\n{quoted}", summary.unwrap_or_default()).trim().to_owned(),
         };
         let reply = self.ask(Errand::HandIn(changes))?.reply;

@@ -7,7 +7,9 @@ mod credentials;
 mod dependencies;
 mod emit;
 mod hand_in;
+mod history;
 mod inputs;
+mod mise;
 mod source;
 mod transcript;
 mod transfer;
@@ -107,7 +109,7 @@ impl Turn<'_, '_> {
         match action {
             Action::Checkout => self.check_out(&inputs, major_version(spec)),
             Action::Cache | Action::RestoreCache | Action::SaveCache => self.use_cache(action, &inputs),
-            Action::UploadArtifact => self.upload_artifact(&inputs),
+            Action::UploadArtifact => self.upload_artifact(&inputs, major_version(spec)),
             Action::DownloadArtifact => self.download_artifacts(&inputs, major_version(spec)),
         }
     }

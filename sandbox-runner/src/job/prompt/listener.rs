@@ -23,6 +23,8 @@ const MAX_MESSAGES: usize = 20_000;
 const MAX_MESSAGES_BYTES: usize = 64 << 20;
 /// How long it may take to exit after its result.
 const LINGER: Duration = Duration::from_secs(3);
+/// And to go on, once background work has ended after its result.
+const WAKING: Duration = Duration::from_secs(30);
 const RESULT_LINES: usize = 5;
 const MAX_LOG_LINE_BYTES: usize = 300;
 /// With room for a secret that a cut would halve.
@@ -78,7 +80,12 @@ impl Listener {
                     }
                 }
             }
-            self.alarm.set(Some(if self.notebook().heard.is_done { LINGER } else { self.idle_limit }));
+            let patience = match &self.notebook().heard {
+                heard if !heard.is_idle() => self.idle_limit,
+                heard if heard.may_wake => WAKING.min(self.idle_limit),
+                _ => LINGER,
+            };
+            self.alarm.set(Some(patience));
         }
     }
 

@@ -20,7 +20,7 @@ use towline_protocol::{
     runner::Event,
     spec::{Env, StepSpec},
     tail,
-    task::{Conversation, EarlierSession, MAX_OUTPUT_BYTES, MAX_PROMPT_BYTES, MAX_SUMMARY_BYTES, Profile, Tokens},
+    task::{Conversation, EarlierSession, MAX_OUTPUT_BYTES, MAX_PROMPT_BYTES, MAX_SUMMARY_BYTES, Profile},
 };
 use towline_workflow::fill_prompt;
 
@@ -28,6 +28,7 @@ use self::{
     home::{Home, UNPRIVILEGED, hand_to},
     listener::{Listener, Notebook},
     outcome::{Stop, judge},
+    stream::Work,
 };
 use super::{
     Job,
@@ -136,7 +137,7 @@ impl Job<'_> {
         let was_aborted = matches!(end, End::Aborted(_));
         let outcome = match end {
             End::Aborted(outcome) => outcome,
-            End::TimedOut if notebook.heard.is_done => self.outcome_of(&Stop::Lingered, &notebook, profile),
+            End::TimedOut if notebook.heard.is_idle() => self.outcome_of(&Stop::Lingered, &notebook, profile),
             End::TimedOut if is_late => self.outcome_of(&Stop::TimedOut(limit), &notebook, profile),
             End::TimedOut => self.outcome_of(&Stop::Silent(listener.idle_limit), &notebook, profile),
             _ if !notebook.heard.is_done && self.was_killed_for_memory(&setting) => self.execution.job.out_of_memory(),
@@ -186,6 +187,8 @@ impl Job<'_> {
         let mut env: Env =
             self.execution.telemetry.clone().into_iter().chain(profile.env.clone()).chain(secrets).collect();
         env.extend(setting.env.clone());
+        // The CLI would give its subagents up after ten minutes, and report success. The step has limits of its own.
+        env.entry("CLAUDE_CODE_PRINT_BG_WAIT_CEILING_MS".to_owned()).or_insert_with(|| "0".to_owned());
         env.insert("CLAUDE_CONFIG_DIR".to_owned(), home.config().display().to_string());
         env.extend(drops_root.then(|| ("HOME".to_owned(), home.0.display().to_string())));
 
@@ -206,7 +209,15 @@ impl Job<'_> {
 
     fn outcome_of(&self, stop: &Stop, Notebook { heard, stderr }: &Notebook, profile: &Profile) -> JobReport {
         let verdict = heard.verdict.as_ref().filter(|_| heard.is_done);
-        let Some((reason, fault)) = judge(stop, verdict, profile.allow_denials) else { return JobReport::SUCCESS };
+        let is_cut_off = |work: &&Work| !work.is_shell || !matches!(stop, Stop::Exited(_));
+        let open: Vec<_> =
+            heard.background.values().filter(is_cut_off).map(|work| format!("`{}`", work.description)).collect();
+        let (reason, fault) = match (judge(stop, verdict, profile.allow_denials), open.join(", ")) {
+            (None, open) if open.is_empty() => return JobReport::SUCCESS,
+            (None, open) => (ExitReason::Error, format!("ended before its background work did: {open}")),
+            (Some(failure), open) if open.is_empty() => failure,
+            (Some((reason, fault)), open) => (reason, format!("{fault}; its background work had not ended: {open}")),
+        };
         let mut error = clip(&self.output.mask(&fault), 1_500);
         let stderr = self.output.mask(String::from_utf8_lossy(stderr).trim());
         if !stderr.is_empty() && reason != ExitReason::MaxTurns {
@@ -216,10 +227,10 @@ impl Job<'_> {
     }
 
     fn record(&mut self, Notebook { heard, .. }: Notebook, notes: &mut Notes) {
+        let tokens = heard.verdict.as_ref().map_or(heard.tokens, |verdict| verdict.tokens);
         let (verdict, sum) = (heard.verdict.unwrap_or_default(), &mut self.prompted.conversation);
         let summary = verdict.text.filter(|_| !verdict.is_error).or(heard.last_text);
         let turns = verdict.turns.unwrap_or(heard.turns);
-        let (old, new) = (sum.tokens.unwrap_or_default(), verdict.tokens);
         *sum = Conversation {
             profile: sum.profile.take(),
             model: heard.model.map(|model| towline_protocol::one_line(&self.output.mask(&model), 200)),
@@ -227,12 +238,7 @@ impl Job<'_> {
             summary: summary.map(|text| clip(&self.output.mask(&text), MAX_SUMMARY_BYTES)),
             output: Some(tail(&self.output.mask(&heard.output), MAX_OUTPUT_BYTES).to_owned()),
             turns: Some(turns.saturating_add(sum.turns.unwrap_or(0))),
-            tokens: Some(Tokens {
-                input: old.input.saturating_add(new.input),
-                output: old.output.saturating_add(new.output),
-                cache_read: old.cache_read.saturating_add(new.cache_read),
-                cache_write: old.cache_write.saturating_add(new.cache_write),
-            }),
+            tokens: Some(sum.tokens.unwrap_or_default() + tokens),
             cost_usd: verdict.cost_usd.into_iter().chain(sum.cost_usd).reduce(|one, other| one + other),
         };
         let outputs = [

@@ -1,10 +1,15 @@
 //! Reads Claude Code's `stream-json`: one event a line. Whatever is not as expected is passed over or shown as it is.
 
+use std::collections::{BTreeMap, VecDeque};
+
 use serde_json::Value as Json;
 use towline_protocol::{
-    MessageKind, Timestamp, tail,
+    MessageKind, Timestamp, one_line, tail,
     task::{MAX_OUTPUT_BYTES, Message, Tokens, is_session_id},
 };
+
+const MAX_BACKGROUND: usize = 1_000;
+const MAX_DESCRIPTION_BYTES: usize = 200;
 
 /// What has been learnt so far. None of it is masked.
 #[derive(Default)]
@@ -20,6 +25,20 @@ pub(super) struct Heard {
     pub(super) verdict: Option<Verdict>,
     /// No more work has followed the result.
     pub(super) is_done: bool,
+    /// The background work that has not ended, by its id.
+    pub(super) background: BTreeMap<String, Work>,
+    /// Some has ended since the result, which wakes the coding agent again.
+    pub(super) may_wake: bool,
+    /// Counted, like `turns`, and with those of subagents.
+    pub(super) tokens: Tokens,
+    /// The last answers whose usage has been counted. Subagents' events come in between those of one answer.
+    counted: VecDeque<String>,
+}
+
+pub(super) struct Work {
+    pub(super) description: String,
+    /// Such as a server, which the CLI stops at its own end.
+    pub(super) is_shell: bool,
 }
 
 /// The `result` event.
@@ -77,8 +96,48 @@ impl Heard {
             "api_retry" => Some(format!("The API has failed ({}), and is asked again", words_of(&event["error"]))),
             "compact_boundary" => Some("The conversation has been compacted".to_owned()),
             "permission_denied" => Some(format!("The tool {} is denied", words_of(&event["tool_name"]))),
+            "task_started" | "task_updated" | "task_notification" => self.background_work(event),
             _ => None,
         }
+    }
+
+    fn background_work(&mut self, event: &Json) -> Option<String> {
+        let id = one_line(&words_of(&event["task_id"]), MAX_DESCRIPTION_BYTES);
+        if event["subtype"] == "task_started" {
+            let description =
+                one_line(&text_at(event, "description").unwrap_or_else(|| id.clone()), MAX_DESCRIPTION_BYTES);
+            if self.background.len() < MAX_BACKGROUND {
+                self.background.insert(id, Work { description, is_shell: event["task_type"] == "local_bash" });
+            }
+            return None;
+        }
+        let status = text_at(event, "status").or(text_at(&event["patch"], "status")).unwrap_or_default();
+        if event["subtype"] == "task_updated"
+            && !["completed", "failed", "killed", "stopped"].contains(&status.as_str())
+        {
+            return None;
+        }
+        let work = self.background.remove(&id)?;
+        self.may_wake = self.is_done;
+        self.is_done.then(|| format!("The background work `{}` has ended: {status}", work.description))
+    }
+
+    /// Its last word has been said, and nothing that it has started may still lead to another.
+    pub(super) fn is_idle(&self) -> bool {
+        self.is_done && self.background.is_empty()
+    }
+
+    /// Once for each answer, which comes as one event for each of its blocks.
+    fn usage(&mut self, answer: &Json) -> Option<Tokens> {
+        let id = one_line(&words_of(&answer["id"]), MAX_DESCRIPTION_BYTES);
+        if !answer["usage"].is_object() || (!id.is_empty() && self.counted.contains(&id)) {
+            return None;
+        }
+        self.counted.truncate(100);
+        self.counted.push_front(id);
+        let usage = tokens_of(&answer["usage"]);
+        self.tokens = self.tokens + usage;
+        Some(usage)
     }
 
     fn assistant(&mut self, event: &Json, new: impl Fn(MessageKind, String) -> Message) -> Vec<Message> {
@@ -108,6 +167,9 @@ impl Heard {
                 _ => {}
             }
         }
+        if let Some(first) = messages.first_mut() {
+            first.usage = self.usage(&event["message"]);
+        }
         messages
     }
 
@@ -125,16 +187,16 @@ impl Heard {
             }
         }
         verdict.turns = event["num_turns"].as_u64().map(|more| more.saturating_add(verdict.turns.unwrap_or(0)));
-        let Tokens { input, output, cache_read, cache_write } = &mut verdict.tokens;
-        let counts = [
-            (input, "input"),
-            (output, "output"),
-            (cache_read, "cache_read_input"),
-            (cache_write, "cache_creation_input"),
-        ];
-        for (count, name) in counts {
-            *count = count.saturating_add(event["usage"][format!("{name}_tokens")].as_u64().unwrap_or(0));
-        }
+        // `usage` leaves subagents out. `modelUsage` has them, and counts from the CLI's start.
+        let of_models = |key: &str| event[key].as_object()?.values().map(tokens_of).reduce(|sum, more| sum + more);
+        let of_models = |key: &str| of_models(key).filter(|tokens| *tokens != Tokens::default());
+        verdict.tokens = match (of_models("model_usage_since_last_result"), of_models("modelUsage")) {
+            (Some(more), _) => verdict.tokens + more,
+            (None, Some(all)) if event["model_usage_since_last_result"].is_null() => all,
+            // Results that were held back come together, and the first has counted for all.
+            (None, Some(_)) => verdict.tokens,
+            (None, None) => verdict.tokens + tokens_of(&event["usage"]),
+        };
         // In a CLI that has the first of these, the total includes what a resumed session has cost before.
         verdict.cost_usd = match event["model_usage_since_last_result"].as_object() {
             Some(models) => Some(
@@ -145,12 +207,23 @@ impl Heard {
             ),
             None => event["total_cost_usd"].as_f64(),
         };
-        (self.verdict, self.is_done) = (Some(verdict), true);
+        (self.verdict, self.is_done, self.may_wake) = (Some(verdict), true, false);
     }
 
     fn add_output(&mut self, text: &str) {
         self.output.extend([if self.output.is_empty() { "" } else { "\n" }, text]);
         self.output.drain(..self.output.len() - tail(&self.output, 3 * MAX_OUTPUT_BYTES).len());
+    }
+}
+
+/// In the API's spelling, or the CLI's.
+fn tokens_of(usage: &Json) -> Tokens {
+    let count = |names: [&str; 2]| names.iter().find_map(|name| usage[name].as_u64()).unwrap_or(0);
+    Tokens {
+        input: count(["input_tokens", "inputTokens"]),
+        output: count(["output_tokens", "outputTokens"]),
+        cache_read: count(["cache_read_input_tokens", "cacheReadInputTokens"]),
+        cache_write: count(["cache_creation_input_tokens", "cacheCreationInputTokens"]),
     }
 }
 
