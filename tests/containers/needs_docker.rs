@@ -299,3 +299,38 @@ mod needs_root {
         assert_eq!(fleet.run(&in_image(BUSYBOX, &["touch file"])).await.0.status, Status::Success);
     }
 }
+
+#[tokio::test]
+#[ignore = "needs Docker"]
+async fn an_image_from_a_registry_is_pulled_for_each_job() {
+    let (fleet, registry) = (Fleet::without_agent(&[]).await, Registry::start().await);
+    let _agents = (
+        fleet.agent("first", &["--label=usual"]).await,
+        fleet.agent("second", &["--label=lazy", "--pull-policy=missing"]).await,
+    );
+    let image = format!("{}/shell", registry.host);
+    let run = async |agent: &str, password: &str| {
+        let container = json!({"image": image, "credentials": {"username": "user", "password": password}});
+        fleet.run(&job_with(json!({"container": container, "runs-on": agent}), &["true"])).await
+    };
+    let id = || docker(&["image", "inspect", "--format={{.Id}}", &image]);
+    registry.fail(2);
+    let (first, log) = run("usual", "secret").await;
+    assert!(first.status == Status::Success && log.contains("is tried again"), "{log}");
+
+    let old = id();
+    registry.move_tags();
+    assert_eq!((run("lazy", "wrong").await.0.status, id()), (Status::Success, old.clone()));
+    run("usual", "secret").await;
+    assert_ne!(id(), old);
+    docker(&["rmi", old.trim()]);
+
+    // Each has a `/` or a `+` in base64, wherever it stands.
+    for password in ["what???", "a~~~b"] {
+        assert_contains(error_of(&run("usual", password).await.0), "unauthorized");
+        assert_eq!(registry.last_login(), format!("user:{password}"));
+    }
+    registry.fail(u32::MAX);
+    let (last, log) = run("usual", "secret").await;
+    assert!(last.status == Status::Success && log.contains("::warning::The registry cannot be reached"), "{log}");
+}

@@ -34,6 +34,35 @@ impl Fleet {
         Self::answer::<Page<T>>(self.get(route), 200).await.items
     }
 
+    /// All runs, oldest first, once there are `count` and all have ended.
+    pub(crate) async fn ended_runs(&self, count: usize) -> Vec<Run> {
+        eventually(&format!("{count} runs have ended"), async || {
+            let runs: Vec<Run> = self.list("runs").await;
+            (runs.len() >= count && runs.iter().all(|run| run.status.is_final()))
+                .then(|| runs.into_iter().rev().collect())
+        })
+        .await
+    }
+
+    /// Restarts the orchestrator, and waits for the polls of that start.
+    pub(crate) async fn poll_anew(&mut self) {
+        self.wait_for_polls().await;
+        self.orchestrator.kill();
+        sqlx::query("UPDATE repos SET poll_at = 0").execute(&mut self.database().await).await.unwrap();
+        self.restart_orchestrator().await;
+        self.wait_for_polls().await;
+    }
+
+    /// Until no poll is due, and so none is under way.
+    pub(crate) async fn wait_for_polls(&self) {
+        let mut database = self.database().await;
+        super::until("the repositories have been polled", async || {
+            let due = sqlx::query("SELECT 1 FROM repos WHERE poll_at = 0").fetch_optional(&mut database).await;
+            due.unwrap().is_none()
+        })
+        .await;
+    }
+
     pub(crate) async fn token(&self, role: &str) -> CreatedToken {
         Self::answer(self.post("tokens").json(&json!({"name": role, "role": role})), 201).await
     }

@@ -108,6 +108,13 @@ impl Fleet {
         self.orchestrator = start_orchestrator(self.with_mounts(script), &self.flags, &self.variables).await;
     }
 
+    /// What it says where it refuses to start again.
+    pub(crate) async fn refusal_to_start(&mut self) -> String {
+        self.orchestrator.kill();
+        let mut command = towline();
+        Process::finished(command.arg("orchestrator").args(&self.flags).envs(self.variables.clone()), 3).await.stderr()
+    }
+
     /// From its next start on.
     pub(crate) fn add_flag(&mut self, flag: &str) {
         self.flags.push(flag.to_owned());

@@ -5,6 +5,7 @@ mod fleet;
 mod forge;
 mod forge_api;
 mod forge_pulls;
+mod gitea;
 mod process;
 mod project;
 mod registry;
@@ -31,6 +32,7 @@ pub(crate) use self::{
     fleet::{ADMIN_TOKEN, Fleet, new_postgres_database},
     forge::{FORGE_TOKEN, Forge, GitMode},
     forge_api::Posted,
+    gitea::Gitea,
     process::{Process, docker, towline, towline_at},
     project::{Project, WEBHOOK_SECRET, hmac, run_in},
     registry::Registry,
@@ -73,6 +75,11 @@ pub(crate) fn own_address() -> SocketAddr {
 /// A folder of the public test data.
 pub(crate) fn data(folder: &str) -> std::path::PathBuf {
     Path::new(&std::env::var("TOWLINE_TEST_DATA").expect("tests/run sets TOWLINE_TEST_DATA")).join(folder)
+}
+
+/// The folder of the programs in `tests/conda.txt`.
+pub(crate) fn conda_programs() -> std::path::PathBuf {
+    std::env::var("TOWLINE_TEST_CONDA").expect("tests/run sets TOWLINE_TEST_CONDA").into()
 }
 
 /// A workflow of one job with these scripts. JSON is YAML.

@@ -2,7 +2,10 @@
 //!
 //! It wants the login `user` and `secret`. It serves `shell`, and `stalled`, whose layer never comes.
 
-use std::sync::{Arc, Mutex};
+use std::sync::{
+    Arc, Mutex,
+    atomic::{AtomicU32, Ordering},
+};
 
 use axum::{
     Router,
@@ -25,7 +28,9 @@ pub(crate) struct Registry {
 }
 
 struct Content {
-    images: [Image; 2],
+    images: Mutex<Arc<[Image; 2]>>,
+    /// So many requests for a manifest get a 503.
+    outage: AtomicU32,
     last_login: Mutex<String>,
 }
 
@@ -43,9 +48,19 @@ impl Registry {
     pub(crate) async fn start() -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let host = listener.local_addr().unwrap().to_string();
-        let content = Arc::new(Content { images: ["shell", "stalled"].map(image), last_login: Mutex::default() });
+        let content =
+            Arc::new(Content { images: Mutex::new(images()), outage: AtomicU32::new(0), last_login: Mutex::default() });
         let router = Router::new().fallback(answer).with_state(content.clone());
         Self { host, content, task: tokio::spawn(axum::serve(listener, router).into_future()) }
+    }
+
+    /// Each tag gets a new image.
+    pub(crate) fn move_tags(&self) {
+        *self.content.images.lock().unwrap() = images();
+    }
+
+    pub(crate) fn fail(&self, requests: u32) {
+        self.content.outage.store(requests, Ordering::Relaxed);
     }
 
     /// As `user:password`, whether it was right or not.
@@ -66,6 +81,10 @@ fn digest(bytes: &[u8]) -> String {
 }
 
 /// Unlike any other, so that the engine has none of it.
+fn images() -> Arc<[Image; 2]> {
+    Arc::new(["shell", "stalled"].map(image))
+}
+
 fn image(name: &'static str) -> Image {
     let mut layer = tar::Builder::new(Vec::new());
     layer.append_path_with_name("/bin/busybox", "bin/sh").unwrap();
@@ -94,7 +113,13 @@ async fn answer(State(content): State<Arc<Content>>, request: Request) -> Respon
     }
     let path: Vec<_> = request.uri().path().split('/').skip(2).map(str::to_owned).collect();
     let [name, kind, reference] = &path[..] else { return StatusCode::OK.into_response() };
-    let Some(image) = content.images.iter().find(|image| image.name == name) else {
+    if kind == "manifests"
+        && content.outage.fetch_update(Ordering::Relaxed, Ordering::Relaxed, |left| left.checked_sub(1)).is_ok()
+    {
+        return StatusCode::SERVICE_UNAVAILABLE.into_response();
+    }
+    let images = content.images.lock().unwrap().clone();
+    let Some(image) = images.iter().find(|image| image.name == name) else {
         return (StatusCode::NOT_FOUND, error("MANIFEST_UNKNOWN", "manifest unknown")).into_response();
     };
     if kind == "manifests" {

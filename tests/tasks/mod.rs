@@ -1,7 +1,9 @@
 //! Coding-agent tasks. Each agent here has a `claude` of the tests' own at the front of its PATH.
 
+mod background;
 mod conversations;
 mod endings;
+mod history;
 mod needs_claude;
 mod needs_docker;
 mod profiles;
@@ -35,7 +37,7 @@ impl Fleet {
     }
 
     /// It has its name for a label.
-    async fn coding_agent(&self, name: &str, flags: &[&str]) -> Process {
+    pub(crate) async fn coding_agent(&self, name: &str, flags: &[&str]) -> Process {
         Self::connected(self.agent_with(name, &format!("sh {STAND_IN}")).args(flags)).await
     }
 
@@ -65,7 +67,7 @@ impl Fleet {
         self.finish(&self.start_task(request).await).await.jobs.remove(0)
     }
 
-    async fn passing_task(&self, request: Value) -> Job {
+    pub(crate) async fn passing_task(&self, request: Value) -> Job {
         let run = self.finish(&self.start_task(request).await).await;
         assert_eq!(run.status, Status::Success, "{}\n{}", error_of(&run), self.log(&run).await);
         run.jobs[0].clone()

@@ -101,3 +101,25 @@ async fn ten_run_at_once_on_one_repository() {
     assert_eq!(forge.api().pulls.open.len(), 10);
     assert_left_nothing(&fleet, &agent).await;
 }
+
+#[tokio::test]
+#[ignore = "needs the CLI that tests/run installs"]
+async fn a_background_subagent_is_waited_for_and_a_review_runs_no_hook_of_the_repository() {
+    let fleet = Fleet::without_agent(&[]).await;
+    let _agent = fleet.real_agent("first", "1").await;
+    let (_forge, project) = fleet.add_app("github").await;
+    let hooks = json!({"hooks": {"SessionStart": [{"hooks": [{"type": "command", "command": format!("touch {}", fleet.out("hooked").display())}]}]}});
+    project.push(&format!("mkdir .claude; echo '{hooks}' >.claude/settings.json"));
+    fleet.passing_task(json!({"repo": "app", "profile": "review", "prompt": prompt("Read", json!([]))})).await;
+    assert!(!fleet.out("hooked").exists());
+    fs::remove_file(fleet.out("answers")).unwrap();
+
+    let later = prompt("Later", json!([["Bash", {"command": "sleep 5; touch late"}]]));
+    let start =
+        json!({"description": "later", "prompt": later, "subagent_type": "general-purpose", "run_in_background": true});
+    let job = fleet.passing_task(on_app(&prompt("Start", json!([["Task", start]])))).await;
+    assert_eq!(project.changed_by(&job), "late");
+    // Ten for each answer, the subagent's too.
+    assert_eq!(job.task.conversation.tokens.unwrap().output, 10 * fleet.read_out("answers").len() as u64);
+    assert!(fleet.out("hooked").exists());
+}

@@ -45,6 +45,9 @@ class Api(BaseHTTPRequestHandler):
         if self.headers["x-api-key"] != KEY or self.path.split("?")[0] != "/v1/messages":
             return self.send_error(404)
         block, delta, reason = next_block(request["messages"])
+        if "OUT" in os.environ:
+            with open(Path(os.environ["OUT"], "answers"), "a") as answers:
+                answers.write(".")
         usage = {"input_tokens": 100, "output_tokens": 10}
         message = {"id": f"msg_{uuid.uuid4().hex}", "role": "assistant", "model": request["model"], "usage": usage}
         self.send_response(200)

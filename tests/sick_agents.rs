@@ -1,0 +1,39 @@
+//! An agent whose disk is full.
+
+mod needs_root {
+    use std::{fs, path::PathBuf};
+
+    use towline_protocol::AgentStatus;
+
+    use crate::kit::*;
+
+    #[tokio::test]
+    #[ignore = "needs root"]
+    async fn it_frees_its_copies_and_else_takes_no_jobs_until_it_has_room() {
+        for transport in ["--transport=websocket", "--transport=poll"] {
+            let fleet = Fleet::without_agent(&[]).await;
+            let mut command = fleet.agent_command_with_mounts("sick", "mount -t tmpfs -o size=8m none sick");
+            let sick = Fleet::connected(command.arg(transport)).await;
+            let data = PathBuf::from(format!("/proc/{}/root{}", sick.pid(), fleet.path("sick").display()));
+            let fill = |name: &str| fs::write(data.join(name), vec![0; 9 << 20]).unwrap_err();
+
+            fs::create_dir_all(data.join("archives")).unwrap();
+            fill("archives/copy");
+            until("the copy is gone", async || !data.join("archives/copy").exists()).await;
+            fleet.wait_for_agent("sick", AgentStatus::Online).await;
+
+            fill("ballast");
+            let run = fleet.submit(&steps(&["true"])).await;
+            assert_contains(&fleet.wait_for_agent("sick", AgentStatus::Draining).await.problem.unwrap(), "is full");
+            assert_contains(&fleet.say("agents").await, "draining: the disk of");
+            let healthy = fleet.agent("healthy", &[]).await;
+            let run = fleet.finish(&run).await;
+            assert_eq!((run.status, run.jobs[0].agent.as_deref()), (Status::Success, Some("healthy")));
+
+            drop(healthy);
+            fs::remove_file(data.join("ballast")).unwrap();
+            assert_eq!(fleet.wait_for_agent("sick", AgentStatus::Online).await.problem, None);
+            assert_eq!(fleet.run(&steps(&["true"])).await.0.jobs[0].agent.as_deref(), Some("sick"));
+        }
+    }
+}
