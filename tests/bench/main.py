@@ -10,6 +10,7 @@ import tempfile
 from pathlib import Path
 
 import actions
+import growth
 import jobs
 import logs
 import scale
@@ -30,6 +31,9 @@ PARTS = [
     logs.lone_line,
     logs.larger_log,
     logs.viewers,
+    growth.more_jobs,
+    growth.more_paths,
+    growth.more_steps,
     scale.many_agents,
     scale.full_database,
 ]
