@@ -151,3 +151,11 @@ async fn a_removed_repositorys_secrets_and_caches_return_only_to_its_address() {
         assert_eq!(fleet.read_out("seen"), expected);
     }
 }
+
+#[tokio::test]
+async fn a_new_repository_is_told_of_the_secrets_that_its_name_has() {
+    let (fleet, forge) = (Fleet::without_agent(&[]).await, Forge::start().await);
+    fleet.say("secret set KEY the-value --repo app").await;
+    let added = Process::finished(&mut fleet.cli(&["repo", "add", &Project::at(&forge, "public/app").url]), 0).await;
+    assert_contains(&added.stderr(), "app gets the secrets that were set for that name before: KEY");
+}

@@ -200,22 +200,7 @@ impl Repo {
 
 /// What the `github` context has of a repository that Towline knows only by its address.
 pub(crate) fn launch_at(url: String) -> Launch {
-    let repo = Repo {
-        id: uuid::Uuid::nil().into(),
-        name: String::new(),
-        settings: Settings { url, ..Settings::default() },
-        secrets: None,
-        seen_forge: None,
-        has_webhook: false,
-        poll_error: None,
-        default_branch: None,
-        error: None,
-        refused_at: None,
-        status_error: None,
-        edits: 0,
-        surveys_asked: 0,
-        created_at: Timestamp::default(),
-    };
+    let repo = unsaved(Settings { url, ..Settings::default() }, None);
     Launch { repo: repo.project(), server_url: repo.server_url(), api_url: repo.api_url(), ..Launch::default() }
 }
 
@@ -314,6 +299,25 @@ fn split_login(text: &str) -> (String, Option<String>, Option<String>) {
     (url.into(), username, password)
 }
 
+fn unsaved(settings: Settings, secrets: Option<Secrets>) -> Repo {
+    Repo {
+        id: uuid::Uuid::nil().into(),
+        name: String::new(),
+        settings,
+        secrets,
+        seen_forge: None,
+        has_webhook: false,
+        poll_error: None,
+        default_branch: None,
+        error: None,
+        refused_at: None,
+        status_error: None,
+        edits: 0,
+        surveys_asked: 0,
+        created_at: Timestamp::default(),
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -322,22 +326,7 @@ mod tests {
         let (mut settings, mut secrets) = Default::default();
         apply(RepoFields { url: Some(url.to_owned()), forge, ..Default::default() }, &mut settings, &mut secrets)
             .unwrap();
-        Repo {
-            id: uuid::Uuid::nil().into(),
-            name: String::new(),
-            settings,
-            secrets: Some(secrets),
-            seen_forge: None,
-            has_webhook: false,
-            poll_error: None,
-            default_branch: None,
-            error: None,
-            refused_at: None,
-            status_error: None,
-            edits: 0,
-            surveys_asked: 0,
-            created_at: Timestamp::default(),
-        }
+        unsaved(settings, Some(secrets))
     }
 
     #[test]

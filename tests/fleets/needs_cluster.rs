@@ -21,7 +21,7 @@ static IMAGE: LazyLock<&str> = LazyLock::new(|| {
     let build = format!(
         "docker build --quiet --force-rm --network none --label towline.test=1 {bases} -f {ROOT}/docker/Dockerfile -t {image} ."
     );
-    run_in(context.path(), &format!("strip -o towline {}; {build}", env!("CARGO_BIN_EXE_towline")));
+    run_in(context.path(), &format!("strip -o towline {}; {build}", binary()));
     image
 });
 
@@ -240,7 +240,7 @@ async fn the_compose_file_for_one_machine_runs_container_jobs_and_that_for_a_clu
         .to_string()
         .replace("\"runs-on\"", &format!("\"container\": \"{BUSYBOX}\", \"runs-on\""));
     fs::write(folder.path().join("ci.yml"), workflow).unwrap();
-    let client = format!("TOWLINE_URL=http://{address} TOWLINE_TOKEN={ADMIN_TOKEN} {}", env!("CARGO_BIN_EXE_towline"));
+    let client = format!("TOWLINE_URL=http://{address} TOWLINE_TOKEN={ADMIN_TOKEN} {}", binary());
     let output = run_in(folder.path(), &format!("{client} submit -f ci.yml; {client} download; cat artifact/a"));
     assert!(output.contains("\napart\n") && output.ends_with("made"), "{output}");
 

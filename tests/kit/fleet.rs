@@ -163,7 +163,7 @@ impl Fleet {
         // A copy, since the checkout may be shut to others. `cp` makes it: a file that this process had open
         // for writing could be inherited by another test's child, and would then be too busy to execute.
         let copy = self.path("towline");
-        assert!(Command::new("cp").arg(env!("CARGO_BIN_EXE_towline")).arg(&copy).status().unwrap().success());
+        assert!(Command::new("cp").arg(super::binary()).arg(&copy).status().unwrap().success());
         fs::create_dir(self.path(name)).unwrap();
         chown(self.path(name), Some(NOBODY), None).unwrap();
         let mut command = self.as_agent(towline_at(&copy), name);
@@ -179,7 +179,7 @@ impl Fleet {
 
     fn with_mounts(&self, script: &str) -> Command {
         let mut unshare = towline_at("unshare".as_ref());
-        unshare.args(["--mount", "sh", "-ec", &format!("{script}; exec \"$@\""), "-", env!("CARGO_BIN_EXE_towline")]);
+        unshare.args(["--mount", "sh", "-ec", &format!("{script}; exec \"$@\""), "-", &super::binary()]);
         unshare.current_dir(self.folder.path());
         unshare
     }

@@ -33,7 +33,7 @@ pub(crate) use self::{
     forge::{FORGE_TOKEN, Forge, GitMode},
     forge_api::Posted,
     gitea::Gitea,
-    process::{Process, docker, towline, towline_at},
+    process::{Process, binary, docker, towline, towline_at},
     project::{Project, WEBHOOK_SECRET, hmac, run_in},
     registry::Registry,
     relay::{Mode, Relay},

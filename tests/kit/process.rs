@@ -16,8 +16,13 @@ pub(crate) struct Process {
     output: TempDir,
 }
 
+/// Another one shows that a test fails without what it tests.
+pub(crate) fn binary() -> String {
+    std::env::var("TOWLINE_TEST_BINARY").unwrap_or_else(|_| env!("CARGO_BIN_EXE_towline").to_owned())
+}
+
 pub(crate) fn towline() -> Command {
-    towline_at(Path::new(env!("CARGO_BIN_EXE_towline")))
+    towline_at(Path::new(&binary()))
 }
 
 /// Without any setting of whoever runs the tests.

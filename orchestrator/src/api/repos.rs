@@ -22,6 +22,7 @@ use super::{
 use crate::{
     Shared, credentials, now,
     repo::{self, Repo, Secrets, Settings},
+    store::Kind,
     trigger,
 };
 
@@ -47,6 +48,12 @@ pub(super) async fn add(
     let made = apply(fields, &mut settings, &mut secrets)?;
     if shared.store.add_repo(&name, &settings, &secrets, now()).await?.is_none() {
         return Err(Problem::new(StatusCode::CONFLICT, format!("there is a repository {name} already")));
+    }
+    // Those of a repository that 0.1 has removed may be another's: it kept no address to tell by.
+    let inherited = shared.store.settings(Kind::Secret, Some(&name)).await?;
+    if !inherited.is_empty() {
+        let names: Vec<_> = inherited.into_iter().map(|secret| secret.name).collect();
+        warn(format!("{name} gets the secrets that were set for that name before: {}", names.join(", ")));
     }
     Ok((StatusCode::CREATED, probed(&shared, &name, made).await?))
 }
