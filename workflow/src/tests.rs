@@ -332,18 +332,20 @@ fn an_expression_cannot_make_text_without_a_bound() {
     assert!(evaluate(&bomb, &Scope::default()).unwrap_err().contains("more than 16777216 bytes of text"));
 }
 
-#[test]
-fn an_outsiders_text_is_a_word_a_variable_or_a_refusal() {
+/// `@T` stands for an outsider's text, and `@B` for an outsider's word.
+fn render(run: &str, shell: &str) -> String {
     let github = json!({"head_ref": "fix/it-1", "event": {"title": "a $(b)", "inputs": {"own": "x; y"}}});
     let (scope, _) = Scope::guarded(&contexts(
         json!({"github": github, "needs": {"a": {"outputs": {"t": "= a $(b)", "own": "x; y"}}}}),
     ));
-    let render = |run: &str, shell| {
-        let run = run.replace("@T", "${{ github.event.title }}").replace("@B", "${{ github.head_ref }}");
-        Script::render(&run, shell, &scope)
-            .map(|script| script.text.replace("TOWLINE_TEXT_", "V"))
-            .unwrap_or_else(|_| "refused".into())
-    };
+    let run = run.replace("@T", "${{ github.event.title }}").replace("@B", "${{ github.head_ref }}");
+    Script::render(&run, shell, &scope)
+        .map(|script| script.text.replace("TOWLINE_TEXT_", "V"))
+        .unwrap_or_else(|_| "refused".into())
+}
+
+#[test]
+fn an_outsiders_text_is_a_word_or_a_variable() {
     for (run, expected) in [
         ("echo @T \"@T\" '@T'", "echo \"${V1}\" \"${V2}\" ''\"${V3}\"''"),
         (
@@ -365,6 +367,33 @@ fn an_outsiders_text_is_a_word_a_variable_or_a_refusal() {
         assert_eq!(render(run, "bash"), expected);
     }
     for run in [
+        "python3 tool.py \"@T\"",
+        "bash tool.sh \"@T\"",
+        "\"$GITHUB_WORKSPACE/tool.sh\" \"@T\"",
+        "timeout 5 ./tool.sh -c conf.yml --ref \"@T\"",
+        "jq -n --arg t \"@T\" .",
+        "ENV=\"@T\"",
+        "f() { x; }\necho \"@T\"\ncat x | python3",
+        "echo \"@T\"\nx=`y | grep z`",
+        "env REF=\"@T\" true",
+        "export A=1 B=\"@T\"",
+        "a=(x \"@T\")",
+        "for b in \"@T\"; do x; done",
+        "[ -d \"docs/@T\" ]",
+        "if [ \"@T\" ]; then x; fi",
+        "read -r a b <<< \"@T\"",
+        "echo ${A:-\"@T\"}",
+        "cat <<END\n${HOME} @T\nEND",
+        "echo \"@T\" | xargs | sudo tee f\ncat x | bash",
+        "echo \"@T\" 2>&1 || sh",
+    ] {
+        assert_eq!(render(run, "bash"), run.replace("@T", "${V1}"));
+    }
+}
+
+#[test]
+fn an_outsiders_text_is_refused_where_it_would_be_code() {
+    for run in [
         "@B",
         "A=1 sudo -E @B",
         "sh -c '@B'",
@@ -382,6 +411,34 @@ fn an_outsiders_text_is_a_word_a_variable_or_a_refusal() {
         "echo @T | sh",
         "echo $(( @T ))",
         "echo \"${a[@T]}\"",
+        "echo @T |& bash",
+        "function f {\necho @T\n}\ng () { f; }; g | sh",
+        "{ echo @T; x=`y`; } | sh",
+        "echo @T | \\\n bash",
+        "echo @T | A=1 'bash'",
+        "echo @T | setsid -w sh",
+        "echo @T | sudo -u x sh -",
+        "echo @T | xargs sh -c",
+        "echo @T | $SHELL",
+        "echo @T | (sh)",
+        "echo @T > >(sh)",
+        "{ echo @T; } | python3",
+        "if x; then echo @T; fi | perl",
+        "if x; then\ncat <<END\n@T\nEND\nfi | sh",
+        "f() { echo @T; }\nf | sh",
+        "echo ${A:-@T} | sh",
+        "stdbuf -oL sed @T",
+        "mawk @T",
+        "nodejs -e @T",
+        "setsid -w sh <<< @T",
+        "script -qc @T",
+        "tar --checkpoint-action=exec=@T",
+        "BASH_ENV=@T bash x.sh",
+        "PS4=@T; set -x",
+        "echo @T >s.sh; bash s.sh",
+        "cat >s.sh <<END\n@T\nEND",
+        "a=([@T]=1)",
+        "echo ${a:@T}",
         "$(echo @T)",
         "eval $(echo @T)",
         "x=$(echo @T | sh)",

@@ -3,6 +3,7 @@
 //! Such text is pasted in only where it is one harmless word. Any other reaches the script through a variable, where
 //! a quoted variable would be text. Where even that would be code, the step is refused.
 
+mod command;
 mod outsider;
 mod position;
 

@@ -2,74 +2,16 @@
 //!
 //! It need not be right to be safe: a value that it places is never part of the script's text.
 
-use super::OPENS_COMMAND;
+use super::{
+    OPENS_COMMAND,
+    command::{ARRAY, Command},
+};
 
 /// Before a command, these leave its place open.
 const KEYWORDS: &[&str] = &["if", "then", "elif", "else", "while", "until", "do", "{", "!", "time"];
-/// After one of these and its options stands code.
-const RUNNERS: &[&str] =
-    &["eval", "exec", "sudo", "env", "command", "nohup", "nice", "timeout", "xargs", "source", ".", "sh", "bash"];
-
-/// These take code, as an argument or on their input. A version may follow the name.
-const INTERPRETERS: &[&str] = &[
-    "ash",
-    "bun",
-    "busybox",
-    "dash",
-    "deno",
-    "fish",
-    "ksh",
-    "lua",
-    "mysql",
-    "node",
-    "osascript",
-    "parallel",
-    "perl",
-    "php",
-    "powershell",
-    "psql",
-    "pwsh",
-    "python",
-    "ruby",
-    "sqlite",
-    "ssh",
-    "su",
-    "tclsh",
-    "watch",
-    "zsh",
-];
-/// Likewise as an argument, or they compute with it or make a name of it. What they read is only text.
-const EVALUATORS: &[&str] = &[
-    "alias",
-    "awk",
-    "builtin",
-    "declare",
-    "find",
-    "for",
-    "gawk",
-    "jq",
-    "let",
-    "make",
-    "mapfile",
-    "npx",
-    "pipx",
-    "read",
-    "readarray",
-    "readonly",
-    "sed",
-    "select",
-    "trap",
-    "typeset",
-    "unset",
-    "uvx",
-    "yq",
-];
-/// Of any program, code may follow these.
-const CODE_OPTIONS: &[&str] =
-    &["-c", "--command", "--entrypoint", "--eval", "--exec", "--script", "-x", "--upload-pack"];
-const TEXT_OPERATORS: &[&str] = &["=", "==", "!=", "=~"];
-/// After these comes prose or data, which may begin with a dash.
-const PROSE_OPTIONS: &[&str] = &["-m", "-am", "--message", "--title", "--body", "--notes", "user.name", "user.email"];
+const MAX_FUNCTIONS: usize = 100;
+/// After one of these, a pipe carries what a whole block has printed.
+const BLOCK_ENDS: &[&str] = &["}", "fi", "done", "esac"];
 
 #[derive(Clone, Default)]
 pub(super) struct Position {
@@ -84,6 +26,8 @@ pub(super) struct Position {
     last_sign: Option<char>,
     /// It has met what it does not follow: backticks or `$'`.
     is_lost: bool,
+    /// What one prints may be piped wherever it is called.
+    functions: Vec<String>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -104,14 +48,6 @@ struct Document {
     end: Option<String>,
     /// Variables are expanded in it, and it is only copied.
     is_text: bool,
-}
-
-#[derive(Clone, Default)]
-struct Command {
-    /// Without their quotes.
-    words: Vec<String>,
-    word: String,
-    quote: Option<char>,
 }
 
 impl Position {
@@ -136,33 +72,39 @@ impl Position {
         if self.is_lost || self.body().is_some() {
             return self.last_sign.is_none_or(|sign| OPENS_COMMAND.contains(sign));
         }
-        let Command { words, word, .. } = &self.command;
         let is_in_expansion = self.outer.last().is_some_and(|&(_, bracket)| bracket.closer() != ')');
-        let leaves_open = |word: &String| {
-            is_assignment(word)
-                || word.starts_with(|first: char| first == '-' || first.is_ascii_digit())
-                || RUNNERS.contains(&word.as_str())
-        };
-        !self.in_comment && !is_in_expansion && word.is_empty() && words.iter().all(leaves_open)
+        !self.in_comment && !is_in_expansion && self.command.lacks_program()
     }
 
     /// How to write the variable `name` here, if its `value` would then be text and no code.
     pub(super) fn reference(&self, name: &str, value: &str, rest: &str) -> Option<String> {
         if let Some(Document { line, is_text, .. }) = self.body() {
-            let is_plain =
-                !["$(", "`", "${", "$["].iter().any(|open| line.replace("${TOWLINE_TEXT_", "").contains(open))
-                    && !line.ends_with(['\\', '$']);
-            return (*is_text && is_plain && !self.is_lost && !feeds_shell(rest)).then(|| format!("${{{name}}}"));
+            let is_plain = !["$(", "`", "$["].iter().any(|open| line.contains(open))
+                && line.matches("${").count() <= line.matches('}').count()
+                && !line.ends_with(['\\', '$']);
+            return (*is_text && is_plain && !self.is_lost && self.is_only_filtered(rest))
+                .then(|| format!("${{{name}}}"));
         }
         let quote = self.command.quote;
         let is_passed_on = |(outer, bracket): &(Command, Bracket)| match bracket {
-            Bracket::Substitution => outer.takes_text("", ""),
             Bracket::Subshell => outer.words.is_empty() && outer.word.is_empty(),
+            Bracket::Substitution => outer.takes_text("", ""),
             Bracket::Other(_) => false,
         };
-        let is_text = self.command.takes_text(value, rest)
-            && self.outer.iter().all(is_passed_on)
-            && (self.command.prints_nothing() || self.is_only_filtered(rest));
+        // In an array, or as a parameter's default, it is a part of the command around it.
+        let is_default = self.command.word.contains(":-") && quote != Some('\'');
+        let (is_text, around) = match self.outer.split_last() {
+            Some(((outer, Bracket::Other('}')), around)) => (is_default && outer.takes_text(value, ""), around),
+            Some(((outer, Bracket::Other(')')), around))
+                if self.command.words.first().is_some_and(|it| it == ARRAY) =>
+            {
+                (outer.takes_text("", "") && self.command.takes_text(value, rest), around)
+            }
+            _ => (self.command.takes_text(value, rest), &self.outer[..]),
+        };
+        let is_text = is_text
+            && around.iter().all(is_passed_on)
+            && ((self.command.prints_nothing() && self.outer.is_empty()) || self.is_only_filtered(rest));
         let is_sure = !self.is_lost && !self.after_backslash && self.document.is_none();
         (is_sure && (is_text || self.in_comment)).then(|| match quote {
             // After a `$`, the reference must not turn into something else.
@@ -173,33 +115,43 @@ impl Position {
         })
     }
 
-    /// Whether what the command prints reaches no interpreter. A block's output may be piped long after
-    /// the command's end, so no shell may be fed anywhere in the `rest`.
+    /// Whether what the command prints reaches no interpreter: in its own pipeline, or in that of a block around it.
     fn is_only_filtered(&self, rest: &str) -> bool {
-        if feeds_shell(rest) {
-            return false;
-        }
         let mut position = self.clone();
-        for (offset, character) in rest.char_indices() {
+        // Whether the pipeline may carry the text, and whether its current command reads it.
+        let (mut carries, mut reads) = (self.body().is_none(), false);
+        for character in rest.chars().chain(['\n']) {
             let is_plain = position.command.quote.is_none()
-                && position.outer.len() <= self.outer.len()
-                && !position.after_backslash;
-            match (character, &rest[offset + character.len_utf8()..]) {
-                _ if !is_plain => {}
-                ('|', after) if after.starts_with('|') && position.outer.is_empty() => break,
-                ('|', after)
-                    if is_among(INTERPRETERS, reader(after)) || reader(after).contains(['$', '"', '{', '(']) =>
-                {
+                && !(position.after_backslash || position.in_comment || position.body().is_some());
+            let is_redirection = matches!(position.previous, Some('>' | '<'));
+            // After a pipe, a command may begin on the next line.
+            let is_empty = position.command.words.is_empty() && position.command.word.is_empty();
+            if is_plain && character == '(' && carries && (is_redirection || (reads && is_empty)) {
+                return false;
+            } else if is_plain && "|;&\n)".contains(character) && !(is_redirection && character == '&') {
+                position.end_word();
+                let command = &position.command;
+                if carries && ((reads && command.runs_its_input()) || command.writes_script()) {
                     return false;
                 }
-                // What a bracket prints may be piped after its end.
-                _ if !position.outer.is_empty() => {}
-                ('\n', _) if position.last_sign != Some('|') => break,
-                (';', _) => break,
-                ('&', after) if after.starts_with('&') => break,
-                _ => {}
+                let may_print_it = command.words.first().is_some_and(|first| {
+                    BLOCK_ENDS.contains(&first.as_str())
+                        || (!self.functions.is_empty() && position.functions.contains(first))
+                });
+                match character {
+                    '|' if position.previous == Some('|') => (carries, reads) = (!position.outer.is_empty(), false),
+                    '|' => (carries, reads) = (carries || may_print_it, true),
+                    _ if reads && is_empty => {}
+                    // What a bracket prints may be piped after its end.
+                    _ => (carries, reads) = (carries && !position.outer.is_empty(), false),
+                }
             }
             position.advance(character.encode_utf8(&mut [0; 4]));
+            // The rest cannot be followed.
+            if position.is_lost {
+                let rest = rest.replace("||", ";");
+                return !rest.split('|').skip(1).any(|after| Command::at_start_of(after).runs_its_input());
+            }
         }
         true
     }
@@ -217,7 +169,8 @@ impl Position {
             (Some(_), _) => self.command.word.push(character),
             (None, '\'') if after_dollar => self.is_lost = true,
             (None, '<') if self.previous == Some('<') => {
-                let is_copied = matches!(self.command.words.first().map(String::as_str), Some("cat" | "tee"));
+                let is_copied = matches!(self.command.words.first().map(String::as_str), Some("cat" | "tee"))
+                    && !self.command.writes_script();
                 // Two on one line, or a shift in arithmetic.
                 self.is_lost |=
                     self.document.is_some() || self.outer.iter().any(|(_, it)| matches!(it, Bracket::Other(_)));
@@ -227,10 +180,17 @@ impl Position {
             (None, '(') if self.previous == Some('=') => {
                 self.open(Bracket::Other(')'));
                 // An array, whose first word is no command.
-                self.command.words.push("array".to_owned());
+                self.command.words.push(ARRAY.to_owned());
             }
             (None, '(') if self.previous == Some('(') => self.open(Bracket::Other(')')),
             (None, '(') => self.open(Bracket::Subshell),
+            (None, ')')
+                if self.previous == Some('(')
+                    && let Some((_, Bracket::Subshell)) = self.outer.last() =>
+            {
+                let Command { mut words, word, .. } = self.outer.pop().map(|(outer, _)| outer).unwrap_or_default();
+                self.note_function(if word.is_empty() { words.pop().unwrap_or_default() } else { word });
+            }
             (None, _) if let Some((outer, _)) = self.outer.pop_if(|(_, bracket)| bracket.closer() == character) => {
                 self.command = outer
             }
@@ -275,7 +235,8 @@ impl Position {
                     .split([' ', '\t', '>', '|', ';', '&', ')'])
                     .next()
                     .unwrap_or_default();
-                document.is_text &= !word.contains(['\'', '"', '\\']) && !line.contains(['|', '(']);
+                document.is_text &=
+                    !word.contains(['\'', '"', '\\']) && !line.contains(['|', '(']) && !line.ends_with(".sh");
                 document.end = Some(word.replace(['\'', '"', '\\'], ""));
             }
             ('\n', Some(end)) if document.line.trim_start_matches('\t') == end => self.document = None,
@@ -291,11 +252,20 @@ impl Position {
     }
 
     fn end_word(&mut self) {
-        let Command { words, word, .. } = &mut self.command;
-        let word = std::mem::take(word);
-        if !(word.is_empty() || (words.is_empty() && KEYWORDS.contains(&word.as_str()))) {
-            words.push(word);
+        let word = std::mem::take(&mut self.command.word);
+        if word.is_empty() || (self.command.words.is_empty() && KEYWORDS.contains(&word.as_str())) {
+            return;
         }
+        if self.command.words == ["function"] {
+            self.command.words.clear();
+            self.note_function(word);
+        } else {
+            self.command.words.push(word);
+        }
+    }
+
+    fn note_function(&mut self, name: String) {
+        self.functions.extend((self.functions.len() < MAX_FUNCTIONS).then_some(name));
     }
 }
 
@@ -303,62 +273,4 @@ impl Bracket {
     fn closer(self) -> char {
         if let Self::Other(closer) = self { closer } else { ')' }
     }
-}
-
-impl Command {
-    /// Whether `value` would be only text as the next part of it. `rest` follows.
-    fn takes_text(&self, value: &str, rest: &str) -> bool {
-        let words: Vec<_> = self.words.iter().map(String::as_str).skip_while(|word| is_assignment(word)).collect();
-        let next_word = rest.trim_start_matches(['"', '\'']).strip_prefix(' ').and_then(|rest| rest.split(' ').next());
-        let runs_code = |word: &&str| is_among(RUNNERS, word) || is_among(INTERPRETERS, word) || word.contains('$');
-        match words[..] {
-            [] | ["export" | "local"] => is_assignment(&self.word),
-            [program, .., "<<<"] => !runs_code(&program) && program != "read",
-            [.., last] if last.ends_with(['>', '<']) => false,
-            ["echo", ..] | ["case"] => true,
-            ["printf", format, ..] => !format.starts_with('-'),
-            ["[" | "[[" | "test", .., last] if TEXT_OPERATORS.contains(&last) || ["-n", "-z"].contains(&last) => true,
-            ["[" | "[[" | "test", ..] => next_word.is_some_and(|operator| TEXT_OPERATORS.contains(&operator)),
-            ["git" | "gh", .., last] if PROSE_OPTIONS.contains(&last) => true,
-            ["printf" | "export" | "local" | "case", ..] | ["git", .., "config" | "--global"] => false,
-            [program, ..] if runs_code(&program) || is_among(EVALUATORS, program) => false,
-            // It may be a program that starts another, such as docker.
-            [_, ref arguments @ ..] => {
-                let is_code = |word: &&str| {
-                    (*word != "." && !word.contains('$') && runs_code(word))
-                        || CODE_OPTIONS.contains(&word.split('=').next().unwrap_or_default())
-                };
-                let is_option = self.word.is_empty() && value.starts_with('-');
-                !is_option
-                    && !arguments.contains(&"config")
-                    && !arguments.iter().chain([&self.word.as_str()]).any(is_code)
-            }
-        }
-    }
-
-    fn prints_nothing(&self) -> bool {
-        self.words.first().is_none_or(|first| ["export", "local", "[", "[[", "test"].contains(&first.as_str()))
-    }
-}
-
-/// With or without a folder and a version.
-fn is_among(programs: &[&str], word: &str) -> bool {
-    let name = word.rsplit('/').next().unwrap_or_default();
-    programs.contains(&name) || programs.contains(&name.trim_end_matches(|it: char| it.is_ascii_digit() || it == '.'))
-}
-
-fn reader(after_pipe: &str) -> &str {
-    after_pipe
-        .split(|it: char| it.is_whitespace() || ";|)".contains(it))
-        .find(|word| !word.is_empty())
-        .unwrap_or_default()
-}
-
-fn feeds_shell(script: &str) -> bool {
-    script.contains(">(") || script.replace("||", ";").split('|').skip(1).any(|after| is_among(RUNNERS, reader(after)))
-}
-
-fn is_assignment(word: &str) -> bool {
-    word.split_once('=')
-        .is_some_and(|(name, _)| !name.is_empty() && name.chars().all(|it| it.is_ascii_alphanumeric() || it == '_'))
 }
