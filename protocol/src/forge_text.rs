@@ -38,22 +38,40 @@ pub fn inert(text: &str) -> String {
     text.split('\n').map(line).collect::<Vec<_>>().join("\n")
 }
 
+/// So that no line of it passes for the user's. Markdown still shows a quotation.
+pub fn not_quoted(text: &str) -> String {
+    let line = |line: &str| line.trim_start().strip_prefix("> ").map(|rest| format!(">{}", rest.trim_start()));
+    text.split('\n').map(|it| line(it).unwrap_or_else(|| it.to_owned())).collect::<Vec<_>>().join("\n")
+}
+
 fn quote_references(line: &str, is_fenced: bool) -> String {
     let (mut follows_keyword, mut is_code) = (false, is_fenced);
     let word = |word: &str| {
-        let bare = word.trim_end_matches(|it: char| !it.is_alphanumeric());
-        let is_reference =
-            bare.ends_with(|it: char| it.is_ascii_digit()) && (bare.contains(['#', '!']) || bare.contains("/issues/"));
-        let is_mention = !is_code && bare.len() > 1 && bare.starts_with('@');
-        let is_quoted = !word.starts_with('`') && (is_mention || (follows_keyword && is_reference));
+        let start = word.find(|it: char| it.is_alphanumeric() || "#!@`".contains(it)).unwrap_or(word.len());
+        let bare = word[start..].trim_end_matches(|it: char| !it.is_alphanumeric());
         let lower = bare.trim_start_matches(|it: char| !it.is_alphanumeric()).to_lowercase();
+        let is_reference = bare.ends_with(|it: char| it.is_ascii_digit())
+            && (bare.contains(['#', '!']) || bare.contains("/issues/") || lower.starts_with("gh-"));
+        let is_mention = !is_code && bare.len() > 1 && bare.starts_with('@');
+        let is_quoted = !bare.starts_with('`') && (is_mention || (follows_keyword && is_reference));
         let is_keyword = KEYWORDS.iter().any(|it| lower.strip_prefix(it).is_some_and(|end| ENDINGS.contains(&end)));
         follows_keyword =
             is_keyword || (follows_keyword && (is_reference || ["", "issue", "issues", "and"].contains(&&*lower)));
         is_code ^= !is_fenced && word.matches('`').count() % 2 == 1;
-        if is_quoted { format!("`{bare}`{}", &word[bare.len()..]) } else { word.to_owned() }
+        if is_quoted { format!("{}`{bare}`{}", &word[..start], &word[start + bare.len()..]) } else { word.to_owned() }
     };
-    line.split(' ').map(word).collect::<Vec<_>>().join(" ")
+    words(line).map(word).collect()
+}
+
+/// Each with what ends it. A colon ends one too, but for that of an address.
+fn words(mut line: &str) -> impl Iterator<Item = &str> {
+    std::iter::from_fn(move || {
+        let mut ends = line.match_indices([' ', '\t', ':', ',']);
+        let end = ends.find(|&(at, sign)| sign != ":" || line[at + 1..].starts_with(['#', '!', '@', ' ']));
+        let word;
+        (word, line) = line.split_at(end.map_or(line.len(), |(at, _)| at + 1));
+        Some(word).filter(|word| !word.is_empty())
+    })
 }
 
 #[cfg(test)]
@@ -71,6 +89,8 @@ mod tests {
                 "ask @acme/all, not a@b or `x @y`\n```\n@cache\n```",
                 "ask `@acme/all`, not a@b or `x @y`\n```\n@cache\n```",
             ),
+            ("(@a) **@b** Fixes:#4, fixes **#6** fix GH-5", "(`@a`) **`@b`** Fixes:`#4`, fixes **`#6`** fix `GH-5`"),
+            (&not_quoted("> Closes #3 cc @c"), ">Closes `#3` cc `@c`"),
             ("> Fix #12 [no ci]", "> Fix #12 (no ci)"),
         ] {
             assert_eq!([inert(text), inert(&inert(text))], [expected; 2]);

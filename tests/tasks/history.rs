@@ -55,6 +55,7 @@ async fn after_a_squash_merge_a_session_goes_on_from_the_base() {
     let (fleet, _agent, _forge, project) = Fleet::for_tasks().await;
     let first = fleet.passing_task(on_app("touch a; finish one")).await;
     project.push(&format!("git fetch -q; git merge -q --squash origin/{}; touch later", branch_of(&first)));
+    project.push("echo changed since >a");
     let second = fleet.passing_task(json!({"resume": first.id, "prompt": "touch b; finish two"})).await;
     assert_ne!(branch_of(&second), branch_of(&first));
     assert_eq!(project.git(&format!("rev-parse {}^", branch_of(&second))), project.head());
@@ -115,4 +116,44 @@ async fn a_profile_is_the_same_however_it_was_saved() {
         .passing_task(json!({"profile": "own", "prompt": "finish $WORD-$(cat $CLAUDE_CONFIG_DIR/CLAUDE.md)"}))
         .await;
     assert_eq!(summary_of(&job), "é-rule");
+}
+
+#[tokio::test]
+async fn what_only_the_index_knows_arrives_too() {
+    let (fleet, _agent, _forge, project) = Fleet::for_tasks().await;
+    project.push("touch a b c");
+    for (script, expected) in [
+        ("git rm -q --cached b; git commit -qm untrack", "D b"),
+        ("git update-index --chmod=+x a; git commit -qm mode", "M a"),
+        ("git sparse-checkout set --no-cone /a; echo 1 >a", "M a"),
+        ("git worktree add -q .claude/worktrees/x -b x; touch d", "A d"),
+        ("mkdir -p .git/info; echo scratch >>.git/info/exclude; touch scratch d", "A d"),
+    ] {
+        let job = fleet.passing_task(on_app(&format!("{script}; finish done"))).await;
+        let changes = project.git(&format!("diff --name-status trunk {}", branch_of(&job)));
+        assert_eq!(changes.replace('\t', " "), expected, "{script}");
+    }
+}
+
+#[tokio::test]
+async fn a_conflict_is_not_pushed_and_a_lost_commit_is_a_warning() {
+    let (fleet, _agent, forge, project) = Fleet::for_tasks().await;
+    project.push("touch a");
+    let two_sides =
+        "git checkout -qb aside; echo 1 >a; git commit -qam one; git checkout -q -; echo 2 >a; git commit -qam two";
+    for (script, fault) in [
+        ("git merge aside", "has left a conflict in a unresolved"),
+        ("git rebase aside; echo 3 >a", "has left a rebase unfinished"),
+    ] {
+        let job = fleet.task(on_app(&format!("{two_sides}; {{ {script}; }} >&2 || true; finish done"))).await;
+        assert_contains(fault_of(&job), fault);
+    }
+    assert!(forge.api().pulls.open.is_empty());
+    for (script, warning) in [
+        ("git checkout -q --detach; echo 1 >a; git commit -qam lost; git checkout -q -", "`lost` is not handed in"),
+        ("git checkout -q HEAD^", "which the task began with, so the changes may undo it"),
+    ] {
+        let job = fleet.passing_task(on_app(&format!("{script}; finish done"))).await;
+        assert_contains(&job.steps.last().unwrap().annotations[0].message, warning);
+    }
 }

@@ -167,7 +167,7 @@ async fn only_what_has_changed_since_the_checkout_is_committed() {
         "D file A file/b.txt A folder D folder/a D g*ne M ignored A new.js M version"
     );
     assert_eq!(project.git(&format!("cat-file -s {}:file/b.txt", branch_of(&job))), "2");
-    assert_contains(&fleet.say("logs").await, "Nothing is handed in of the submodule lib");
+    assert_contains(&fleet.say("logs").await, "No file is handed in of the submodule lib");
 }
 
 #[tokio::test]

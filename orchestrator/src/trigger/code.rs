@@ -9,6 +9,7 @@ use towline_workflow::Launch;
 
 use crate::{Shared, repo::Repo, store::Origin};
 
+const MAX_SQUASH_CANDIDATES: usize = 20;
 /// Enough for the first fetch of a large repository. A host that only stalls is given up much sooner.
 const TIME_LIMIT: Duration = Duration::from_secs(60 * 60);
 
@@ -46,11 +47,23 @@ impl<'a> Code<'a> {
         in_time(self.remote.branches_and_tags()).await
     }
 
-    /// Whether `base` has all the changes of `head`, as after a squash merge.
+    /// Whether `base` has had all the changes of `head`, as after a squash merge.
     pub(crate) async fn contains(&self, base: Tip, head: Tip) -> Result<bool> {
         let (base, head) = (self.fetch(base).await?.sha, self.fetch(head).await?.sha);
-        let Ok(Merged::Commit(merge)) = self.mirror.merge(&base, &head).await else { return Ok(false) };
-        Ok(self.mirror.git().args(["diff-tree", "--quiet", &base, &merge]).answer().await?.0)
+        // Later commits may have changed the same lines again, so it is looked for among those of one of its files.
+        let git = || self.mirror.git().args(["--literal-pathspecs"]);
+        let files = git().args(["diff", "--name-only", "-z", &format!("{base}...{head}")]).text().await;
+        let files = files.unwrap_or_default();
+        let file = files.split_terminator('\0').next().unwrap_or(".");
+        let commits = git().args(["rev-list", "--reverse", &format!("{head}..{base}"), "--", file]).text().await?;
+        for commit in [base.as_str()].into_iter().chain(commits.lines().take(MAX_SQUASH_CANDIDATES)) {
+            if let Ok(Merged::Commit(merge)) = self.mirror.merge(commit, &head).await
+                && git().args(["diff-tree", "--quiet", commit, &merge]).answer().await?.0
+            {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     /// Brings the commit into the mirror. Of a tag's own object, the result has the commit.

@@ -4,7 +4,9 @@ use std::{fs, path::Path};
 
 use towline_archive::FAST;
 use towline_protocol::{
-    clip, one_line,
+    clip,
+    forge_text::not_quoted,
+    one_line,
     runner::{Changes, Errand, HandedIn},
     task::is_jobs_branch,
 };
@@ -24,17 +26,13 @@ impl Turn<'_, '_> {
     pub(in crate::job) fn hand_in(&mut self, has_passed: bool) -> Result<(), Setback> {
         let root = self.job.state.workspace.path.clone();
         let survey = self.job.survey.as_ref().ok_or_else(|| NO_COMMIT.to_owned())?;
-        let History { commits, elsewhere, added, mut submodules } = History::of(&root, &self.fact("sha"));
-        let Difference { changed, deleted, mut remarks } =
-            survey.difference(&root, &added).map_err(|error| format!("cannot read the workspace: {error}"))?;
+        let History { commits, mut remarks, unfinished, index, mut submodules } = History::of(&root, &self.fact("sha"));
+        let Difference { changed, deleted, remarks: more } =
+            survey.difference(&root, &index).map_err(|error| format!("cannot read the workspace: {error}"))?;
         // The files of a repository that is no submodule are handed in as files.
         submodules.retain(|(path, _)| !changed.iter().any(|file| file.starts_with(path)));
-        remarks.extend(
-            elsewhere
-                .iter()
-                .map(|subject| format!("The commit `{subject}` is not handed in, since HEAD does not have it")),
-        );
-        remarks.iter().take(MAX_REMARKS).for_each(|remark| self.say(remark));
+        remarks.splice(..0, more);
+        remarks.iter().take(MAX_REMARKS).for_each(|remark| self.warn(remark));
         let list = self.job.state.next_file();
         let pack = |packer: &mut Packing<'_, '_>, go_on: GoOn<'_>| {
             let names = deleted.iter().flat_map(|name| name.as_os_str().as_encoded_bytes().iter().chain(b"\0"));
@@ -46,6 +44,8 @@ impl Turn<'_, '_> {
         let (_parcel, checksum, _) = self.pack_parcel(FAST, pack)?;
 
         let objection = self.objection(has_passed);
+        let unfinished = unfinished.filter(|_| objection.is_none());
+        let objection = objection.or(unfinished.as_deref());
         let (prompted, summary) = (&self.job.prompted, self.job.prompted.conversation.summary.as_deref());
         let prompt = prompted.first_prompt.as_deref().unwrap_or_default().trim();
         let quoted: String = clip(prompt, MAX_QUOTED_BYTES).lines().map(|line| format!("> {line}\n")).collect();
@@ -55,14 +55,14 @@ impl Turn<'_, '_> {
             title: one_line(prompt.lines().next().unwrap_or_default(), MAX_TITLE_BYTES),
             commits: commits.into_iter().map(|(sha, subject)| (sha, self.job.output.mask(&subject))).collect(),
             submodules,
-            body: format!("{}\n\n{quoted}", summary.unwrap_or_default()).trim().to_owned(),
+            body: format!("{}\n\n{quoted}", not_quoted(summary.unwrap_or_default())).trim().to_owned(),
         };
         let reply = self.ask(Errand::HandIn(changes))?.reply;
         let HandedIn { lines, error } = serde_json::from_value(*reply).map_err(|error| error.to_string())?;
         let why = objection.filter(|_| !lines.is_empty()).map(|why| format!("Nothing is pushed, since {why}"));
         let nothing = (lines.is_empty() && error.is_none()).then(|| "Nothing has changed".to_owned());
         why.iter().chain(&lines).chain(&nothing).for_each(|line| self.say(line));
-        error.map_or(Ok(()), |error| Err(error.into()))
+        error.or(unfinished).map_or(Ok(()), |error| Err(error.into()))
     }
 
     fn objection(&self, has_passed: bool) -> Option<&'static str> {

@@ -189,6 +189,11 @@ impl Job<'_> {
         env.extend(setting.env.clone());
         // The CLI would give its subagents up after ten minutes, and report success. The step has limits of its own.
         env.entry("CLAUDE_CODE_PRINT_BG_WAIT_CEILING_MS".to_owned()).or_insert_with(|| "0".to_owned());
+        // Git commits nothing without them, and its commits become one of Towline's anyway.
+        for role in ["AUTHOR", "COMMITTER"] {
+            env.entry(format!("GIT_{role}_NAME")).or_insert_with(|| "Towline".to_owned());
+            env.entry(format!("GIT_{role}_EMAIL")).or_insert_with(|| "towline@localhost".to_owned());
+        }
         env.insert("CLAUDE_CONFIG_DIR".to_owned(), home.config().display().to_string());
         env.extend(drops_root.then(|| ("HOME".to_owned(), home.0.display().to_string())));
 
