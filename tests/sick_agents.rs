@@ -36,4 +36,23 @@ mod needs_root {
             assert_eq!(fleet.run(&steps(&["true"])).await.0.jobs[0].agent.as_deref(), Some("sick"));
         }
     }
+
+    #[tokio::test]
+    #[ignore = "needs root"]
+    async fn a_job_whose_checkout_finds_no_room_goes_to_another_agent() {
+        let fleet = Fleet::without_agent(&[]).await;
+        let mut command = fleet.agent_command_with_mounts("small", "mount -t tmpfs -o size=8m none small");
+        let _small = Fleet::connected(&mut command).await;
+        let (_forge, project) = Project::added(&fleet, "").await;
+        project.push("yes | head -c 20000000 >large");
+        let run = fleet.submit_at("trunk", &steps(&["test -s large"]).to_string()).await;
+        fleet.wait_for_agent("small", AgentStatus::Draining).await;
+        until("the job says why it waits", async || {
+            fleet.now(&run).await.jobs[0].waiting_reason.as_ref().is_some_and(|why| why.contains("takes no jobs: "))
+        })
+        .await;
+        let _large = fleet.agent("large", &[]).await;
+        let run = fleet.finish(&run).await;
+        assert_eq!((run.status, run.jobs[0].agent.as_deref()), (Status::Success, Some("large")));
+    }
 }

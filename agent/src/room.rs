@@ -11,10 +11,28 @@ const INTERVAL: Duration = Duration::from_secs(2);
 /// Or a twentieth of a small disk.
 const MIN_FREE_BYTES: u64 = 100 << 20;
 const MIN_FREE_FILES: u64 = 20;
+/// What a failed set-up has written is deleted, so the disk looks well at once. Meanwhile another agent takes the job.
+const REST: Duration = Duration::from_secs(15);
+/// Also in the words of git and of the engine, which have no codes.
+const SHORTAGES: [&str; 4] =
+    ["no space left on device", "out of diskspace", "disk quota exceeded", "unable to write file"];
 
 /// Why a job could not run now.
 pub(crate) fn problem(shared: &Shared) -> Option<String> {
-    [&*shared.data.root, shared.sandboxes.work_folder()].into_iter().find_map(problem_of)
+    [&*shared.data.root, shared.sandboxes.work_folder()].into_iter().find_map(problem_of).or_else(|| {
+        let ran_short = shared.roster.read(|state| state.ran_short_at).is_some_and(|at| at.elapsed() < REST);
+        ran_short.then(|| "its disk had no room to set the last job up".to_owned())
+    })
+}
+
+/// Tells whether a set-up has failed for lack of room. The agent then takes no jobs for a while.
+pub(crate) fn has_run_short(shared: &Shared, error: &str) -> bool {
+    let is_shortage = SHORTAGES.iter().any(|words| error.to_lowercase().contains(words));
+    if is_shortage {
+        shared.roster.note_shortage();
+        shared.roster.set_problem(problem(shared));
+    }
+    is_shortage
 }
 
 /// Runs for ever.

@@ -6,7 +6,7 @@ use std::{
     time::Duration,
 };
 
-use tokio::sync::watch;
+use tokio::{sync::watch, time::Instant};
 use towline_protocol::{
     AttemptId,
     session::{REJECT_BUSY, REJECT_DRAINING, Stop},
@@ -29,6 +29,8 @@ pub(crate) struct State {
     pub(crate) draining: bool,
     /// Why it takes no jobs until that has passed.
     pub(crate) problem: Option<String>,
+    /// When a job's set-up last found no room.
+    pub(crate) ran_short_at: Option<Instant>,
     /// The agent has been told to stop its jobs.
     pub(crate) stop: Option<Stop>,
     pub(crate) connected: bool,
@@ -112,6 +114,10 @@ impl Roster {
             state.problem = problem;
             true
         });
+    }
+
+    pub(crate) fn note_shortage(&self) {
+        self.state.send_modify(|state| state.ran_short_at = Some(Instant::now()));
     }
 
     pub(crate) fn drain(&self) {

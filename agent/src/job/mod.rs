@@ -129,7 +129,7 @@ impl Job<'_> {
             self.first_checkout().await
         };
         let checkout = tokio::select! {
-            checkout = set_up => checkout.map_err(setup_failed)?,
+            checkout = set_up => checkout.map_err(|error| self.give_back_or_fail(format!("{error:#}")))?,
             outcome = self.interruption(Some(setup_limit)) => return Err(outcome),
         };
 
@@ -151,6 +151,15 @@ impl Job<'_> {
         let survival = custody.map(|custody| self.take_into(&custody, sandbox)).transpose().context(NO_CUSTODY);
         let execution = self.execution(sandbox, checkout, survival.map_err(setup_failed)?);
         Ok(conversation::hold(&self, sandbox, link, Some(execution)).await)
+    }
+
+    /// For a set-up that has failed.
+    fn give_back_or_fail(&self, error: String) -> JobReport {
+        if crate::room::has_run_short(self.shared, &error) {
+            JobReport { unstarted: true, ..JobReport::failed(ExitReason::AgentLost, error) }
+        } else {
+            JobReport::failed(ExitReason::SetupFailed, error)
+        }
     }
 
     /// A job that has asked for a hosted runner's image should say that it has got none.

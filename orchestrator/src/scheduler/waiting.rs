@@ -47,6 +47,9 @@ fn why_queued(demand: Demand<'_>, offers: &[Offer]) -> String {
     if matching.iter().any(|offer| !offer.draining) {
         return "every agent that can run it is busy".to_owned();
     }
+    if let Some(problem) = matching.iter().find_map(|offer| offer.problem.as_ref()) {
+        return format!("an agent that could run it takes no jobs: {problem}");
+    }
     if !matching.is_empty() {
         return "every agent that can run it is draining".to_owned();
     }

@@ -19,6 +19,8 @@ pub(crate) struct Offer {
     pub(crate) capabilities: Vec<String>,
     pub(crate) any_label: bool,
     pub(crate) draining: bool,
+    /// Why it drains, if it has not been told to.
+    pub(crate) problem: Option<String>,
 }
 
 /// What a job asks of its agent.
@@ -38,6 +40,7 @@ impl Offer {
             capabilities: row.json("capabilities")?,
             any_label: row.field("any_label")?,
             draining: row.field::<bool>("draining")? || row.field("drained")?,
+            problem: row.field("problem")?,
         })
     }
 
@@ -68,8 +71,10 @@ impl Offer {
 }
 
 impl From<Registration> for Offer {
-    fn from(Registration { labels, fallback_labels, capabilities, any_label, draining, .. }: Registration) -> Self {
-        Self { labels, fallback_labels, capabilities, any_label, draining }
+    fn from(
+        Registration { labels, fallback_labels, capabilities, any_label, draining, problem, .. }: Registration,
+    ) -> Self {
+        Self { labels, fallback_labels, capabilities, any_label, draining, problem }
     }
 }
 
@@ -87,7 +92,7 @@ impl Store {
     /// What the connected agents offer, each offer once.
     pub(crate) async fn offers(&self) -> Result<Vec<Offer>> {
         let offers = sql!(
-            "SELECT DISTINCT labels, fallback_labels, capabilities, any_label, draining, drained FROM agents
+            "SELECT DISTINCT labels, fallback_labels, capabilities, any_label, draining, drained, problem FROM agents
              WHERE status <> 'offline'"
         );
         offers.fetch_all(&self.pool).await?.iter().map(Offer::of).collect()

@@ -275,7 +275,9 @@ impl<'a> Change<'a> {
         let agent_gave_up = reported.status == Status::Cancelled || reported.exit_reason == Some(ExitReason::AgentLost);
         let outcome = match (attempt.job.status, reported.status) {
             (status, _) if agent_gave_up && (status == Status::Claimed || reported.unstarted) => {
-                return self.give_up(attempt, "stopped before the job began", true).await;
+                let why = reported.error.as_ref().filter(|_| reported.unstarted).map(|why| format!(" ({why})"));
+                let cause = format!("stopped before the job began{}", why.unwrap_or_default());
+                return self.give_up(attempt, &cause, true).await;
             }
             // Whatever the steps made of the SIGTERM, a cancelled job is not green.
             (Status::Cancelling, _) | (_, Status::Cancelled) => JobReport::CANCELLED,
