@@ -66,13 +66,16 @@ mod needs_conda {
             (4, "DELETE issues/1/labels", Value::Null),
             (5, "PATCH pulls/1", json!({"title": "WIP: topic"})),
             (6, "PATCH pulls/1", json!({"title": "topic"})),
+            (7, "PUT issues/1/labels", json!({"labels": [1]})),
+            (8, "PUT issues/1/labels", json!({"labels": [2]})),
         ] {
             fleet.ended_runs(before).await;
             gitea.api(request, body).await;
         }
         assert_eq!(
-            logs(&fleet, 7).await,
-            ["opened", "labeled a a,b", "labeled b a,b", "unlabeled a b", "unlabeled b", "edited", "edited"]
+            logs(&fleet, 10).await.join("; "),
+            "opened; labeled a a,b; labeled b a,b; unlabeled a b; unlabeled b; edited; edited; \
+             labeled a a; unlabeled a b; labeled b b"
         );
     }
 
@@ -80,20 +83,24 @@ mod needs_conda {
     #[ignore = "needs Gitea"]
     async fn a_merged_pull_request_runs_on_its_base_by_its_own_changes() {
         let ((fleet, _agent), gitea) = (Fleet::start().await, Gitea::start().await);
-        let script = "echo $GITHUB_REF $GITHUB_HEAD_REF $(ls); test $(git rev-parse HEAD) = ${{ github.event.pull_request.merge_commit_sha }}";
+        let script = "echo $GITHUB_REF $GITHUB_HEAD_REF ${{ github.event.pull_request.base.sha }} $(ls); test $(git rev-parse HEAD) = ${{ github.event.pull_request.merge_commit_sha }}";
         let project = gitea
             .project(&fleet, &workflow("{pull_request: {types: [closed], paths: ['own-*']}}", script), "json")
             .await;
         for (number, how) in (1..).zip(["merge", "squash", "rebase", "fast-forward-only"]) {
-            let own = format!("touch own-{number}; git add .; git commit -qm own");
+            let own = format!("touch own-{number}; git add .; git commit -qm own; touch more-{number}");
             let head = open_pull(&gitea, &project, how, &own).await;
             if number < 4 {
                 project.commit(&format!("touch fix-{number}"));
                 project.sh("git push -q origin HEAD");
             }
+            let base = project.head();
             gitea.api(&format!("POST pulls/{number}/merge"), json!({"Do": how})).await;
             let log = logs(&fleet, number).await.pop().unwrap();
-            assert_eq!(log, format!("refs/heads/trunk {how} {}", project.sh("git pull -q origin trunk; echo $(ls)")));
+            assert_eq!(
+                log,
+                format!("refs/heads/trunk {how} {base} {}", project.sh("git pull -q origin trunk; echo $(ls)"))
+            );
             assert_eq!(gitea.check(&head, "pull_request", "Passed").await, "success");
         }
         open_pull(&gitea, &project, "other", "touch other").await;
@@ -169,11 +176,13 @@ mod needs_conda {
         project.sh("git push -q origin HEAD; git checkout -q trunk; git commit -q --allow-empty -m x; git tag -am x v1; git push -q origin HEAD v1");
         gitea.api("PATCH pulls/2", json!({"state": "closed"})).await;
         open_pull(&gitea, &project, "new", "touch new").await;
+        open_pull(&gitea, &project, "brief", "touch new").await;
+        gitea.api("PATCH pulls/4", json!({"state": "closed"})).await;
         until("Gitea has the commit", async || gitea.api("GET pulls/1", Value::Null).await["head"]["sha"] == head)
             .await;
 
         fleet.restart_orchestrator().await;
-        let mut found = logs(&fleet, 7).await.split_off(2);
+        let mut found = logs(&fleet, 8).await.split_off(2);
         found.sort();
         assert_eq!(
             found,
@@ -182,12 +191,62 @@ mod needs_conda {
                 "refs/pull/1/merge synchronize",
                 "refs/pull/2/merge closed",
                 "refs/pull/3/merge opened",
+                "refs/pull/4/merge closed",
                 "refs/tags/v1"
             ]
         );
         let count = fleet.list::<Delivery>("deliveries").await.len();
         fleet.poll_anew().await;
         assert_eq!(fleet.list::<Delivery>("deliveries").await.len(), count);
+    }
+
+    #[tokio::test]
+    #[ignore = "needs Gitea"]
+    async fn a_pull_request_is_closed_once_reopened_at_once_and_stays_its_own_without_its_branch() {
+        let ((mut fleet, _agent), gitea) = (Fleet::start().await, Gitea::start().await);
+        let on = "{pull_request: {types: [opened, reopened, closed, edited]}}";
+        let script = "echo ${{ github.event.action }} $GITHUB_HEAD_REF ${{ secrets.KEY }}";
+        let project = gitea.project(&fleet, &workflow(on, script), "json").await;
+        fleet.say("secret set KEY the-value").await;
+        open_pull(&gitea, &project, "topic", "touch new").await;
+        for (before, request, body) in [
+            (1, "PATCH pulls/1", json!({"state": "closed"})),
+            (2, "PATCH pulls/1", json!({"state": "open"})),
+            (3, "DELETE branches/topic", Value::Null),
+            (4, "PATCH pulls/1", json!({"title": "other"})),
+        ] {
+            fleet.ended_runs(before).await;
+            fleet.poll_anew().await;
+            fleet.poll_anew().await;
+            gitea.api(request, body).await;
+        }
+        let expected = ["opened", "closed", "reopened", "closed", "edited"].map(|action| format!("{action} topic ***"));
+        assert_eq!(logs(&fleet, 5).await, expected);
+        let count = fleet.list::<Delivery>("deliveries").await.len();
+        fleet.poll_anew().await;
+        assert_eq!(fleet.list::<Delivery>("deliveries").await.len(), count);
+
+        // Anybody who may read can open one like this.
+        project.commit("touch stranger");
+        project.sh("git push -q origin HEAD:refs/for/trunk/topic");
+        until("it has a run", async || fleet.list::<Run>("runs").await.len() == 6).await;
+        gitea.api("PATCH pulls/2", json!({"state": "closed"})).await;
+        until("so has its end", async || fleet.list::<Run>("runs").await.len() == 7).await;
+        assert!(fleet.list::<Run>("runs").await[..2].iter().all(|run| run.fork));
+    }
+
+    #[tokio::test]
+    #[ignore = "needs Gitea"]
+    async fn the_merges_of_one_head_into_two_bases_have_a_check_each() {
+        let ((fleet, _agent), gitea) = (Fleet::start().await, Gitea::start().await);
+        let project = gitea.project(&fleet, &workflow("pull_request", "test ! -e old"), "json").await;
+        fleet.say("repo set app --pull-requests merge").await;
+        project.commit("git checkout -qb release; touch old");
+        project.sh("git push -q origin HEAD; git checkout -q trunk");
+        let head = open_pull(&gitea, &project, "topic", "touch new").await;
+        gitea.api("POST pulls", json!({"head": "topic", "base": "release", "title": "x"})).await;
+        assert_eq!(gitea.check(&head, "pull_request into release", "test failed").await, "failure");
+        assert_eq!(gitea.check(&head, "pull_request", "Passed").await, "success");
     }
 
     #[tokio::test]

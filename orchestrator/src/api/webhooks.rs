@@ -78,12 +78,13 @@ async fn take(
     let Some((occurrence, sender)) = checked else {
         return refuse("the signature is not that of the repository's secret").await;
     };
-    let occurrence = occurrence.map_err(|fault| match fault {
+    let mut occurrence = occurrence.map_err(|fault| match fault {
         Unreadable::Syntax(detail) => Problem::new(StatusCode::BAD_REQUEST, detail),
         Unreadable::Content(detail) => Problem::invalid(detail),
         Unreadable::TooLarge(detail) => Problem::new(StatusCode::PAYLOAD_TOO_LARGE, detail),
     })?;
 
+    forge::complete_labels(shared, &repo, &mut occurrence).await;
     let known = shared.store.known_ref(repo.id, &occurrence.lane()).await?;
     let (occurrence, others) = forge::tell_changes(occurrence, known);
     let external_id = sender.delivery.as_deref();

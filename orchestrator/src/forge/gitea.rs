@@ -51,10 +51,17 @@ pub(super) fn reshape_pull(pull: &mut Json) {
     if pull["draft"].is_null() {
         pull["draft"] = is_draft(pull["title"].as_str().unwrap_or_default()).into();
     }
+    // Once its branch is deleted, only the label has that name. One that never had a branch has no label.
+    let (head, is_closed) = (&pull["head"], pull["state"] == "closed");
+    if is_closed
+        && head["ref"].as_str().is_some_and(|name| name.starts_with("refs/pull/"))
+        && let Some(branch) = head["label"].as_str().filter(|label| !label.is_empty())
+    {
+        pull["head"]["ref"] = branch.to_owned().into();
+    }
     for side in ["head", "base"] {
         let Some(side) = pull.get_mut(side).filter(|side| side.is_object()) else { continue };
         let owner = side["repo"]["owner"].clone();
-        // Once the branch is deleted, only the label has its name.
         if let Some((login, branch)) = owner["login"].as_str().zip(side["label"].as_str()) {
             side["label"] = format!("{login}:{branch}").into();
         }

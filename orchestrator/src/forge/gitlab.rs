@@ -103,7 +103,9 @@ pub(super) fn listed_pull(request: &Json, project: &str) -> Json {
     attributes["source"] = if is_own { target.clone() } else { json!({}) };
     (attributes["target"], attributes["url"]) = (target, request["web_url"].clone());
     attributes["last_commit"] = json!({"id": request["sha"]});
-    pull(&attributes, request, user(&request["author"]))
+    let mut pull = pull(&attributes, request, user(&request["author"]));
+    pull["base"]["sha"] = request["diff_refs"]["base_sha"].clone();
+    pull
 }
 
 /// `lists` has its labels, assignees and reviewers.

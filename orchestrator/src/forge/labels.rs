@@ -1,13 +1,33 @@
 //! Adds what GitHub tells of a pull request's change, and the others leave to be worked out from its earlier state.
 
+use std::time::Duration;
+
 use serde_json::Value as Json;
+use tokio::time::timeout;
+use towline_protocol::Forge;
 
 use crate::{
+    Shared,
+    repo::Repo,
     store::KnownRef,
     trigger::{Occurrence, Subject},
 };
 
 const MAX_LABELS: usize = 100;
+/// Gitea waits 5 s for the answer to its webhook.
+const PATIENCE: Duration = Duration::from_secs(3);
+
+/// Gitea lists none where all were replaced, so it is asked. Without an answer in time, they count as removed.
+pub(crate) async fn complete_labels(shared: &Shared, repo: &Repo, occurrence: &mut Occurrence) {
+    if let Subject::PullRequest { number, .. } = occurrence.subject
+        && repo.forge() == Some(Forge::Gitea)
+        && occurrence.actions.first().is_some_and(|action| action == "labeled")
+        && occurrence.labels().is_none_or(|labels| labels.is_empty())
+        && let Ok(Ok(Some(mut pull))) = timeout(PATIENCE, super::pull(shared, repo, number)).await
+    {
+        occurrence.payload["pull_request"]["labels"] = pull["labels"].take();
+    }
+}
 
 /// As on GitHub, each label that has come or gone is an event of its own. Returns the first, and the others.
 pub(crate) fn tell_changes(mut occurrence: Occurrence, known: Option<KnownRef>) -> (Occurrence, Vec<Occurrence>) {

@@ -35,6 +35,15 @@ pub(crate) async fn open_pulls(shared: &Shared, repo: &Repo) -> Result<Option<Ve
     Err(format!("there are more than {MAX_PAGES} pages of open pull requests").into())
 }
 
+/// One page of them, open or closed.
+pub(crate) async fn newest_pulls(shared: &Shared, repo: &Repo) -> Result<Vec<Json>, Setback> {
+    let Some(site) = repo.site() else { return Ok(Vec::new()) };
+    let route = if site.forge == Forge::Gitlab { "merge_requests" } else { "pulls" };
+    let route = format!("{route}?state=all&per_page={PAGE_SIZE}&limit={PAGE_SIZE}");
+    let Some(Json::Array(listed)) = get(shared, repo, &site, &route).await? else { return Ok(Vec::new()) };
+    Ok(listed.into_iter().filter(Json::is_object).map(|pull| reshaped(&site, pull)).collect())
+}
+
 /// `None` also where there is no such pull request.
 pub(crate) async fn pull(shared: &Shared, repo: &Repo, number: u64) -> Result<Option<Json>, Setback> {
     let Some(site) = repo.site() else { return Ok(None) };

@@ -194,7 +194,8 @@ impl Store {
     }
 
     /// The number of a run that another delivery, of `since` or later, has started for the same change. A ref that
-    /// has gone back to `before` in between has changed anew.
+    /// has gone back to `before` in between has changed anew, and so has a pull request that was closed or had another
+    /// commit.
     pub(crate) async fn twin_run(
         &self,
         fingerprint: &str,
@@ -208,7 +209,9 @@ impl Store {
              AND NOT (r.is_fork = 1 AND r.status = 'cancelled')
              AND NOT EXISTS (SELECT 1 FROM deliveries back WHERE back.repo = d.repo AND back.number > d.number
                              AND back.number < (SELECT number FROM deliveries WHERE id = $2)
-                             AND back.lane = d.lane AND back.sha = $4)
+                             AND back.lane = d.lane
+                             AND (back.sha = $4
+                                  OR (d.event = 'pull_request' AND (back.sha <> d.sha OR back.action = 'closed'))))
              LIMIT 1",
             fingerprint,
             own,

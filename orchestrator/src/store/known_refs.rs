@@ -135,7 +135,8 @@ pub(super) async fn observe(db: &mut Transaction, repo: RepoId, occurrence: &Occ
         }
         Subject::PullRequest { sha, .. } => {
             // It says nothing about what has been built.
-            let known = known.unwrap_or_else(|| KnownRef { sha: sha.clone(), ..KnownRef::default() });
+            let sha = if occurrence.is_closed() { String::new() } else { sha.clone() };
+            let known = known.unwrap_or_else(|| KnownRef { sha, ..KnownRef::default() });
             let is_polled = row.map_or(Ok(false), |row| row.field("is_polled"))?;
             let known = KnownRef { labels: occurrence.labels(), ..known };
             return write(db, repo, &name, &known, None, is_polled).await.map(|()| false);

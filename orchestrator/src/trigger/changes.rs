@@ -18,7 +18,7 @@ impl Code<'_> {
                     let told =
                         ["/merge_base", "/base/sha"].into_iter().find_map(|it| occurrence.text("pull_request", it));
                     let sha = match revision.head {
-                        Some(_) => self.mirror.git().args(["rev-parse", &format!("{merged}^")]).text().await.ok(),
+                        Some(_) => self.before_merge(merged, sha).await,
                         None => told.map(str::to_owned),
                     };
                     Tip { git_ref: base.clone(), sha: sha.unwrap_or_default() }
@@ -36,6 +36,17 @@ impl Code<'_> {
             Err(Error::Missing(_)) => Ok(None),
             start => Ok(Some(start?.sha)),
         }
+    }
+
+    /// Where the base stood. A rebase has put a copy of each of the head's commits on it.
+    async fn before_merge(&self, merged: &str, head: &str) -> Option<String> {
+        let log = || self.mirror.git().args(["log", "--max-count=1000", "--format=%H %at %ae %s"]);
+        let own = log().args([head, "--not", merged, "--"]).text().await.ok()?;
+        // Not the newest, whose copy is `merged` itself.
+        let mut own = own.lines().skip(1).filter_map(|line| Some(line.split_once(' ')?.1));
+        let earlier = log().args(["--first-parent", "--skip=1", merged, "--"]).text().await.ok()?;
+        let mut earlier = earlier.lines().filter_map(|line| line.split_once(' '));
+        earlier.find(|(_, facts)| !own.any(|own| own == *facts)).map(|(sha, _)| sha.to_owned())
     }
 
     /// `None` where the range is not known.

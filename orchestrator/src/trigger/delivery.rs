@@ -10,7 +10,7 @@ use super::{Code, Occurrence, Subject, start::Start};
 use crate::{
     Shared,
     chore::{Chore, backoff},
-    now,
+    forge, now,
     repo::Repo,
     store::{self, Hitch, Pending, Topic},
 };
@@ -112,7 +112,7 @@ async fn deliver(shared: &Shared, repo: &Repo, pending: &Pending, occurrence: &O
         _ => {}
     }
 
-    let code = Code::of(shared, repo).await?;
+    let (code, occurrence) = (Code::of(shared, repo).await?, &with_base(shared, repo, occurrence).await);
     let revision = code.revision(occurrence).await?;
     let (occurrence, tip) = (&code.complete(occurrence, &revision).await, &revision.tip);
     let message = code.message(if occurrence.merged_commit().is_some() { &tip.sha } else { revision.own() }).await?;
@@ -156,6 +156,19 @@ async fn deliver(shared: &Shared, repo: &Repo, pending: &Pending, occurrence: &O
         lines,
         tip: Some(revision.tip).filter(|_| !matches!(occurrence.subject, Subject::PullRequest { .. })),
     })
+}
+
+/// GitLab's webhook does not say where the base stood, and after a fast-forward git cannot tell either.
+async fn with_base(shared: &Shared, repo: &Repo, occurrence: &Occurrence) -> Occurrence {
+    let mut occurrence = occurrence.clone();
+    if let Subject::PullRequest { number, sha, .. } = &occurrence.subject
+        && occurrence.merged_commit() == Some(sha)
+        && occurrence.text("pull_request", "/base/sha").is_none()
+        && let Ok(Some(pull)) = forge::pull(shared, repo, *number).await
+    {
+        occurrence.payload["pull_request"]["base"]["sha"] = pull["base"]["sha"].clone();
+    }
+    occurrence
 }
 
 /// Also where it may be, or may just have become that.

@@ -116,6 +116,11 @@ impl Occurrence {
         self.payload.get("pull_request")?["labels"].as_array().cloned()
     }
 
+    /// Of its pull request. One that is merged is closed too.
+    pub(crate) fn is_closed(&self) -> bool {
+        self.text("pull_request", "/state") == Some("closed")
+    }
+
     /// The commit that its pull request has become.
     pub(super) fn merged_commit(&self) -> Option<&str> {
         let Subject::PullRequest { sha, .. } = &self.subject else { return None };
@@ -123,9 +128,11 @@ impl Occurrence {
         is_merged.then(|| self.text("pull_request", "/merge_commit_sha").filter(|it| is_sha(it)).unwrap_or(sha))
     }
 
-    /// What a poll has found has no sender, and goes by its author.
+    /// What a poll has found has no sender, and goes by its author. Only a person puts that on another branch.
     pub(super) fn is_by_dependabot(&self) -> bool {
-        let author = || self.text("pull_request", "/user/login").or(self.text("head_commit", "/author/name"));
+        let pusher =
+            self.text("head_commit", "/author/name").filter(|_| self.lane().starts_with("refs/heads/dependabot"));
+        let author = || self.text("pull_request", "/user/login").filter(|_| self.merged_commit().is_none()).or(pusher);
         let actor = self.text("sender", "/login").or_else(author).unwrap_or_default();
         matches!(self.subject, Subject::Push { .. } | Subject::PullRequest { .. })
             && ["dependabot[bot]", "dependabot-preview[bot]"].iter().any(|name| actor.eq_ignore_ascii_case(name))

@@ -18,6 +18,7 @@ use crate::{
 
 /// The first poll only notes where everything stands, and then one of these.
 const BRANCHES_AND_TAGS: &str = "refs/";
+/// In the place of a commit, it has the highest number that a poll has seen.
 const PULLS: &str = "refs/pull/";
 const RETRY_DELAY: Duration = Duration::from_secs(20);
 /// For a webhook that is on its way, and that tells more than a poll can.
@@ -112,7 +113,8 @@ fn compare_refs(repo: &Repo, known: &Known, listed: Vec<Listed>) -> Vec<Finding>
 async fn compare_pulls(shared: &Shared, repo: &Repo, known: &Known) -> std::result::Result<Vec<Finding>, Setback> {
     let Some(open) = forge::open_pulls(shared, repo).await? else { return Ok(Vec::new()) };
     let (is_first, mut gone) = (!known.contains_key(PULLS), known.clone());
-    let mut findings: Vec<_> = is_first.then(|| finding(known, PULLS, Some(KnownRef::default()))).into_iter().collect();
+    let (brief, highest) = closed_unseen(known, forge::newest_pulls(shared, repo).await?);
+    let mut findings: Vec<_> = highest.into_iter().collect();
     let mut add = |action: &str, before: Option<&str>, pull: Json| {
         let sha = pull["head"]["sha"].as_str().filter(|_| action != "closed").unwrap_or_default().to_owned();
         let mut payload = json!({"action": action, "number": pull["number"], "pull_request": pull});
@@ -132,6 +134,8 @@ async fn compare_pulls(shared: &Shared, repo: &Repo, known: &Known) -> std::resu
             Some(_) => {}
         }
     }
+    brief.into_iter().for_each(|pull| add("closed", None, pull));
+    let is_above_marker = |number| highest_seen(known).is_some_and(|seen| number > seen);
     let mut forgotten = Vec::new();
     for (name, last) in gone {
         let Some(number) = name.strip_prefix(PULLS).and_then(|rest| rest.split('/').next()?.parse().ok()) else {
@@ -141,10 +145,32 @@ async fn compare_pulls(shared: &Shared, repo: &Repo, known: &Known) -> std::resu
             Some(pull) if pull["state"] == "closed" => add("closed", None, pull),
             // It has moved between two pages of the list.
             Some(_) => {}
+            // Above the highest number, it would be taken for one that nobody has seen.
+            None if is_above_marker(number) => {}
             None => forgotten.push(finding(known, &name, None)),
         }
     }
     Ok(findings.into_iter().chain(forgotten).collect())
+}
+
+/// Those that were both opened and closed since the last poll. Once there are none, the highest number moves on.
+fn closed_unseen(known: &Known, mut newest: Vec<Json>) -> (Vec<Json>, Option<Finding>) {
+    let number = |pull: &Json| pull["number"].as_u64().unwrap_or_default();
+    let seen = highest_seen(known);
+    let highest = newest.iter().map(number).chain(seen).max().unwrap_or_default();
+    newest.retain(|pull| {
+        pull["state"] == "closed"
+            && seen.is_some_and(|seen| number(pull) > seen)
+            && !known.contains_key(&format!("{PULLS}{}/merge", number(pull)))
+    });
+    newest.sort_by_key(number);
+    let marker = KnownRef { sha: highest.to_string(), ..KnownRef::default() };
+    let moved = (newest.is_empty() && seen != Some(highest)).then(|| finding(known, PULLS, Some(marker)));
+    (newest, moved)
+}
+
+fn highest_seen(known: &Known) -> Option<u64> {
+    known.get(PULLS)?.sha.parse().ok()
 }
 
 fn finding(known: &Known, name: &str, now: Option<KnownRef>) -> Finding {

@@ -46,9 +46,7 @@ impl Code<'_> {
         }
         let head = self.fetch(tip).await?;
         // One that was closed without a merge may still have something to clean up, and its base may be gone.
-        if self.repo.settings.pull_requests == PullRequests::Head
-            || occurrence.text("pull_request", "/state") == Some("closed")
-        {
+        if self.repo.settings.pull_requests == PullRequests::Head || occurrence.is_closed() {
             return Ok(Revision::of(head));
         }
         let base = self.fetch(self.resolve(Some(base)).await?).await?;

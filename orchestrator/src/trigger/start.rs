@@ -2,7 +2,12 @@
 
 use std::{sync::Arc, time::Duration};
 
-use towline_protocol::{DeliverySource, Trigger, api::Diagnostic, clip, one_line, spec::MAX_NAME_BYTES};
+use towline_protocol::{
+    DeliverySource, Trigger,
+    api::{Diagnostic, PullRequests},
+    clip, one_line,
+    spec::MAX_NAME_BYTES,
+};
 use towline_workflow::{FOLDERS, Happening, Launch, Workflow};
 
 use super::{Code, Occurrence, Subject, files::WorkflowFile, revision::Revision};
@@ -114,15 +119,12 @@ impl Start<'_> {
             DeliverySource::Emit => Trigger::Event,
             _ => Trigger::Webhook,
         };
-        // A schedule or an event says nothing about the commit, and would soon use up the checks that one can have.
-        let is_about_commit = self.occurrence.place().0.is_some();
-        let kind = if event == "push" && self.revision.tip.git_ref.starts_with("refs/tags/") { "tag" } else { event };
         let mut origin = Origin {
             trigger,
             path: Some(path.to_owned()),
             delivery: Some(self.pending.id),
             fingerprint,
-            status_context: repo.status_context(path, &self.paths, kind).filter(|_| is_about_commit),
+            status_context: self.kind_of_check().and_then(|kind| repo.status_context(path, &self.paths, &kind)),
             chain: self.occurrence.chain(),
             head_sha: self.revision.head.clone(),
             merged_into: self.revision.merged_into.clone(),
@@ -161,6 +163,27 @@ impl Start<'_> {
             Submitted::Invalid(fault) | Submitted::Conflict(fault) => Err(fault),
             Submitted::KeyReused => Err("its key belongs to another run".to_owned()),
         })
+    }
+
+    /// What stands in brackets in the check's name. `None` where the run has no check.
+    fn kind_of_check(&self) -> Option<String> {
+        let (repo, occurrence) = (self.code.repo, self.occurrence);
+        // A schedule or an event says nothing about the commit, and would soon use up the checks that one can have.
+        occurrence.place().0?;
+        match &occurrence.subject {
+            Subject::Push { git_ref, .. } if git_ref.starts_with("refs/tags/") => Some("tag".to_owned()),
+            Subject::PullRequest { base, .. } if repo.settings.pull_requests == PullRequests::Merge => {
+                // Only the head was built, which says nothing about the merge.
+                if occurrence.is_closed() && occurrence.merged_commit().is_none() {
+                    return None;
+                }
+                // One head may be proposed for several bases, and each merge is other code.
+                let base = base.trim_start_matches("refs/heads/");
+                let is_default = repo.default_branch.as_deref().is_none_or(|default| default == base);
+                Some(if is_default { occurrence.event.clone() } else { format!("pull_request into {base:.100}") })
+            }
+            _ => Some(occurrence.event.clone()),
+        }
     }
 
     /// As on GitHub.
