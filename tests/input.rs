@@ -178,3 +178,16 @@ async fn repo_add_suggests_a_command_that_works() {
     let advice = Process::finished(&mut fleet.cli(&["repo", "add", &project.url]), 0).await.stderr();
     assert_contains(&fleet.say(advice.split_once("`towline ").unwrap().1.split('`').next().unwrap()).await, "ran");
 }
+
+#[tokio::test]
+async fn only_a_mistyped_name_gets_a_listing_a_warning() {
+    let fleet = Fleet::without_agent(&[]).await;
+    let says =
+        async |words: &str| Process::finished(&mut fleet.cli(&words.split(' ').collect::<Vec<_>>()), 0).await.stderr();
+    for words in ["profiles", "secret list", "variable list", "schedules", "webhook list", "cache list", "token list"] {
+        assert!(!says(words).await.contains("warning"), "{words}");
+    }
+    for words in ["cache list --repo typo", "runs --profile typo", "runs --agent typo"] {
+        assert_contains(&says(words).await, "`typo`");
+    }
+}

@@ -159,6 +159,7 @@ fn read(path: &Path) -> io::Result<String> {
 fn mcp_servers(folder: &Path) -> Result<Map<String, Json>, String> {
     match read(&folder.join(MCP_FILE)) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(Map::new()),
+        Ok(text) if text.trim().is_empty() => Ok(Map::new()),
         text => mcp_servers_in(&text.map_err(|error| error.to_string())?),
     }
 }

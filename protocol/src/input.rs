@@ -61,11 +61,13 @@ pub fn read_file(path: &Path, max_bytes: usize) -> io::Result<String> {
     read(File::open(path)?, max_bytes)
 }
 
-/// What a file manager or an editor leaves in a folder.
+/// What a file manager, an editor or git leaves in a folder.
 pub fn is_litter(name: &str) -> bool {
-    [".DS_Store", "Thumbs.db", "desktop.ini", "__MACOSX", "__pycache__"].iter().any(|it| name.eq_ignore_ascii_case(it))
+    [".DS_Store", "Thumbs.db", "desktop.ini", "__MACOSX", "__pycache__", ".git"]
+        .iter()
+        .any(|it| name.eq_ignore_ascii_case(it))
         || ["._", ".#"].iter().any(|start| name.starts_with(start))
-        || ["~", ".swp", ":Zone.Identifier"].iter().any(|end| name.ends_with(end))
+        || ["~", ".swp", ".swo", ".swn", ":Zone.Identifier"].iter().any(|end| name.ends_with(end))
 }
 
 /// A value of one line loses the line end that `echo` gave it. A key file keeps its own, which some tools insist on,
@@ -98,7 +100,7 @@ pub fn parse_env(text: &str) -> Result<Vec<(String, String)>, String> {
         {
             return Err(fault("a name has only letters, digits and `_`, and no digit first"));
         }
-        let (value, after) = if quoted.starts_with(['"', '\'']) {
+        let (value, after) = if quoted.starts_with(['"', '\'', '`']) {
             let (value, after) = unquote(quoted).ok_or_else(|| fault("its quote is never closed"))?;
             let (tail, after) = after.split_once('\n').unwrap_or((after, ""));
             if !tail.trim().is_empty() && !tail.trim().starts_with('#') {
@@ -178,10 +180,10 @@ mod tests {
 
     #[test]
     fn a_file_of_variables_is_read_as_its_tools_read_it() {
-        let text = "# note\r\n\r\nexport A = 1 # one\r\nB=x#y\nC=\"a\\nb \\\" $D\" # c\nD='l1\r\nl\\n2'\nE=\nF=a=b\nexporter=2";
+        let text = "# note\r\n\r\nexport A = 1 # one\r\nB=x#y\nC=\"a\\nb \\\" $D\" # c\nD='l1\r\nl\\n2'\nE=\nF=a=b\nexporter=2\nG=`a\nb=c`";
         let pairs: Vec<_> =
             parse_env(text).unwrap().into_iter().map(|(name, value)| format!("{name}={value}")).collect();
-        assert_eq!(pairs, ["A=1", "B=x#y", "C=a\nb \" $D", "D=l1\nl\\n2", "E=", "F=a=b", "exporter=2"]);
+        assert_eq!(pairs, ["A=1", "B=x#y", "C=a\nb \" $D", "D=l1\nl\\n2", "E=", "F=a=b", "exporter=2", "G=a\nb=c"]);
         for text in ["A=1\nhunter2", "A=1\nB=\"hunter2", "A=1\nB='a'hunter2", "A=1\nhunter2 x=1"] {
             let fault = parse_env(text).unwrap_err();
             assert!(fault.starts_with("line 2: ") && !fault.contains("hunter2"), "{fault}");

@@ -8,7 +8,7 @@ use std::{
 
 use towline_protocol::{
     Secret,
-    api::{MAX_SETTING_BYTES, NewSetting},
+    api::{MAX_SETTING_BYTES, MAX_SETTING_NAME_BYTES, NewSetting},
     input,
 };
 
@@ -38,6 +38,8 @@ pub(super) async fn execute(Kind { route, noun }: Kind, command: SettingCommand)
             let client = Client::connect(&scope.connection)?;
             let value = value
                 .filter(|value| value.expose() != "-")
+                // From a script with Windows line ends.
+                .map(|value| Secret::new(value.expose().trim_end_matches('\r')))
                 .map_or_else(|| read_value(&name), Ok)
                 .map_err(|error| Failure::Usage(format!("cannot read the value: {error}")))?;
             client.set(route, &name, &NewSetting { value, repo: scope.repo }).await?;
@@ -96,6 +98,9 @@ fn read_pairs(path: &Path) -> Result<BTreeMap<String, String>, Failure> {
     let fault = |cause: String| Failure::Usage(format!("{}: {cause}; nothing is set", path.display()));
     let pairs = text.map_err(|error| error.to_string()).and_then(|text| input::parse_env(&text)).map_err(fault)?;
     let pairs: BTreeMap<_, _> = pairs.into_iter().map(|(name, value)| (name.to_uppercase(), value)).collect();
+    if pairs.keys().any(|name| name.len() > MAX_SETTING_NAME_BYTES) {
+        return Err(fault(format!("a name has more than {MAX_SETTING_NAME_BYTES} characters")));
+    }
     match pairs.iter().find(|(_, value)| value.len() > MAX_SETTING_BYTES || value.contains('\0')) {
         Some((name, _)) => {
             Err(fault(format!("the value of {name} has a NUL character, or more than {MAX_SETTING_BYTES} bytes")))

@@ -23,7 +23,11 @@ pub(crate) fn read_hidden(question: &str, max_bytes: usize) -> io::Result<String
     // What is left would reach the shell.
     tcsetattr(&terminal, OptionalActions::Flush, &before)?;
     writeln!(io::stderr())?;
-    Ok(input::read(&typed?[..], max_bytes)?.replace("\x1b[200~", "").replace("\x1b[201~", ""))
+    let text = input::read(&typed?[..], max_bytes)?.replace("\x1b[200~", "").replace("\x1b[201~", "");
+    if text.contains(|key: char| key.is_control() && !key.is_whitespace()) {
+        return Err(io::Error::other("it has a control character, as from an arrow key; only Backspace works here"));
+    }
+    Ok(text)
 }
 
 fn read_keys(max_bytes: usize) -> io::Result<Vec<u8>> {

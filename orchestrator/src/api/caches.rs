@@ -32,6 +32,7 @@ pub(super) async fn list_caches(
     if repo.iter().chain(&key).any(|text| text.contains(char::is_control)) {
         return Err(Problem::invalid("`repo` and `key` cannot contain a control character"));
     }
+    super::warnings::check_repo(&shared, repo.as_deref()).await?;
     let (filter, before) =
         ((repo.as_deref(), key.as_deref().unwrap_or_default()), paging.cursor.unwrap_or(Uuid::max().into()));
     Ok(Json(paging.page(shared.store.caches(filter, before, paging.rows_to_read()).await?, |entry| entry.id)))

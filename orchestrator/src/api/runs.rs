@@ -82,7 +82,12 @@ pub(super) async fn list(
 ) -> Result<Json<Page<Run>>> {
     warnings::check_repo(&shared, filter.repo.as_deref()).await?;
     let before = paging.cursor.unwrap_or(u64::MAX);
-    let mut runs = shared.store.runs(&filter.read()?, before, paging.rows_to_read(), Detail::Brief).await?;
+    let filter = filter.read()?;
+    let mut runs = shared.store.runs(&filter, before, paging.rows_to_read(), Detail::Brief).await?;
+    if runs.is_empty() {
+        warnings::check_profile(&shared, filter.profile.as_deref()).await;
+        warnings::check_agent(&shared, filter.agent.as_deref()).await?;
+    }
     explain_waits(&shared.store, &mut runs).await?;
     Ok(Json(paging.page(runs, |run| run.number)))
 }

@@ -4,7 +4,7 @@ use axum::{Json, extract::State, http::StatusCode};
 use serde::Deserialize;
 use towline_protocol::{
     Secret,
-    api::{MAX_SETTING_BYTES, NewSetting, Page, Setting},
+    api::{MAX_SETTING_BYTES, MAX_SETTING_NAME_BYTES, NewSetting, Page, Setting},
     input::without_mark,
 };
 use utoipa::IntoParams;
@@ -16,8 +16,6 @@ use super::{
     warnings,
 };
 use crate::{Shared, now, store::Kind};
-
-const MAX_NAME_BYTES: usize = 100;
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
@@ -105,11 +103,13 @@ async fn delete(shared: &Shared, kind: Kind, name: String, scope: Scope) -> Resu
 
 /// Names have no case, as on GitHub.
 fn checked(name: &str) -> Result<String> {
-    let is_valid = name.len() <= MAX_NAME_BYTES
+    let is_valid = name.len() <= MAX_SETTING_NAME_BYTES
         && !name.starts_with(|first: char| first.is_ascii_digit())
         && name.chars().all(|character| character.is_ascii_alphanumeric() || character == '_');
     let rule = || {
-        format!("`{name}` is no name: that has at most {MAX_NAME_BYTES} letters, digits and `_`, and no digit first")
+        format!(
+            "`{name}` is no name: that has at most {MAX_SETTING_NAME_BYTES} letters, digits and `_`, and no digit first"
+        )
     };
     is_valid.then(|| name.to_ascii_uppercase()).ok_or_else(|| Problem::invalid(rule()))
 }

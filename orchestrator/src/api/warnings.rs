@@ -33,7 +33,9 @@ tokio::task_local! {
 
 pub(crate) async fn collect(request: Request, next: Next) -> Response {
     let query = request.uri().query().filter(|_| request.uri().path().starts_with("/api/")).unwrap_or_default();
-    let unread = url::form_urlencoded::parse(query.as_bytes()).map(|(key, _)| key.into_owned()).collect();
+    // Clients give every list a `limit`, also one that has only one page.
+    let keys = url::form_urlencoded::parse(query.as_bytes()).map(|(key, _)| key.into_owned());
+    let unread = keys.filter(|key| key != "limit").collect();
     let answer = async { (next.run(request).await, NOTES.with(RefCell::take)) };
     let (mut response, notes) = NOTES.scope(RefCell::new(Notes { unread, ..Notes::default() }), answer).await;
     // A request that has failed was not read to its end.
@@ -59,6 +61,23 @@ pub(super) async fn check_repo(shared: &Shared, name: Option<&str>) -> Result<()
         && shared.store.repo_named(name).await?.is_none()
     {
         warn(format!("no repository `{name}` has been added; `towline repo list` has their names"));
+    }
+    Ok(())
+}
+
+pub(super) async fn check_profile(shared: &Shared, name: Option<&str>) {
+    if let Some(name) = name
+        && shared.store.profiles.list().await.iter().all(|profile| profile.name != name)
+    {
+        warn(format!("there is no profile `{name}`; `towline profiles` has their names"));
+    }
+}
+
+pub(super) async fn check_agent(shared: &Shared, name: Option<&str>) -> Result<()> {
+    if let Some(name) = name
+        && !shared.store.knows_agent(name).await?
+    {
+        warn(format!("no agent `{name}` is known; `towline agents` has their names"));
     }
     Ok(())
 }

@@ -208,6 +208,12 @@ impl Store {
         self.agents_of(agents.fetch_all(&self.pool).await?).await
     }
 
+    /// By its name or its id.
+    pub(crate) async fn knows_agent(&self, name: &str) -> Result<bool> {
+        let found = sql!("SELECT 1 AS found FROM agents WHERE $1 IN (name, id) LIMIT 1", name);
+        Ok(found.fetch_optional(&self.pool).await?.is_some())
+    }
+
     /// Tells whether there is such an agent.
     pub(crate) async fn set_drained(&self, agent: AgentId, drained: bool) -> Result<bool> {
         let update = sql!("UPDATE agents SET drained = $2 WHERE id = $1", agent, drained);

@@ -32,9 +32,17 @@ pub(super) fn note_damage(cause: String) -> Error {
 pub(crate) fn check_file(data: &Path) -> io::Result<()> {
     let size = data.join(DATABASE_FILE).metadata().ok().map(|file| file.len());
     let has_blobs = walkdir::WalkDir::new(data.join("blobs")).into_iter().flatten().any(|it| it.file_type().is_file());
+    let has_mirrors = data.join("mirrors").read_dir().is_ok_and(|mut entries| entries.next().is_some());
+    let was_used = has_blobs || has_mirrors || data.join(format!("{DATABASE_FILE}-wal")).exists();
+    let has_key = data.join(KEY_FILE).exists();
     let fault = match size {
-        Some(0) if has_blobs || data.join(KEY_FILE).exists() => "is empty",
-        None if has_blobs => "is missing",
+        Some(0) if was_used || has_key => "is empty",
+        None if was_used => "is missing",
+        // A new installation may have been given its key in advance.
+        None if has_key => {
+            tracing::warn!("there is a {KEY_FILE} and no {DATABASE_FILE}, so this starts with a new database");
+            return Ok(());
+        }
         _ => return Ok(()),
     };
     Err(io::Error::other(format!(

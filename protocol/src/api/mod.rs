@@ -19,6 +19,7 @@ use crate::{
 
 /// For the value of a secret or a variable, as on GitHub.
 pub const MAX_SETTING_BYTES: usize = 48 * 1024;
+pub const MAX_SETTING_NAME_BYTES: usize = 100;
 
 /// Part of a list, newest first. `next` is the `cursor` of the part that follows.
 #[derive(Debug, Serialize, Deserialize, ToSchema)]

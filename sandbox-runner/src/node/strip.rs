@@ -46,6 +46,8 @@ pub(super) fn strip(path: &Path, source: &str) -> Result<String, Diagnostic> {
 /// Where brackets go deeper than the parser can, which tries each level both as a function and as an expression.
 fn too_deep(source: &str) -> Option<usize> {
     let (mut depth, mut quote, mut characters) = (0_usize, None, source.char_indices());
+    // Most compare, and are never closed, so they count only within a statement.
+    let mut angles = 0_usize;
     while let Some((offset, character)) = characters.next() {
         match (quote, character) {
             (_, '\\') => drop(characters.next()),
@@ -55,6 +57,10 @@ fn too_deep(source: &str) -> Option<usize> {
             (None, '(' | '[' | '{') if depth == MAX_DEPTH => return Some(offset),
             (None, '(' | '[' | '{') => depth += 1,
             (None, ')' | ']' | '}') => depth = depth.saturating_sub(1),
+            (None, '<') if angles == MAX_DEPTH => return Some(offset),
+            (None, '<') => angles += 1,
+            (None, '>') => angles = angles.saturating_sub(1),
+            (None, ';') => angles = 0,
             _ => {}
         }
     }
@@ -75,6 +81,7 @@ mod tests {
         let fault = strip(Path::new("a.ts"), "let ü = 1;\nlet ö = (;").unwrap_err();
         assert_eq!((fault.line, fault.column), (2, 10));
         assert!(strip(Path::new("a.ts"), &"(a=')',".repeat(100_000)).unwrap_err().message.contains("nested more than"));
+        assert!(strip(Path::new("a.ts"), &"f<".repeat(5_000)).unwrap_err().message.contains("nested more than"));
         assert_eq!(strip(Path::new("a.ts"), "let a;\n\nlet a;").unwrap_err().line, 3);
     }
 }
