@@ -41,7 +41,8 @@ def compare(bench, work, usual, make, arguments=("run",), fleet=None):
 
 
 def jobs(count):
-    return {f"job{number}": job("true") for number in range(count)}
+    legs = {"strategy": {"matrix": {"leg": list(range(200))}}}
+    return {f"job{number}": job("true") | legs for number in range(count // 200)}
 
 
 def more_jobs(bench):
