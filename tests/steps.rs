@@ -23,6 +23,17 @@ async fn paths_are_short_and_the_same_from_run_to_run() {
 }
 
 #[tokio::test]
+async fn a_job_gets_the_path_of_the_job_whose_cache_it_restores() {
+    let fleet = Fleet::without_agent(&[]).await;
+    let _agent = fleet.agent("first", &["--slots=4"]).await;
+    let cache = action("cache", json!({"path": "made-at", "key": "k"}));
+    let mut test = job_of(json!([cache, "test $(cat made-at) = $PWD"]));
+    test["needs"] = "build".into();
+    let (run, _) = fleet.run(&json!({"jobs": {"build": job_of(json!([cache, "pwd >made-at"])), "test": test}})).await;
+    assert_eq!(run.status, Status::Success);
+}
+
+#[tokio::test]
 async fn a_runner_is_reused_only_unchanged_and_within_one_repository() {
     let (fleet, _agent) = Fleet::start().await;
     let runner = async |repo: &str, script: &str| {
@@ -177,16 +188,17 @@ mod needs_conda {
             printf '#!/bin/sh\necho >>$OUT/installs; mkdir -p $ASDF_INSTALL_PATH/bin; cp /bin/true $ASDF_INSTALL_PATH/bin/tool' >bin/install
             chmod +x bin/*; git add .; git commit -qm plugin"#;
         run_in(&fleet.path(""), plugin);
-        let workflow = "jobs: {test: {runs-on: linux, init: mise, steps: [run: 'tool; own; echo $WORD']}}";
+        let workflow =
+            "jobs: {test: {runs-on: linux, init: mise, steps: [run: 'tool; own; echo $name $NODE_OPTIONS']}}";
         for (version, installs) in [(1, 1), (1, 1), (2, 2)] {
             let config = format!(
-                "[plugins]\n'asdf:tool' = 'file://{}'\n[tools]\ntool = '{version}'\n[env]\nWORD = 'hi'\n_.path = ['./bin']\n",
+                "[plugins]\n'asdf:tool' = 'file://{}'\n[tools]\ntool = '{version}'\n[env]\nname = 'hi'\nNODE_OPTIONS = '-x'\n_.path = ['./bin']\n",
                 fleet.path("plugin").display()
             );
             fs::write(project.work.join("mise.toml"), config).unwrap();
             project.push("mkdir -p bin; cp /bin/true bin/own");
             let run = fleet.finish(&fleet.submit_at("trunk", workflow).await).await;
-            assert!(fleet.log(&run).await.ends_with("\nhi\n"), "{}", fleet.log(&run).await);
+            assert!(fleet.log(&run).await.ends_with("\nhi -x\n"), "{}", fleet.log(&run).await);
             assert_eq!(fleet.read_out("installs").len(), installs);
         }
     }

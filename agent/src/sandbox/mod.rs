@@ -273,9 +273,20 @@ impl Sandboxes {
 }
 
 /// With one slot, all jobs of a repository have one path, and so can share a cache. With more, they would take each
-/// other's, so each job and leg has its own.
+/// other's. So only the jobs that cache the same paths have one, and any other job and leg has its own.
 fn place_for(dispatch: &Dispatch, slots: u32) -> String {
-    let job = (slots > 1).then(|| (&dispatch.job.key, dispatch.contexts.get("matrix")));
+    let (job, matrix) = (&dispatch.job, dispatch.contexts.get("matrix"));
+    let cache = job.init.iter().chain(&job.steps).find_map(|step| match &step.uses {
+        Some(uses) if uses.starts_with("actions/cache") => Some((&step.with["path"], &step.with["key"])),
+        _ => step.cache.get("paths").map(|paths| (paths, &step.cache["key"])),
+    });
+    let job = (slots > 1).then(|| match cache {
+        Some((paths, key)) => {
+            let differs_by_leg = ["matrix", "strategy", "steps.", "env."].iter().any(|it| key.to_string().contains(it));
+            serde_json::json!([paths, matrix.filter(|_| differs_by_leg)])
+        }
+        None => serde_json::json!([job.key, matrix]),
+    });
     let identity = serde_json::json!([owner_of(dispatch), job]);
     hex::encode(&Sha256::digest(identity.to_string())[..4])
 }

@@ -63,7 +63,7 @@ impl Job<'_> {
     }
 
     fn set_variables(&mut self, mut variables: Vec<(String, String)>, notes: &mut Notes) -> Result<(), String> {
-        if variables.extract_if(.., |(name, _)| name == "NODE_OPTIONS").count() > 0 {
+        if !notes.is_preset && variables.extract_if(.., |(name, _)| name == "NODE_OPTIONS").count() > 0 {
             self.annotate(
                 Annotation::new(Level::Error, "NODE_OPTIONS cannot be set for later steps, as on GitHub"),
                 notes,

@@ -10,16 +10,17 @@ echo "MISE_TRUSTED_CONFIG_PATHS=$TOWLINE_WORKSPACE" >>"$TOWLINE_ENV"
 [ -z "${MISE_DATA_DIR:-}" ] || echo "MISE_DATA_DIR=$MISE_DATA_DIR" >>"$TOWLINE_ENV"
 mise install
 
-exports=$(mise env --shell bash)
-before=$PATH
-eval "$exports"
-for name in $(echo "$exports" | sed -n 's/^export \([A-Za-z_][A-Za-z0-9_]*\)=.*/\1/p'); do
-  if [ "$name" != PATH ]; then
-    printf '%s<<%s\n%s\n%s\n' "$name" "$TOWLINE_ATTEMPT_ID" "$(printenv "$name")" "$TOWLINE_ATTEMPT_ID" >>"$TOWLINE_ENV"
+# These names are none that a config would set.
+towline_exports=$(mise env --shell bash)
+towline_path=$PATH
+eval "$towline_exports"
+for towline_name in $(echo "$towline_exports" | sed -n 's/^export \([A-Za-z_][A-Za-z0-9_]*\)=.*/\1/p'); do
+  # A line of a value may look like one more.
+  if [ "$towline_name" != PATH ] && towline_value=$(printenv "$towline_name"); then
+    printf '%s<<%s\n%s\n%s\n' "$towline_name" "$TOWLINE_ATTEMPT_ID" "$towline_value" "$TOWLINE_ATTEMPT_ID" >>"$TOWLINE_ENV"
   fi
 done
-
 # The last folder that is added is searched first.
 echo "$PATH" | tr : '\n' | sed '1!G;h;$!d' | while IFS= read -r folder; do
-  case ":$before:" in *":$folder:"*) ;; *) echo "$folder" ;; esac
+  case ":$towline_path:" in *":$folder:"*) ;; *) echo "$folder" ;; esac
 done >>"$TOWLINE_PATH"

@@ -55,6 +55,8 @@ pub(super) struct Notes {
     pub(super) annotations: Vec<Annotation>,
     pub(super) summary: String,
     pub(super) state: Vec<(String, String)>,
+    /// Its script is Towline's, and may set any variable.
+    pub(super) is_preset: bool,
 }
 
 /// What a script and a function both begin with.

@@ -252,11 +252,16 @@ fn pack(
             }
         }
     }
+    let folders: HashSet<_> = names.iter().flat_map(|name: &PathBuf| name.ancestors().skip(1)).collect();
     for folder in earlier.iter().filter(|_| !names.is_empty()) {
         for entry in WalkDir::new(folder).sort_by_file_name() {
             let entry = entry?;
             let name = entry.path().strip_prefix(folder).unwrap_or(entry.path());
-            if entry.file_type().is_file() && !names.contains(name) {
+            let is_file = entry.file_type().is_file();
+            let clashes = if is_file { folders.contains(name) } else { names.contains(name) };
+            if clashes {
+                return Err(io::Error::other(format!("{} would be both a file and a folder", name.display())));
+            } else if is_file && !names.contains(name) {
                 go_on().and(packer.add(entry.path(), name, true))?;
             }
         }

@@ -16,7 +16,7 @@ use crate::{
 };
 
 /// `auto` runs it where one of these is in the workspace.
-const CONFIGS: [&str; 7] = [
+const CONFIGS: [&str; 8] = [
     "mise.toml",
     ".mise.toml",
     ".tool-versions",
@@ -24,6 +24,7 @@ const CONFIGS: [&str; 7] = [
     ".mise/config.toml",
     ".config/mise.toml",
     ".config/mise/config.toml",
+    ".config/mise/conf.d/*.toml",
 ];
 /// These choose tools too.
 const FURTHER_CONFIGS: [&str; 4] = ["mise.*.toml", ".mise.*.toml", "mise*.lock", ".*-version"];
@@ -39,7 +40,10 @@ impl Job<'_> {
         notes: &mut Notes,
     ) -> Result<Run, String> {
         match name {
-            "auto" if !CONFIGS.iter().any(|file| self.state.workspace.path.join(file).is_file()) => {
+            "auto"
+                if hash_files(&self.state.workspace.path, &[&["--follow-symbolic-links"], &CONFIGS[..]].concat())?
+                    .is_empty() =>
+            {
                 return Ok(Run::SUCCESS);
             }
             "auto" | "mise" => {}
@@ -50,6 +54,7 @@ impl Job<'_> {
             shell: Some("sh".to_owned()),
             ..StepSpec::default()
         };
+        notes.is_preset = true;
         if self.has_mise_folder() {
             return Ok(self.run_once(&spec, role, index, notes));
         }

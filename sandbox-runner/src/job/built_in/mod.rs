@@ -177,6 +177,6 @@ impl Turn<'_, '_> {
 
 /// Of the action that a step uses. A commit or a branch counts as the newest.
 fn major_version(spec: &StepSpec) -> u32 {
-    let version = spec.uses.as_deref().and_then(|uses| uses.split_once("@v")?.1.split('.').next()?.parse().ok());
+    let version = spec.uses.as_deref().and_then(|uses| uses.split_once("@v")?.1.split(['.', '-']).next()?.parse().ok());
     version.unwrap_or(u32::MAX)
 }
