@@ -117,6 +117,24 @@ async fn gitlabs_merge_request_has_what_githubs_pull_request_has() {
 }
 
 #[tokio::test]
+async fn after_a_fast_forward_gitlab_is_asked_where_the_base_stood() {
+    let (fleet, _agent) = Fleet::start().await;
+    let script = "run: 'echo $GITHUB_REF ${{ github.event.pull_request.base.sha }}'";
+    let (forge, project) = Project::added(&fleet, &workflow("{pull_request: {types: [closed]}}", script)).await;
+    let base = project.head();
+    project.push("true");
+    let side = json!({"path_with_namespace": "acme/app"});
+    let request = json!({
+        "iid": 1, "action": "merge", "state": "merged", "last_commit": {"id": project.head()},
+        "source_branch": "topic", "target_branch": "trunk", "source": side, "target": side,
+    });
+    forge.api().pulls.first = Some(json!({"iid": 1, "state": "merged", "diff_refs": {"base_sha": base}}));
+    let payload = json!({"object_kind": "merge_request", "object_attributes": request});
+    Fleet::accepted(fleet.webhook("gitlab", "Merge Request Hook", payload.to_string())).await;
+    assert_eq!(fleet.log(&fleet.ended_runs(1).await[0]).await, format!("refs/heads/trunk {base}\n"));
+}
+
+#[tokio::test]
 async fn the_status_of_a_gitlab_fork_goes_to_the_fork_where_the_token_reaches_it() {
     let fleet = Fleet::without_agent(&[]).await;
     let (forge, project) = Project::added(&fleet, &workflow("pull_request", "run: 'true'")).await;

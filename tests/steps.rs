@@ -119,6 +119,16 @@ async fn legs_that_upload_at_once_with_v3_fill_one_artifact() {
 }
 
 #[tokio::test]
+async fn v3_does_not_merge_a_file_with_a_folder() {
+    let (fleet, _agent) = Fleet::start().await;
+    let upload = json!({"uses": "actions/upload-artifact@v3-node20", "with": {"path": "."}});
+    for (first, second) in [("touch z", "rm z; mkdir z; touch z/a"), ("mkdir z; touch z/a", "rm -r z; touch z")] {
+        let (run, log) = fleet.run(&json!({"jobs": {"test": job_of(json!([first, upload, second, upload]))}})).await;
+        assert_contains(&format!("{log}{}", error_of(&run)), "z would be both a file and a folder");
+    }
+}
+
+#[tokio::test]
 async fn an_error_is_found_behind_any_escape_sequence() {
     let (fleet, _agent) = Fleet::start().await;
     let (run, _) = fleet.run(&steps(&[r"printf '\033[1merror\033(B\033[m: broken\n'"])).await;

@@ -16,6 +16,8 @@ pub(crate) struct Pulls {
     pub(crate) are_forbidden: bool,
     /// So many requests do not find their branch, as on GitLab just after a push.
     pub(crate) branch_lag: u32,
+    /// The answer for number 1.
+    pub(crate) first: Option<Value>,
 }
 
 #[derive(Clone, Debug)]
@@ -43,7 +45,9 @@ impl Pulls {
             return refuse(403, "Resource not accessible by personal access token");
         }
         let shown = |pull: &Pull| json!({link: pull.url});
-        if method == Method::GET && uri.path().starts_with("/api/v1/") {
+        if let Some(first) = self.first.as_ref().filter(|_| rest == "/1") {
+            return Json(first).into_response();
+        } else if method == Method::GET && uri.path().starts_with("/api/v1/") {
             let found = self.open.iter().find(|pull| rest == format!("/{}/{}", pull.base, pull.head));
             return found.map_or_else(|| refuse(404, "Not Found"), |pull| Json(shown(pull)).into_response());
         } else if method == Method::GET {
