@@ -46,3 +46,28 @@ async fn a_repository_without_a_webhook_is_polled_only_when_asked() {
     let refusal = Process::finished(&mut fleet.cli(&["repo", "set", "app", "--poll", "often"]), 2).await;
     assert_contains(&refusal.stderr(), "`poll` is `off` or a duration");
 }
+
+mod needs_postgres {
+    use super::*;
+
+    #[tokio::test]
+    #[ignore = "needs PostgreSQL"]
+    async fn a_poll_builds_once_and_a_removed_repository_leaves_a_stranger_nothing() {
+        let mut fleet = Fleet::on_postgres().await;
+        let _agent = fleet.agent("first", &[]).await;
+        let (forge, project) = Project::added(&fleet, WORKFLOW).await;
+        fleet.say("repo set app --poll 1s --forge github").await;
+        let missed = project.push("true");
+        let run = fleet.ended_runs(1).await.remove(0);
+        assert_eq!(forge.states(run.sha.as_ref().unwrap(), 2).await, ["pending", "success"]);
+        fleet.restart_orchestrator().await;
+        assert_contains(&fleet.deliver("push", &missed).await.outcome[0], "a poll has found this change first");
+
+        fleet.say("secret set KEY the-value --repo app").await;
+        for (url, count) in [(Project::at(&forge, "other/app").url, 0), (project.url, 1)] {
+            fleet.say("repo remove app").await;
+            fleet.add_repo(json!({"url": url})).await;
+            assert_eq!(fleet.list::<Value>("secrets?repo=app").await.len(), count);
+        }
+    }
+}
