@@ -12,7 +12,7 @@ mise install
 
 # These names are none that a config would set.
 towline_exports=$(mise env --shell bash)
-towline_path=$PATH
+towline_before=$PATH
 eval "$towline_exports"
 for towline_name in $(echo "$towline_exports" | sed -n 's/^export \([A-Za-z_][A-Za-z0-9_]*\)=.*/\1/p'); do
   # A line of a value may look like one more.
@@ -22,5 +22,5 @@ for towline_name in $(echo "$towline_exports" | sed -n 's/^export \([A-Za-z_][A-
 done
 # The last folder that is added is searched first.
 echo "$PATH" | tr : '\n' | sed '1!G;h;$!d' | while IFS= read -r folder; do
-  case ":$towline_path:" in *":$folder:"*) ;; *) echo "$folder" ;; esac
+  case ":$towline_before:" in *":$folder:"*) ;; *) echo "$folder" ;; esac
 done >>"$TOWLINE_PATH"
