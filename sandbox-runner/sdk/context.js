@@ -22,6 +22,7 @@ import { keyOf } from "./values.js";
  * @property {Record<string, string | null> | null} secrets Those that the function has named.
  * @property {string[] | null} changedFiles
  * @property {boolean} hasCheckout
+ * @property {string} runId The UUID, since `github.run_id` is a number.
  */
 
 export class UnknownChanges extends Error {}
