@@ -19,7 +19,9 @@ mod needs_root {
 
             fs::create_dir_all(data.join("archives")).unwrap();
             fill("archives/copy");
-            until("the copy is gone", async || !data.join("archives/copy").exists()).await;
+            // A file's name goes before its room comes back.
+            sick.wait_for("taking jobs again").await;
+            assert!(!data.join("archives/copy").exists());
             fleet.wait_for_agent("sick", AgentStatus::Online).await;
 
             fill("ballast");
