@@ -57,4 +57,36 @@ mod needs_root {
         let run = fleet.finish(&run).await;
         assert_eq!((run.status, run.jobs[0].agent.as_deref()), (Status::Success, Some("large")));
     }
+
+    mod needs_docker {
+        use super::*;
+
+        #[tokio::test]
+        #[ignore = "needs root and Docker"]
+        async fn it_frees_its_mirrors_and_the_images_that_it_has_pulled() {
+            let (fleet, registry) = (Fleet::without_agent(&[]).await, Registry::start().await);
+            let mut command = fleet.agent_command_with_mounts("sick", "mount -t tmpfs -o size=8m none sick");
+            let sick = Fleet::connected(&mut command).await;
+            let data = PathBuf::from(format!("/proc/{}/root{}", sick.pid(), fleet.path("sick").display()));
+            let (_forge, project) = Project::added(&fleet, "").await;
+            project.push("true");
+            fleet.passes("[run: 'true']").await;
+            let image = format!("{}/shell", registry.host);
+            let container = json!({"image": image, "credentials": {"username": "user", "password": "secret"}});
+            let has_image = || !docker(&["images", "--quiet", &image]).is_empty();
+            let has_mirror =
+                || fs::read_dir(data.join("mirrors")).into_iter().flatten().flatten().any(|it| it.path().is_dir());
+            assert!(has_mirror());
+            // It gets as far as having its image: the engine does not see the agent's mounts.
+            let (run, _) = fleet.run(&job_with(json!({"container": container}), &["true"])).await;
+            assert_contains(error_of(&run), "cannot start a container");
+
+            until("both are gone", async || {
+                // What it frees is filled again.
+                let _ = fs::write(data.join(uuid::Uuid::now_v7().to_string()), vec![0; 9 << 20]);
+                !has_image() && !has_mirror()
+            })
+            .await;
+        }
+    }
 }

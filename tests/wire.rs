@@ -35,6 +35,19 @@ async fn real_agent(fleet: &Fleet) -> (Process, Peer) {
 }
 
 #[tokio::test]
+async fn an_agent_rejects_a_job_that_it_cannot_read_and_stays_connected() {
+    let fleet = Fleet::without_agent(&[]).await;
+    let (_agent, mut orchestrator) = real_agent(&fleet).await;
+    for job in [json!(7), (0..200).fold(json!(1), |inner, _| json!({"a": inner}))] {
+        let id = uuid::Uuid::now_v7().to_string();
+        orchestrator.send(json!({"type": "job.dispatch", "attemptId": id, "job": job})).await;
+        let rejection = orchestrator.expect("job.reject").await;
+        assert_eq!(rejection["attemptId"], id);
+        assert_contains(rejection["reason"].as_str().unwrap(), "it cannot read the job");
+    }
+}
+
+#[tokio::test]
 async fn malformed_frames_are_answered_and_harm_nothing() {
     let fleet = Fleet::without_agent(&[]).await;
     let mut agent = Peer::agent(&fleet, "scripted").await;
